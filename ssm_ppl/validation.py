@@ -1,0 +1,27 @@
+"""Checks on plain options, and the warning class, shared by every layer."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, but is {value!r}.")
+
+
+def require_positive(name: str, value: Any, allow_zero: bool = False) -> None:
+    if not isinstance(value, Real) or not (float(value) > 0 or (allow_zero and value == 0)):
+        kind = "non-negative" if allow_zero else "positive"
+        raise ValueError(f"{name} must be a {kind} number, but is {value!r}.")
+
+
+def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if value not in list(choices):
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}."
+        )
+
+
+class FitWarning(UserWarning):
+    """A result that should not be trusted as it stands."""
