@@ -1,0 +1,50 @@
+"""The adjoint recursion, which gives both the smoother and the gradient.
+
+r[t] and -N[t] are the gradient and Hessian of the log-likelihood of steps t onward in the predicted
+mean of z[t]. "Ahead" marks those of step t + 1 pulled back through the transition: Aᵀr and AᵀNA.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ssm_ppl.filtering.chain import Chain, Factors, at_step, leaving
+from ssm_ppl.filtering.forward import Filtered, Update
+from ssm_ppl.filtering.linalg import matmul, matvec, sandwich, symmetrize
+from ssm_ppl.filtering.recursion import Schedule, steps
+
+
+class Adjoints(NamedTuple):
+    means: Array  # (T, K), smoothed
+    states: Array  # (T, K), r
+    factors: Array  # (T, M), the gradient of the log-likelihood in H z[t]
+
+
+def smooth_means(
+    chain: Chain, factors: Factors, updates: Schedule[Update], filtered: Filtered
+) -> Adjoints:
+    A = leaving(chain.transition)
+
+    def step(r: Array, t: Array) -> tuple[Array, Adjoints]:
+        E, _, G, P = updates.at(t)
+        ahead = matvec(at_step(A, t).T, r)
+        pull = matvec(E.T, at_step(filtered.scaled_innovations, t, 1) - matvec(G.T, ahead))
+        r = ahead + matvec(at_step(factors.loadings, t).T, pull)
+        return r, Adjoints(at_step(filtered.means, t, 1) + matvec(P, ahead), r, pull)
+
+    start = jnp.zeros_like(chain.initial_mean)
+    return jax.lax.scan(step, start, steps(len(factors.values)), reverse=True)[1]
+
+
+def retained(update: Update, H: Array) -> Array:
+    """L = I - G E H, the share of a predicted mean that survives the update."""
+    removed = matmul(update.gain, matmul(update.decorrelator, H))
+    return jnp.eye(len(removed), dtype=H.dtype) - removed
+
+
+def step_curvature(ahead: Array, update: Update, H: Array) -> Array:
+    """N[t] = Hᵀ S⁻¹ H + Lᵀ (AᵀNA) L."""
+    EH = matmul(update.decorrelator, H)
+    return symmetrize(matmul(EH.T / update.variances, EH) + sandwich(retained(update, H).T, ahead))

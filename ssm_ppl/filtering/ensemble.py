@@ -1,0 +1,111 @@
+"""The ensemble Kalman filter and smoother. With diagonal noise no K × K matrix is formed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from ssm_ppl.filtering.observations import LOG_2PI
+from ssm_ppl.filtering.recursion import steps
+
+Taper = Callable[[Array], Array]
+
+
+class EnsembleModel(NamedTuple):
+    """Each function takes every member at once, shaped (N, K)."""
+
+    first_members: Array
+    advance: Callable[[Array, Array, Array], Array]  # key, members, t
+    # Whitened errors y - h(z), shaped (N, D) and zero where unseen.
+    errors: Callable[[Array, Array], Array]  # members, t
+    seen: Array  # (T, D)
+
+
+class EnsembleRun(NamedTuple):
+    predicted: Array  # (T, N, K)
+    filtered: Array  # (T, N, K)
+    log_terms: Array  # of the whitened data
+
+
+def ensemble_filter(
+    key: Array, model: EnsembleModel, inflation: float, taper: Taper | None
+) -> EnsembleRun:
+    num_steps = len(model.seen)
+
+    def step(members: Array, t: Array) -> tuple[Array, EnsembleRun]:
+        update_key, advance_key = jax.random.split(jax.random.fold_in(key, t))
+        if taper is None:
+            updated, log_term = _update_jointly(update_key, members, model.errors(members, t))
+        else:
+            updated, log_term = _update_serially(members, lambda x: model.errors(x, t), taper)
+        following = jnp.minimum(t + 1, num_steps - 1)
+        advanced = model.advance(advance_key, updated, following)
+        # Inflation offsets the spread that an update loses, so forecasts and gaps get none.
+        factor = jnp.where(model.seen[following].any(), inflation, 1)
+        advanced = advanced.mean(0) + factor * (advanced - advanced.mean(0))
+        return advanced, EnsembleRun(members, updated, log_term - model.seen[t].sum() * LOG_2PI / 2)
+
+    return jax.lax.scan(jax.checkpoint(step), model.first_members, steps(num_steps))[1]
+
+
+def _anomalies(members: Array) -> Array:
+    return (members - members.mean(0)) / jnp.sqrt(len(members) - 1)
+
+
+def _update_jointly(key: Array, members: Array, errors: Array) -> tuple[Array, Array]:
+    """The update with perturbed observations, solved among the members or the channels, if fewer."""
+    X, Y, error = _anomalies(members), -_anomalies(errors), errors.mean(0)
+    noise = jax.random.normal(key, errors.shape, errors.dtype)
+    perturbed = errors + noise - noise.mean(0)
+    few_members = len(members) < len(error)
+    gram = Y @ Y.T if few_members else Y.T @ Y
+    root = jnp.linalg.cholesky(jnp.eye(len(gram), dtype=gram.dtype) + gram)
+    if few_members:
+        weights = cho_solve((root, True), Y)
+        moves, fitted = (perturbed @ weights.T) @ X, weights @ error
+        square = ((error - fitted @ Y) ** 2).sum() + fitted @ fitted
+    else:
+        moves = perturbed @ cho_solve((root, True), Y.T @ X)
+        square = error @ cho_solve((root, True), error)
+    return members + moves, -square / 2 - jnp.log(jnp.diag(root)).sum()
+
+
+def _update_serially(
+    members: Array, errors: Callable[[Array], Array], taper: Taper
+) -> tuple[Array, Array]:
+    """Whitaker and Hamill's square-root update, one channel at a time with its gain tapered."""
+
+    def assimilate(members: Array, channel: Array) -> tuple[Array, Array]:
+        error = errors(members)[:, channel]
+        Y = -_anomalies(error)
+        variance = 1 + Y @ Y
+        gain = taper(channel) * (Y @ _anomalies(members)) / variance
+        shrunk = error.mean() + (error - error.mean()) / (1 + jax.lax.rsqrt(variance))
+        log_term = -(jnp.log(variance) + error.mean() ** 2 / variance) / 2
+        return members + shrunk[:, None] * gain, log_term
+
+    channels = steps(jax.eval_shape(errors, members).shape[1])
+    members, log_terms = jax.lax.scan(assimilate, members, channels)
+    return members, log_terms.sum()
+
+
+def ensemble_smooth(run: EnsembleRun) -> Array:
+    """Rauch, Tung and Striebel's pass, regressing each step's members on their successors."""
+
+    def step(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        filtered, predicted = inputs
+        spread = predicted.std(0)
+        spread = jnp.where(spread > 0, spread, 1)
+        # Centring leaves a singular value at the rounding of the members, which must be cut.
+        cutoff = float(jnp.finfo(spread.dtype).eps) ** 0.5
+        inverse = jnp.linalg.pinv(_anomalies(predicted) / spread, rtol=cutoff)
+        chain = [(later - predicted) / spread, inverse, _anomalies(filtered)]
+        smoothed = filtered + jnp.linalg.multi_dot(chain)
+        return smoothed, smoothed
+
+    inputs = (run.filtered[:-1], run.predicted[1:])
+    _, earlier = jax.lax.scan(step, run.filtered[-1], inputs, reverse=True)
+    return jnp.concatenate([earlier, run.filtered[-1:]])

@@ -1,0 +1,165 @@
+"""Laplace's method for a chain seen through independent cells, each a function of η = C z.
+
+Every array here has a leading axis of sequences, because the cells' density is evaluated for all of
+them at once: it may close over arrays shaped like the whole data set.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from ssm_ppl.filtering.ascent import backtrack
+from ssm_ppl.filtering.backward import smooth_means
+from ssm_ppl.filtering.chain import Chain, Factors, factors_from_information
+from ssm_ppl.filtering.forward import filter_covariances, filter_means
+from ssm_ppl.filtering.linalg import matvec
+from ssm_ppl.filtering.observations import apply_loadings, information
+
+MAX_NEWTON_STEPS = 200
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """Chains and loadings for N sequences, and the log density of their (N, T, D) cells.
+
+    The density is kept as a traced program with its constants beside it, so that whatever the
+    user's function closed over can be differentiated by a custom rule.
+    """
+
+    chain: Chain
+    loadings: Array
+    constants: list[Array]
+    program: Any = field(metadata={"static": True})
+    concave: bool = field(metadata={"static": True})
+
+    def log_cells(self, predictor: Array) -> Array:
+        return jaxpr_as_fun(ClosedJaxpr(self.program, self.constants))(predictor)[0]
+
+    def predictor(self, states: Array) -> Array:
+        return jax.vmap(apply_loadings)(self.loadings, states)
+
+    def slopes(self, predictor: Array) -> tuple[Array, Array]:
+        """The first derivative of each cell's log density, and minus the second."""
+        first, second = elementwise_jvp(
+            lambda at: elementwise_jvp(self.log_cells, at)[1], predictor
+        )
+        return first, -second
+
+
+def elementwise_jvp(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
+    return jax.jvp(function, (at,), (jnp.ones_like(at),))
+
+
+def pose(
+    chain: Chain,
+    loadings: Array,
+    log_cells: Callable[[Array], Array],
+    num_steps: int,
+    concave: bool,
+) -> Problem:
+    shape = (len(loadings), num_steps, loadings.shape[-2])
+    traced = jax.make_jaxpr(log_cells)(jax.ShapeDtypeStruct(shape, loadings.dtype))
+    constants = [jnp.asarray(constant) for constant in traced.consts]
+    return Problem(chain, loadings, constants, traced.jaxpr, concave)
+
+
+class Mode(NamedTuple):
+    """A path z = E[z] + Cov(z) a, with a kept so that the prior density needs no inverse."""
+
+    states: Array  # (N, T, K)
+    pulls: Array  # (N, T, K), a
+    converged: Array  # (N,)
+    num_steps: Array  # Newton steps taken
+
+
+def expand(problem: Problem, states: Array) -> tuple[Array, Array]:
+    """J and h of the cells' second-order expansion about the states."""
+    predictor = problem.predictor(states)
+    slope, curvature = problem.slopes(predictor)
+    return jax.vmap(information)(problem.loadings, *_informative(slope, curvature, predictor))
+
+
+def expansion_factors(problem: Problem, states: Array) -> Factors:
+    to_factors = lambda J, h: factors_from_information(J, h, definite=problem.concave)  # noqa: E731
+    return jax.vmap(to_factors)(*expand(problem, states))
+
+
+def _informative(slope: Array, curvature: Array, predictor: Array) -> tuple[Array, Array]:
+    """Weights and pulls. A cell with a slope needs some curvature, to be written as an observation."""
+    least = jnp.finfo(slope.dtype).eps ** 0.75 * slope**2
+    weights = jnp.where(jnp.abs(curvature) < least, least, curvature)
+    return weights, slope + weights * predictor
+
+
+def _solve(chain: Chain, J: Array, h: Array, definite: bool) -> tuple[Array, Array, Array]:
+    """The smoothed path, its pulls, and whether the posterior precision is positive definite."""
+    factors = factors_from_information(J, h, definite=definite)
+    updates = filter_covariances(chain, factors)
+    adjoints = smooth_means(chain, factors, updates, filter_means(chain, factors, updates))
+    # By Sylvester's law of inertia, it is if the pivots have as many minus signs as the noise.
+    proper = (updates.entries.variances < 0).sum() == (factors.noise_cov < 0).sum()
+    return adjoints.means, matvec(factors.loadings.mT, adjoints.factors), proper
+
+
+def find_mode(problem: Problem, prior_means: Array, guess: Array) -> Mode:
+    """The most probable path, by damped Newton from an expansion about the predictor `guess`.
+
+    Where the cells are not log-concave, a step that the true curvature does not support uses its
+    absolute value instead. The result is not differentiable.
+    """
+    problem, prior_means, guess = jax.lax.stop_gradient((problem, prior_means, guess))
+    eps = float(jnp.finfo(guess.dtype).eps)
+
+    def merit(states: Array, pulls: Array) -> Array:
+        fit = problem.log_cells(problem.predictor(states)).sum((1, 2))
+        total = fit - 0.5 * (pulls * (states - prior_means)).sum((1, 2))
+        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+    def newton(state: tuple[Mode, Array, Array, Array]) -> tuple[Mode, Array, Array, Array]:
+        mode, predictor, height, cautious = state
+        slope, curvature = problem.slopes(predictor)
+        exact = ~cautious | jnp.all(curvature >= 0, axis=(1, 2))
+        curvature = jnp.where(cautious[:, None, None], jnp.abs(curvature), curvature)
+        J, h = jax.vmap(information)(problem.loadings, *_informative(slope, curvature, predictor))
+        solve = jax.vmap(lambda *args: _solve(*args, problem.concave))
+        states, pulls, proper = solve(problem.chain, J, h)
+
+        def partway(size: Array) -> tuple[Array, Array]:
+            size = size[:, None, None]
+            return mode.states + size * (states - mode.states), mode.pulls + size * (
+                pulls - mode.pulls
+            )
+
+        # The Newton decrement: twice the gain that the expansion promises.
+        move = states - mode.states
+        decrement = (move * (matvec(J, move) + pulls - mode.pulls)).sum((1, 2))
+        # So near the top the merit's rounding hides the gain, and the full step is safe.
+        near = proper & (mode.num_steps > 0) & (jnp.abs(decrement) < eps ** (1 / 3))
+        size, new_height = backtrack(lambda size: merit(*partway(size)), height, near | ~proper)
+        moved = proper & (size > 0) & ~mode.converged
+        states, pulls = jax.tree.map(
+            lambda new, old: jnp.where(moved[:, None, None], new, old), partway(size), mode[:2]
+        )
+        converged = mode.converged | (near & exact & (jnp.abs(decrement) < eps**0.6))
+        mode = Mode(states, pulls, converged, mode.num_steps + 1)
+        return (
+            mode,
+            problem.predictor(states),
+            jnp.where(moved, new_height, height),
+            ~moved | (size < 1),
+        )
+
+    def searching(state: tuple[Mode, Array, Array, Array]) -> Array:
+        mode, _, height, _ = state
+        hopeless = (mode.num_steps > 1) & ~jnp.isfinite(height)
+        return jnp.any(~mode.converged & ~hopeless) & (mode.num_steps < MAX_NEWTON_STEPS)
+
+    pending = jnp.zeros(len(guess), bool)
+    start = Mode(prior_means, jnp.zeros_like(prior_means), pending, jnp.int32(0))
+    return jax.lax.while_loop(searching, newton, (start, guess, merit(*start[:2]), ~pending))[0]

@@ -1,0 +1,80 @@
+"""The log-likelihood of Gaussian data, with its closed-form derivatives."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from ssm_ppl.filtering.backward import smooth_means
+from ssm_ppl.filtering.chain import Chain, Factors
+from ssm_ppl.filtering.expansion import differentiable_factors
+from ssm_ppl.filtering.forward import factor_terms, filter_covariances, filter_means
+from ssm_ppl.filtering.observations import Observations, information, reduce_observations
+from ssm_ppl.filtering.score import score
+
+Gradient = tuple[Chain, Observations]
+
+
+def step_terms(chain: Chain, data: Observations) -> Array:
+    """log p(y[t] | y[:t]) at each step."""
+    factors, remainder = reduce_observations(data)
+    updates = filter_covariances(chain, factors)
+    return factor_terms(updates, filter_means(chain, factors, updates)) + remainder
+
+
+@jax.custom_jvp
+def log_likelihood(chain: Chain, data: Observations) -> Array:
+    """log p(y), differentiable to any order in both arguments."""
+    return step_terms(chain, data).sum()
+
+
+def _log_likelihood_jvp(primals: Gradient, tangents: Gradient) -> tuple[Array, Array]:
+    value, gradient = _value_and_gradient(*primals)
+    return value, directional(gradient, (tangents[0], replace(tangents[1], seen=None)))
+
+
+log_likelihood.defjvp(_log_likelihood_jvp, symbolic_zeros=True)
+
+
+def directional(gradient: Any, tangent: Any) -> Array:
+    """The inner product of two pytrees, skipping the arguments that are not differentiated."""
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangent), strict=True)
+    zero = jnp.zeros((), jax.tree.leaves(gradient)[0].dtype)
+    return sum(((g * t).sum() for g, t in pairs if not isinstance(t, SymbolicZero)), start=zero)
+
+
+@jax.custom_jvp
+def _value_and_gradient(chain: Chain, data: Observations) -> tuple[Array, Gradient]:
+    factors, remainder = reduce_observations(data)
+    terms, gradient = _both_passes(chain, data, factors, settle=True)
+    return (terms + remainder).sum(), gradient
+
+
+@_value_and_gradient.defjvp
+def _second_order(primals: Gradient, tangents: Gradient) -> tuple[Any, Any]:
+    """Differentiate the closed form without its shortcuts, which keep values but not slopes."""
+
+    def gradient_at(chain: Chain, data: Observations) -> Gradient:
+        factors = _differentiable_collapse(data) if data.collapses else reduce_observations(data)[0]
+        return _both_passes(chain, data, factors, settle=False)[1]
+
+    value, slope = jax.jvp(log_likelihood, primals, tangents)
+    gradient, curvature = jax.jvp(gradient_at, primals, tangents)
+    return (value, gradient), (slope, curvature)
+
+
+def _both_passes(
+    chain: Chain, data: Observations, factors: Factors, *, settle: bool
+) -> tuple[Array, Gradient]:
+    updates = filter_covariances(chain, factors, settle=settle)
+    filtered = filter_means(chain, factors, updates)
+    adjoints = smooth_means(chain, factors, updates, filtered)
+    return factor_terms(updates, filtered), score(chain, data, factors, updates, adjoints)
+
+
+def _differentiable_collapse(data: Observations) -> Factors:
+    weights = data.where_seen(jnp.ones_like(data.values)) / data.noise
+    return differentiable_factors(*information(data.loadings, weights, weights * data.centered()))

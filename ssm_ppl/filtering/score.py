@@ -1,0 +1,131 @@
+"""The gradient of the log-likelihood in closed form, from one backward pass.
+
+With smoothed means ẑ, filtered covariances P and the adjoints (r, N) of `backward`:
+
+    ∂/∂b[t] = r[t]     ∂/∂Q[t] = ½ (r rᵀ - N)[t]     ∂/∂A[t] = r[t] ẑ[t-1]ᵀ - N[t] A[t] P[t-1]
+
+The initial mean and covariance take the places of b[0] and Q[0].
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ssm_ppl.filtering.backward import Adjoints, step_curvature
+from ssm_ppl.filtering.chain import Chain, Factors, at_step, leaving
+from ssm_ppl.filtering.forward import Update
+from ssm_ppl.filtering.linalg import diagonal, matmul, matvec, outer, sandwich
+from ssm_ppl.filtering.observations import Observations, apply_loadings
+from ssm_ppl.filtering.recursion import Schedule, steps, sum_backward
+
+
+def chain_score(
+    chain: Chain,
+    factors: Factors,
+    updates: Schedule[Update],
+    adjoints: Adjoints,
+    collect: Callable[[Update, Array], Any],
+) -> tuple[Chain, Any]:
+    """The gradient in the chain, and `collect(update, AᵀNA)` at each step.
+
+    If the schedule settles, what is collected comes summed over the steps.
+    """
+    A, num_steps = leaving(chain.transition), len(factors.values)
+
+    def step(N: Array, t: Array) -> tuple[Array, tuple]:
+        update, NA = updates.at(t), matmul(N, at_step(A, t))
+        ahead = matmul(at_step(A, t).T, NA)
+        entry = N, matmul(NA, update.cov), collect(update, ahead)
+        return step_curvature(ahead, update, at_step(factors.loadings, t)), entry
+
+    start = jnp.zeros_like(chain.initial_cov)
+    if updates.settled is None:
+        N0, (N, NAP, collected) = jax.lax.scan(step, start, steps(num_steps), reverse=True)
+    else:
+        N0, (N, NAP, collected) = sum_backward(step, start, num_steps, updates.settled)
+
+    def entering(gradient: Array, ndim: int = 2) -> Array:
+        return gradient if gradient.ndim == ndim else jnp.roll(gradient, 1, axis=0)
+
+    r0, r = adjoints.states[0], leaving(adjoints.states, 1)
+    gradient = Chain(
+        initial_mean=r0,
+        initial_cov=(outer(r0, r0) - N0) / 2,
+        transition=entering(_outer_less(r, adjoints.means, NAP, chain.transition.ndim)),
+        bias=entering(_to_ndim(r, chain.bias.ndim), 1),
+        noise_cov=entering(_outer_less(r, r, N, chain.noise_cov.ndim)) / 2,
+    )
+    return gradient, collected
+
+
+def smoothed_cov(update: Update, ahead: Array) -> Array:
+    """P - P (AᵀNA) P. With a vague start, only its products with observed loadings are accurate."""
+    return update.cov - matmul(matmul(update.cov, ahead), update.cov)
+
+
+def score(
+    chain: Chain,
+    data: Observations,
+    factors: Factors,
+    updates: Schedule[Update],
+    adjoints: Adjoints,
+) -> tuple[Chain, Observations]:
+    """The gradient in the chain and in the observation model, each shaped as its argument."""
+    collect = smoothed_cov if data.collapses else _disturbance_terms
+    in_chain, collected = chain_score(chain, factors, updates, adjoints, collect)
+    from_terms = _score_from_moments if data.collapses else _score_from_disturbances
+    pulls, in_loadings, in_noise = from_terms(data, adjoints, collected)
+    in_bias = _to_ndim(pulls, data.bias.ndim)
+    return in_chain, replace(
+        data, loadings=in_loadings, bias=in_bias, noise=in_noise, values=-pulls, seen=None
+    )
+
+
+def _disturbance_terms(update: Update, ahead: Array) -> tuple[Array, Array]:
+    """R⁻¹ C V and R⁻¹ - R⁻¹ C V Cᵀ R⁻¹ for smoothed V, in forms that hold for singular R."""
+    E, d, G, P = update
+    gain = matmul(G, E).T
+    return gain - matmul(matmul(gain, ahead), P), matmul(E.T / d, E) + sandwich(gain, ahead)
+
+
+def _score_from_disturbances(
+    data: Observations, adjoints: Adjoints, terms: tuple[Array, Array]
+) -> tuple[Array, Array, Array]:
+    pulls, (cross, precision) = adjoints.factors, terms
+    if data.seen is not None:
+        precision = jnp.where(outer(data.seen, data.seen), precision, 0)
+    in_noise = _outer_less(pulls, pulls, precision, data.noise.ndim + data.diagonal) / 2
+    in_loadings = _outer_less(pulls, adjoints.means, cross, data.loadings.ndim)
+    return pulls, in_loadings, diagonal(in_noise) if data.diagonal else in_noise
+
+
+def _score_from_moments(
+    data: Observations, adjoints: Adjoints, covs: Array
+) -> tuple[Array, Array, Array]:
+    """Fisher's identity: the expected gradient of log p(y | z)."""
+    C, precision = data.loadings, 1 / data.noise
+    pulls = data.where_seen(data.centered() - apply_loadings(C, adjoints.means)) * precision
+    seen = data.where_seen(jnp.ones_like(pulls))
+    if C.ndim == 3 or precision.ndim == 2:
+        CV, counts = seen[..., None] * (C @ covs.mT), seen
+    elif data.seen is None:
+        CV, counts = C @ _to_ndim(covs, 2).T, seen.sum(0)
+    else:
+        CV, counts = matvec(jnp.tensordot(seen.T, covs, 1), C), seen.sum(0)
+    shortfall = precision * (counts - precision * (CV * C).sum(-1))
+    in_noise = _to_ndim(pulls**2, precision.ndim) - _to_ndim(shortfall, precision.ndim)
+    in_loadings = _outer_less(pulls, adjoints.means, CV * precision[..., None], C.ndim)
+    return pulls, in_loadings, in_noise / 2
+
+
+def _to_ndim(gradient: Array, ndim: int) -> Array:
+    """Sum over time, for an argument that is constant."""
+    return gradient if gradient.ndim == ndim else gradient.sum(0)
+
+
+def _outer_less(left: Array, right: Array, correction: Array, ndim: int) -> Array:
+    return (left.T @ right if ndim == 2 else outer(left, right)) - _to_ndim(correction, ndim)

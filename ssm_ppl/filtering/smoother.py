@@ -1,0 +1,136 @@
+"""Smoothed moments, leave-one-out terms and path draws of a chain under Gaussian factors."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from ssm_ppl.filtering.backward import retained, smooth_means, step_curvature
+from ssm_ppl.filtering.chain import Chain, Factors, Gaussian, at_step, leaving
+from ssm_ppl.filtering.forward import Update, factor_terms, filter_covariances, filter_means
+from ssm_ppl.filtering.linalg import decorrelate, matmul, matvec, psd_root, sandwich, symmetrize
+from ssm_ppl.filtering.observations import apply_loadings
+from ssm_ppl.filtering.recursion import Schedule, steps
+
+
+class Smoothed(NamedTuple):
+    means: Array  # (T, K)
+    covs: Array  # (T, K, K)
+    lag_covs: Array  # (T, K, K): Cov(z[t], z[t-1]), zero at step 0
+    log_normalizer: Array  # the sum of `factor_terms`
+
+
+def filtered_moments(chain: Chain, factors: Factors) -> Gaussian:
+    updates = filter_covariances(chain, factors)
+    return Gaussian(filter_means(chain, factors, updates).means, updates.in_full().cov)
+
+
+def smoothed_means(chain: Chain, factors: Factors, updates: Schedule[Update]) -> Array:
+    return smooth_means(chain, factors, updates, filter_means(chain, factors, updates)).means
+
+
+def smooth(chain: Chain, factors: Factors) -> Smoothed:
+    """The moments of the path given every factor.
+
+    P - PNP cancels when the start is vague. So the recursions run with a sliver of the initial
+    covariance, enough to keep exact observations regular, and the rest enters as de Jong's
+    regression on δ ~ N(0, I), where z[0] gains F δ and each smoothed mean gains X[t] δ.
+    """
+    sliver = float(jnp.finfo(chain.initial_cov.dtype).eps) ** (1 / 3)
+    F = psd_root((1 - sliver) * chain.initial_cov)
+    chain = chain._replace(initial_cov=sliver * chain.initial_cov)
+    updates = filter_covariances(chain, factors)
+    N0, covs, lag_covs, X = _smooth_covariances(chain, factors, updates, F)
+    adjoints = smooth_means(chain, factors, updates, filter_means(chain, factors, updates))
+
+    root = jnp.linalg.cholesky(jnp.eye(len(F), dtype=F.dtype) + F.T @ N0 @ F)
+    spread = solve_triangular(root, jnp.eye(len(F), dtype=F.dtype), lower=True).T
+    delta = spread @ (spread.T @ (F.T @ adjoints.states[0]))
+    at_mode = chain._replace(initial_mean=chain.initial_mean + F @ delta)
+    terms = factor_terms(updates, filter_means(at_mode, factors, updates))
+    scattered = X @ spread
+    earlier = jnp.concatenate([jnp.zeros_like(scattered[:1]), scattered[:-1]])
+    return Smoothed(
+        means=adjoints.means + X @ delta,
+        covs=symmetrize(covs) + matmul(scattered, scattered.mT),
+        lag_covs=jnp.roll(lag_covs, 1, axis=0).at[0].set(0) + matmul(scattered, earlier.mT),
+        log_normalizer=terms.sum() - delta @ delta / 2 - jnp.log(jnp.diag(root)).sum(),
+    )
+
+
+def _smooth_covariances(
+    chain: Chain, factors: Factors, updates: Schedule[Update], F: Array
+) -> tuple[Array, Array, Array, Array]:
+    """N[0], then Cov(z[t]), Cov(z[t+1], z[t]) and the smoothed mean's response to F at each step."""
+    A, Q, H = leaving(chain.transition), leaving(chain.noise_cov), factors.loadings
+
+    def respond(X: Array, t: Array) -> tuple[Array, Array]:
+        X = matmul(retained(updates.at(t), at_step(H, t)), X)
+        return matmul(at_step(A, t), X), X
+
+    def retreat(N: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array, Array]]:
+        t, X = inputs
+        update, transition = updates.at(t), at_step(A, t)
+        NA = matmul(N, transition)
+        ahead = matmul(transition.T, NA)
+        pull = matmul(update.cov, ahead)
+        cov = update.cov - matmul(pull, update.cov)
+        lag_cov = matmul(transition, cov) - matmul(at_step(Q, t), matmul(NA, update.cov))
+        return step_curvature(ahead, update, at_step(H, t)), (cov, lag_cov, X - matmul(pull, X))
+
+    times = steps(len(factors.values))
+    _, filtered_response = jax.lax.scan(respond, F, times)
+    N0, moments = jax.lax.scan(retreat, jnp.zeros_like(F), (times, filtered_response), reverse=True)
+    return N0, *moments
+
+
+def leave_one_out(chain: Chain, factors: Factors) -> Array:
+    """log p(x[t] | every other x), without the constant -½ M log 2π.
+
+    Given the others, x[t] has precision S⁻¹ + (GE)ᵀ AᵀNA (GE), and the adjoint is its score.
+    """
+    updates = filter_covariances(chain, factors)
+    pulls = smooth_means(chain, factors, updates, filter_means(chain, factors, updates)).factors
+    A = leaving(chain.transition)
+
+    def step(N: Array, t: Array) -> tuple[Array, Array]:
+        update = E, d, G, _ = updates.at(t)
+        ahead = sandwich(at_step(A, t).T, N)
+        precision = matmul(E.T / d, E) + sandwich(matmul(G, E).T, ahead)
+        rotation, pivots = decorrelate(precision, definite=factors.definite)
+        terms = jnp.log(jnp.abs(pivots)) - matvec(rotation, pulls[t]) ** 2 / pivots
+        return step_curvature(ahead, update, at_step(factors.loadings, t)), terms.sum() / 2
+
+    return jax.lax.scan(step, jnp.zeros_like(chain.initial_cov), steps(len(pulls)), reverse=True)[1]
+
+
+def gaussian_noise(key: Array, cov: Array, num_steps: int) -> Array:
+    """One draw of N(0, cov[t]) per step; the covariance may be singular."""
+    normals = jax.random.normal(key, (num_steps, cov.shape[-1]), cov.dtype)
+    return apply_loadings(psd_root(cov), normals)
+
+
+def perturb(key: Array, chain: Chain, num_steps: int) -> Chain:
+    """The chain with a draw of its noise added to its initial mean and its bias."""
+    start_key, noise_key = jax.random.split(key)
+    return chain._replace(
+        initial_mean=chain.initial_mean + gaussian_noise(start_key, chain.initial_cov, 1)[0],
+        bias=chain.bias + gaussian_noise(noise_key, chain.noise_cov, num_steps),
+    )
+
+
+def sample_path(key: Array, chain: Chain, factors: Factors) -> Array:
+    """An exact draw of the path given every factor, by one pass forward and one backward.
+
+    Shifting every mean in the model by a draw of its own noise makes the smoothed mean a draw from
+    the posterior. No covariance is inverted, and nothing grows with an explosive transition.
+    """
+    chain_key, factor_key = jax.random.split(key)
+    num_steps = len(factors.values)
+    noisy = factors.values + gaussian_noise(factor_key, factors.noise_cov, num_steps)
+    updates = filter_covariances(chain, factors)
+    shifted = perturb(chain_key, chain, num_steps)
+    return smoothed_means(shifted, replace(factors, values=noisy), updates)
