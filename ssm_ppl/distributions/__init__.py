@@ -1,0 +1,18 @@
+"""Dynamics and emissions, as NumPyro distributions."""
+
+from ssm_ppl.distributions.arguments import per_step
+from ssm_ppl.distributions.dynamics import LinearDynamics, NonlinearDynamics
+from ssm_ppl.distributions.emissions import GaussianEmission, NonlinearEmission
+from ssm_ppl.distributions.flow import FlowEmission
+from ssm_ppl.distributions.glm import GLMEmission, PoissonEmission
+
+__all__ = [
+    "FlowEmission",
+    "GLMEmission",
+    "GaussianEmission",
+    "LinearDynamics",
+    "NonlinearDynamics",
+    "NonlinearEmission",
+    "PoissonEmission",
+    "per_step",
+]

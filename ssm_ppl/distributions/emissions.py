@@ -1,0 +1,295 @@
+"""Distributions of data given a path: what all share, and those with Gaussian noise."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssm_ppl.distributions.arguments import (
+    Index,
+    SequenceDistribution,
+    Shape,
+    as_array,
+    as_float,
+    first_index,
+    is_concrete,
+    until_last,
+)
+from ssm_ppl.distributions.functions import output_size
+from ssm_ppl.distributions.gaussian import draw_noise, inverse_root, noise_log_prob, require_density
+from ssm_ppl.filtering.chain import Gaussian, at_step
+from ssm_ppl.filtering.expansion import eigen_root
+from ssm_ppl.filtering.linalg import diagonal, matvec
+from ssm_ppl.filtering.observations import LOG_2PI, fill_gaps
+from ssm_ppl.filtering.recursion import steps
+from ssm_ppl.filtering.rules import normal_points
+
+LINEAR_AXES = {
+    "states": ("time", "state"),
+    "loadings": ("channel", "state"),
+    "bias": ("channel",),
+    "inputs": ("time", "input"),
+    "input_weights": ("channel", "input"),
+}
+_NOISE_AXES = {"noise_cov": ("channel", "channel"), "noise_var": ("channel",)}
+
+# The log density of step t's data given each of several states: (count, K), t -> (count,).
+StepDensity = Callable[[Array, Array], Array]
+
+
+class Cells(NamedTuple):
+    """Data as independent cells, each a function of one entry of η[t] = loadings z[t]."""
+
+    loadings: Array  # (..., 1 or T, D, K)
+    log_prob: Callable[[Array], Array]  # (..., T, D) -> (..., T, D), zero where unseen
+    guess: Array  # an η that suits the data
+    concave: bool
+
+
+def split_gaps(value: Any, filler: Any = 0.0) -> tuple[Array, Array]:
+    """The data with its gaps filled, so that no NaN reaches a gradient, and where it is seen."""
+    value = as_float(value)
+    seen = ~jnp.isnan(value)
+    return jnp.where(seen, value, filler), seen
+
+
+class Emission(SequenceDistribution):
+    """Data that is independent across steps given `states`. NaN marks a missing cell."""
+
+    states: Any
+
+    def step_log_prob(self, value: Any) -> Array:
+        """The log density of each step's seen cells."""
+        raise NotImplementedError
+
+    def step_density(self, index: Index, value: Array) -> StepDensity:
+        """The density of `value`, the data of the sequence at `index`, one step at a time."""
+        raise NotImplementedError
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        value = as_array(value)
+        self.check_data(value)
+        total = self.step_log_prob(value).sum(-1)
+        return jnp.broadcast_to(total, np.broadcast_shapes(total.shape, self.batch_shape))
+
+    def with_states(self, states: Any) -> "Emission":
+        return self.replace(states=states)
+
+    def check_data(self, value: Any) -> None:
+        if jnp.shape(value)[-2:] != self.event_shape:
+            hint = ". Give one series a channel axis: y[:, None]" if jnp.ndim(value) == 1 else ""
+            raise self.error(
+                "the data must have shape (..., time={}, channel={})".format(*self.event_shape)
+                + f", but has shape {jnp.shape(value)}{hint}"
+            )
+        if isinstance(value, np.ma.MaskedArray):
+            raise self.error("the data is a masked array. Pass y.filled(np.nan), or use ssm.fit")
+        if is_concrete(value) and np.isinf(value).any():
+            raise self.error(
+                f"the data holds inf at {first_index(np.isinf(value))}. Mark a missing cell with NaN"
+            )
+        if is_concrete(value):
+            require_inputs(self, until_last(~np.isnan(value).all(-1)))
+
+    def moments_given(self, states: Array) -> tuple[Array, Array]:
+        """The mean and variance of each cell, for known states."""
+        given = self.with_states(states)
+        return given.mean, given.variance
+
+    def moments(self, states: Gaussian) -> tuple[Array, Array]:
+        """The mean and variance of each cell, for Gaussian states at each step."""
+        roots = eigen_root(states.cov)
+
+        def add(sums: tuple[Array, Array], point: Array) -> tuple[tuple[Array, Array], None]:
+            mean, variance = self.moments_given(states.mean + matvec(roots, point))
+            return (sums[0] + mean - center, sums[1] + (mean - center) ** 2 + variance), None
+
+        center = self.with_states(states.mean).mean
+        points = as_float(normal_points(roots.shape[-1]))
+        (first, second), _ = jax.lax.scan(add, (0 * center, 0 * center), points)
+        return center + first / len(points), second / len(points) - (first / len(points)) ** 2
+
+
+def require_inputs(distribution: SequenceDistribution, needed: np.ndarray) -> None:
+    """Refuse NaN inputs at the steps marked in `needed`, shaped (..., time)."""
+    inputs = getattr(distribution, "inputs", None)
+    if inputs is not None and is_concrete(inputs):
+        bad = np.isnan(inputs) & needed[..., None]
+        if bad.any():
+            raise distribution.error(
+                f"inputs holds NaN at {first_index(bad)}. Inputs may be NaN only after a trial's "
+                "last observed row: fill the gap in"
+            )
+
+
+class LinearEmission(Emission):
+    """An emission that sees the path through η[t] = C z[t] + D u[t] + d."""
+
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        arguments["inputs"] = self.prepare_inputs(arguments["input_weights"], arguments["inputs"])
+        super().__init__(arguments, {}, "channel")
+
+    def predictor(self) -> Array:
+        return self.apply("loadings", self.array("states")) + self.offsets()
+
+    def predictor_moments(self, states: Gaussian) -> tuple[Array, Array]:
+        C = self.array("loadings")
+        if self.varies("loadings"):
+            variance = ((C @ states.cov) * C).sum(-1)
+        else:
+            variance = jnp.einsum(
+                "...tjk,...ijk->...ti", states.cov, C[..., None] * C[..., None, :]
+            )
+        return self.with_states(states.mean).predictor(), jnp.maximum(variance, 0)  # type: ignore[attr-defined]
+
+    def step_function(self) -> Callable[[Array, Array], Array]:
+        """The predictor of one sequence, as a function of the state and the step."""
+        C, d = self.array("loadings"), self.sequence_offsets()
+        return lambda state, t: matvec(at_step(C, t), state) + at_step(d, t, 1)
+
+    def cells(self, value: Any) -> Cells:
+        raise NotImplementedError
+
+
+class GaussianNoiseEmission(Emission):
+    """y[t] = h(z[t], t) + N(0, R)."""
+
+    def step_function(self) -> Callable[[Array, Array], Array]:
+        """h, for one sequence."""
+        raise NotImplementedError
+
+    @property
+    def variance(self) -> Array:
+        noise = self.timed(self.noise_name)
+        variance = noise if self.noise_name == "noise_var" else diagonal(noise)
+        return jnp.broadcast_to(variance, self.shape())
+
+    def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
+        return self.mean + draw_noise(key, self, self.shape(sample_shape))
+
+    def step_log_prob(self, value: Any) -> Array:
+        require_density(self)
+        filled, seen = split_gaps(value)
+        complete = is_concrete(value) and not np.isnan(value).any()
+        noise, is_diagonal = self.timed(self.noise_name), self.noise_name == "noise_var"
+        return noise_log_prob(filled - self.mean, noise, is_diagonal, None if complete else seen)
+
+    def step_density(self, index: Index, value: Array) -> StepDensity:
+        require_density(self)
+        own, (filled, seen) = self.sequence(index), split_gaps(value)
+        h, noise = jax.vmap(own.step_function(), (0, None)), own.array(own.noise_name)
+        is_diagonal = own.noise_name == "noise_var"
+        return lambda states, t: noise_log_prob(
+            filled[t] - h(states, t), at_step(noise, t, 2 - is_diagonal), is_diagonal, seen[t]
+        )
+
+
+class GaussianEmission(LinearEmission, GaussianNoiseEmission):
+    """y[t] = C z[t] + D u[t] + d + N(0, R). NaN marks a missing cell.
+
+    Leading axes are batch axes. An argument varies in time only if wrapped in `per_step`.
+
+    Args:
+        states: The value of the path site, shaped (time, state).
+        loadings: C, shaped (channel, state).
+        noise_cov: R as a matrix, which may be singular.
+        noise_var: R as a positive scalar or diagonal, which keeps the cost linear in the channels.
+            Give this or `noise_cov`.
+        bias: d.
+        input_weights: D, shaped (channel, input).
+        inputs: u, shaped (time, input).
+    """
+
+    axes: ClassVar = {**LINEAR_AXES, **_NOISE_AXES}
+    pytree_data_fields = tuple(axes)
+
+    def __init__(
+        self,
+        states: Any,
+        loadings: Any,
+        *,
+        noise_cov: Any = None,
+        noise_var: Any = None,
+        bias: Any = None,
+        input_weights: Any = None,
+        inputs: Any = None,
+    ) -> None:
+        self.require_one_noise(noise_cov, noise_var)
+        values = (states, loadings, bias, inputs, input_weights, noise_cov, noise_var)
+        super().__init__(dict(zip(self.axes, values, strict=True)))
+        variances = self.raw("noise_var")
+        if variances is not None and is_concrete(variances) and np.any(np.asarray(variances) == 0):
+            raise self.error(
+                "noise_var must be positive, but holds 0. Use noise_cov for exact data"
+            )
+
+    @property
+    def mean(self) -> Array:
+        return jnp.broadcast_to(self.predictor(), self.shape())
+
+    def moments(self, states: Gaussian) -> tuple[Array, Array]:
+        mean, variance = self.predictor_moments(states)
+        return mean, variance + self.variance
+
+    def cells(self, value: Any) -> Cells:
+        require_density(self)
+        filled, seen = split_gaps(value)
+        centered = jnp.where(seen, filled - self.offsets(), 0)
+        C, noise = self.timed("loadings"), self.timed(self.noise_name)
+        if self.noise_name == "noise_var":
+            scale = jax.lax.rsqrt(noise)
+            C, whitened = C * scale[..., None], centered * scale
+        else:
+            whitener = inverse_root(fill_gaps(noise, seen))
+            C, whitened, scale = whitener @ C, matvec(whitener, centered), diagonal(whitener)
+
+        def log_prob(predictor: Array) -> Array:
+            return jnp.where(seen, jnp.log(scale) - ((whitened - predictor) ** 2 + LOG_2PI) / 2, 0)
+
+        return Cells(C, log_prob, whitened, concave=True)
+
+
+class NonlinearEmission(GaussianNoiseEmission):
+    """y[t] = emission_fn(z[t], t) + N(0, R). NaN marks a missing cell.
+
+    `emission_fn` takes one state vector and its step, and may close over the model's sites. The
+    other arguments are those of `GaussianEmission`.
+    """
+
+    axes: ClassVar = {"states": ("time", "state"), **_NOISE_AXES}
+    pytree_data_fields = tuple(axes)
+    pytree_aux_fields = ("emission_fn",)
+
+    def __init__(
+        self,
+        states: Any,
+        emission_fn: Callable[[Array, Array], Array],
+        *,
+        noise_cov: Any = None,
+        noise_var: Any = None,
+    ) -> None:
+        self.require_one_noise(noise_cov, noise_var)
+        self.emission_fn = emission_fn
+        shape = jnp.shape(as_array(states))
+        sizes = {"channel": output_size(emission_fn, "emission_fn", shape[-1])} if shape[1:] else {}
+        arguments = {"states": states, "noise_cov": noise_cov, "noise_var": noise_var}
+        super().__init__(arguments, sizes, "channel")
+
+    def step_function(self) -> Callable[[Array, Array], Array]:
+        return lambda state, t: as_float(self.emission_fn(state, t))
+
+    def captured(self) -> Any:
+        return self.emission_fn(jnp.zeros(self.states.shape[-1]), jnp.int32(0))
+
+    def check_data(self, value: Any) -> None:
+        if jnp.ndim(value) > 1 and jnp.shape(value)[-1] != self.event_shape[1]:
+            output_size(self.emission_fn, "emission_fn", self.states.shape[-1], value.shape[-1])
+        super().check_data(value)
+
+    @property
+    def mean(self) -> Array:
+        h = jnp.vectorize(self.step_function(), signature="(k),()->(d)")
+        return jnp.broadcast_to(h(self.array("states"), steps(self.event_shape[0])), self.shape())

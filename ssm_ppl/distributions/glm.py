@@ -1,0 +1,251 @@
+"""Emissions whose cells follow a NumPyro family, given a linear predictor."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+from numpyro.distributions import Distribution, Poisson, constraints
+from numpyro.distributions.distribution import validation_enabled
+
+from ssm_ppl.distributions.arguments import Index, Shape, as_float, first_index, is_concrete, take
+from ssm_ppl.distributions.emissions import (
+    LINEAR_AXES,
+    Cells,
+    LinearEmission,
+    StepDensity,
+    split_gaps,
+)
+from ssm_ppl.filtering.chain import Gaussian, at_step
+from ssm_ppl.filtering.rules import hermite_nodes
+
+QUADRATURE_ORDER = 20
+
+
+def gaussian_average(function: Callable[[Array], Any], mean: Array, variance: Array) -> Any:
+    """E[function(η)] for independent η ~ N(mean, variance), by Gauss-Hermite quadrature."""
+    sd = jnp.sqrt(variance + jnp.finfo(mean.dtype).tiny ** 0.25)
+
+    def add(total: Any, node: tuple[Array, Array]) -> tuple[Any, None]:
+        value = function(mean + sd * node[0])
+        return jax.tree.map(lambda sum, term: sum + node[1] * term, total, value), None
+
+    nodes = tuple(map(as_float, hermite_nodes(QUADRATURE_ORDER)))
+    return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, function(mean)), nodes)[0]
+
+
+class GLMEmission(LinearEmission):
+    """y[t] ~ family(C z[t] + D u[t] + d), cell by cell. NaN marks a missing cell.
+
+    `family` maps an array of predictors to an elementwise NumPyro distribution, and may close over
+    the model's sites. The other arguments are those of `GaussianEmission`.
+    """
+
+    axes: ClassVar = LINEAR_AXES
+    pytree_data_fields = tuple(axes)
+    pytree_aux_fields = ("family",)
+
+    def __init__(
+        self,
+        states: Any,
+        loadings: Any,
+        family: Callable[[Array], Distribution],
+        *,
+        bias: Any = None,
+        input_weights: Any = None,
+        inputs: Any = None,
+    ) -> None:
+        self.family = family
+        values = (states, loadings, bias, inputs, input_weights)
+        super().__init__(dict(zip(LINEAR_AXES, values, strict=True)))
+        cells = family(np.ones(self.event_shape)) if callable(family) else family
+        if not callable(family) or not isinstance(cells, Distribution) or cells.event_shape:
+            raise self.error(
+                "family must map a predictor to an elementwise NumPyro distribution, such as "
+                f"lambda x: dist.Bernoulli(logits=x), but gave {cells!r}"
+            )
+        if cells.batch_shape[-2:] != self.event_shape:
+            raise self.error(
+                f"family must keep the predictor's shape {self.event_shape}, but gave a "
+                f"distribution of shape {cells.batch_shape}"
+            )
+        self._batch_shape = np.broadcast_shapes(self.batch_shape, cells.batch_shape[:-2])
+
+    def cell_distribution(self, predictor: Array) -> Distribution:
+        with validation_enabled(False):
+            return self.family(predictor)
+
+    def captured(self) -> Any:
+        return self.cell_distribution(jnp.ones(self.event_shape))
+
+    @property
+    def support(self) -> Any:  # type: ignore[override]
+        cells = self.cell_distribution(jnp.ones(self.event_shape))
+        return constraints.independent(cells.support, 2)
+
+    @property
+    def mean(self) -> Array:
+        return jnp.broadcast_to(self.cell_distribution(self.predictor()).mean, self.shape())
+
+    @property
+    def variance(self) -> Array:
+        return jnp.broadcast_to(self.cell_distribution(self.predictor()).variance, self.shape())
+
+    def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
+        predictor = jnp.broadcast_to(self.predictor(), self.shape(sample_shape))
+        return as_float(self.cell_distribution(predictor).sample(key))
+
+    def cell_log_prob(self, predictor: Array, value: Any) -> Array:
+        """Each cell's log density, and zero where it is unseen."""
+        seen = ~jnp.isnan(as_float(value))
+        cells = self.cell_distribution(jnp.where(seen, predictor, 1))
+        support: Any = cells.support
+        filled, _ = split_gaps(value, support.feasible_like(jnp.zeros(cells.batch_shape)))
+        log_prob = jnp.where(support(filled), cells.log_prob(filled), -jnp.inf)
+        return jnp.where(seen, log_prob, 0)
+
+    def expected_log_prob(self, mean: Array, variance: Array, value: Any) -> Array:
+        """Each cell's log density, averaged over a Gaussian predictor."""
+        return gaussian_average(lambda at: self.cell_log_prob(at, value), mean, variance)
+
+    def step_log_prob(self, value: Any) -> Array:
+        return self.cell_log_prob(self.predictor(), value).sum(-1)
+
+    def step_density(self, index: Index, value: Array) -> StepDensity:
+        h = jax.vmap(self.sequence(index).step_function(), (0, None))
+
+        def one(predictor: Array, t: Array) -> Array:
+            # The family may close over arrays with time and batch axes. XLA computes only the row.
+            cells = take(self.cell_log_prob(predictor[None], value[t][None]), index, 2)
+            return cells[jnp.minimum(t, len(cells) - 1)].sum()
+
+        return lambda states, t: jax.vmap(one, (0, None))(h(states, t), t)
+
+    def cells(self, value: Any) -> Cells:
+        offsets = self.offsets()
+        log_prob = lambda predictor: self.cell_log_prob(predictor + offsets, value)  # noqa: E731
+        guess = self.rough_predictor(value) - offsets
+        return Cells(self.timed("loadings"), log_prob, guess, concave=False)
+
+    def rough_predictor(self, value: Any) -> Array:
+        """A predictor that suits each cell: the best of a few, drawn in from the extremes."""
+        filled, _ = split_gaps(value)
+        logged = jnp.log(jnp.abs(filled) + 0.5)
+        options = jnp.stack([logged, filled, -logged, jnp.zeros_like(filled)])
+        fits = jax.vmap(lambda option: self.cell_log_prob(option, value))(options)
+        best = jnp.argmax(jnp.where(jnp.isnan(fits), -jnp.inf, fits), axis=0)
+        return jax.lax.stop_gradient(jnp.take_along_axis(options, best[None], axis=0)[0])
+
+    def moments(self, states: Gaussian) -> tuple[Array, Array]:
+        mean, variance = self.predictor_moments(states)
+        center = self.cell_distribution(mean).mean
+
+        def powers(predictor: Array) -> tuple[Array, Array]:
+            cells = self.cell_distribution(predictor)
+            return cells.mean - center, (cells.mean - center) ** 2 + cells.variance
+
+        first, second = gaussian_average(powers, mean, variance)
+        return center + first, second - first**2
+
+    def check_data(self, value: Any) -> None:
+        super().check_data(value)
+        if is_concrete(value):
+            with jax.ensure_compile_time_eval():
+                support: Any = self.cell_distribution(np.ones(self.event_shape)).support  # type: ignore[arg-type]
+                allowed = support(np.asarray(value))
+            if is_concrete(allowed):
+                self.refuse_cells(~np.asarray(allowed), value, f"the family's support is {support}")
+
+    def refuse_cells(self, bad: np.ndarray, value: Any, reason: str) -> None:
+        bad, value = np.broadcast_arrays(bad & ~np.isnan(value), np.asarray(value))
+        if bad.any():
+            cell = first_index(bad)
+            raise self.error(
+                f"the data holds {value[cell]:g} at {cell}, but {reason}. "
+                "Correct the cell, or mark it missing with NaN"
+            )
+
+
+class PoissonEmission(GLMEmission):
+    """y[t] ~ Poisson(exposure · exp(C z[t] + D u[t] + d)). NaN marks a missing cell.
+
+    `exposure` is a scalar or one value per channel; wrap it in `per_step` if it varies in time. The
+    other arguments are those of `GaussianEmission`.
+    """
+
+    axes: ClassVar = {**LINEAR_AXES, "exposure": ("channel",)}
+    pytree_data_fields = ("exposure",)
+
+    def __init__(
+        self,
+        states: Any,
+        loadings: Any,
+        *,
+        bias: Any = None,
+        input_weights: Any = None,
+        inputs: Any = None,
+        exposure: Any = None,
+    ) -> None:
+        values = (states, loadings, bias, inputs, input_weights, exposure)
+        LinearEmission.__init__(self, dict(zip(self.axes, values, strict=True)))
+
+    def _exposure(self) -> Array:
+        exposure = self.timed("exposure", 1.0)
+        return jnp.where(jnp.isnan(exposure), 0, exposure)
+
+    def cell_distribution(self, predictor: Array) -> Distribution:
+        return Poisson(self._exposure() * jnp.exp(predictor), validate_args=False)
+
+    def cell_log_prob(self, predictor: Array, value: Any) -> Array:
+        return _poisson_log_prob(predictor, 0.0, self._exposure(), value)
+
+    def expected_log_prob(self, mean: Array, variance: Array, value: Any) -> Array:
+        return _poisson_log_prob(mean, variance, self._exposure(), value)
+
+    def step_density(self, index: Index, value: Array) -> StepDensity:
+        own = self.sequence(index)
+        h, exposure = jax.vmap(own.step_function(), (0, None)), own._exposure()
+        exposure = exposure if own.varies("exposure") else exposure[0]
+        return lambda states, t: _poisson_log_prob(
+            h(states, t), 0.0, at_step(exposure, t, 1), value[t]
+        ).sum(-1)
+
+    def cells(self, value: Any) -> Cells:
+        return super().cells(value)._replace(concave=True)
+
+    def rough_predictor(self, value: Any) -> Array:
+        exposure = self._exposure()
+        return jnp.log((split_gaps(value)[0] + 0.5) / jnp.where(exposure > 0, exposure, 1))
+
+    def moments(self, states: Gaussian) -> tuple[Array, Array]:
+        mean, variance = self.predictor_moments(states)
+        rate = self._exposure() * jnp.exp(mean + variance / 2)
+        return rate, rate + rate**2 * jnp.expm1(variance)
+
+    def check_data(self, value: Any) -> None:
+        LinearEmission.check_data(self, value)
+        if not is_concrete(value):
+            return
+        counts = np.asarray(value)
+        self.refuse_cells(
+            (counts < 0) | (counts % 1 != 0), value, "counts are non-negative integers"
+        )
+        if "exposure" in self.given() and is_concrete(self.raw("exposure")):
+            with jax.ensure_compile_time_eval():
+                exposure = np.asarray(self.timed("exposure"))
+            self.refuse_cells(np.isnan(exposure), value, "its exposure is NaN")
+            self.refuse_cells((exposure == 0) & (counts > 0), value, "its exposure is zero")
+
+
+def _poisson_log_prob(mean: Array, variance: Any, exposure: Array, value: Any) -> Array:
+    """E[log Poisson(y; exposure · exp η)] for η ~ N(mean, variance), and zero where y is unseen."""
+    counts, seen = split_gaps(value)
+    live = seen & (exposure > 0)
+    log_rate = jnp.where(live, mean + jnp.log(jnp.where(live, exposure, 1)), 0)
+    rate = jnp.exp(log_rate + jnp.where(live, variance, 0) / 2)
+    possible = (counts == 0) | (live & (counts > 0) & (counts % 1 == 0))
+    constant = jnp.where(possible, -gammaln(counts + 1), -jnp.inf)
+    return jnp.where(live, counts * log_rate - rate, 0) + constant

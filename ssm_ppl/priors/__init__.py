@@ -1,0 +1,21 @@
+"""Prior blocks, which emit ordinary NumPyro sites."""
+
+from ssm_ppl.priors.blocks import (
+    ard,
+    inverse_wishart,
+    normal_inverse_wishart,
+    scaled_normal,
+    spike_and_slab,
+    stable_transition,
+)
+from ssm_ppl.priors.constants import from_data
+
+__all__ = [
+    "ard",
+    "from_data",
+    "inverse_wishart",
+    "normal_inverse_wishart",
+    "scaled_normal",
+    "spike_and_slab",
+    "stable_transition",
+]

@@ -1,0 +1,42 @@
+"""Constants that a model takes from its training data."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+from numpyro.primitives import Messenger, apply_stack
+
+SITE_TYPE = "data_constant"
+
+
+def from_data(name: str, compute: Callable[[], Any]) -> Any:
+    """A constant that `ssm.fit` computes once, from the training data, and keeps with the fit.
+
+    New data given to the fit never changes it. Outside a fit, this returns `compute()`.
+    """
+
+    def evaluate() -> Any:
+        with jax.ensure_compile_time_eval():
+            return compute()
+
+    message = {
+        "type": SITE_TYPE,
+        "name": name,
+        "fn": evaluate,
+        "args": (),
+        "kwargs": {},
+        "value": None,
+    }
+    return apply_stack({**message, "cond_indep_stack": []})["value"]
+
+
+class KeepConstants(Messenger):
+    """Give each `from_data` site the value stored under its name."""
+
+    def __init__(self, fn: Callable | None, values: Mapping[str, Any]) -> None:
+        super().__init__(fn)
+        self.values = values
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == SITE_TYPE and msg["value"] is None:
+            msg["value"] = self.values.get(msg["name"])
