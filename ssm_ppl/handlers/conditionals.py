@@ -1,0 +1,106 @@
+"""The distributions that stand in for an emission and for its path, once it is integrated out."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from ssm_ppl.distributions.arguments import Shape, as_array, is_concrete
+from ssm_ppl.distributions.emissions import Emission
+from ssm_ppl.handlers.reader import hide
+from ssm_ppl.solvers.base import Solver, SolverFactory
+from ssm_ppl.solvers.path import Observed, Path
+
+
+class _GivenPath(Distribution):
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+    pytree_data_fields = ("path", "key")
+    pytree_aux_fields = ("solver",)
+
+    def __init__(self, path: Path, solver: SolverFactory, key: Any, like: Distribution) -> None:
+        self.path, self.solver, self.key = path, solver, key
+        super().__init__(like.batch_shape, like.event_shape, validate_args=False)
+
+    def _log_likelihood(self, path: Path) -> Array:
+        solved = self.solver(path, self.key)
+        value = solved.log_likelihood()
+        if is_concrete(value) and (solved.monte_carlo or not jnp.isfinite(value).all()):
+            solved.warner()(solved.trouble())
+        return value
+
+    def _draw_path(self, key: Array) -> Array:
+        if not self.path.observed:
+            return self.path.dynamics.sample(key)
+        solved = self.solver(self.path, self.key)
+        paths = solved.sample(key)
+        if not solved.exact:
+            jax.debug.callback(solved.warner(), solved.trouble())
+        return paths
+
+    def _repeat(self, draw: Any, key: Array, sample_shape: Shape) -> Array:
+        for _ in sample_shape:
+            draw = jax.vmap(draw)
+        return draw(jax.random.split(key, sample_shape) if sample_shape else key)
+
+
+class Marginal(_GivenPath):
+    """An emission with its path integrated out, given the emissions of that path before it.
+
+    By the chain rule, the log densities of a path's emissions sum to their joint marginal.
+    """
+
+    pytree_data_fields = ("emission", "shown")
+    pytree_aux_fields = ("name",)
+
+    def __init__(
+        self, path: Path, name: str, emission: Emission, mask: Any, solver: SolverFactory, key: Any
+    ) -> None:
+        self.name, self.emission, self.shown = name, emission, mask
+        super().__init__(path, solver, key, emission)
+
+    @property
+    def support(self) -> Any:
+        return self.emission.support
+
+    def _joined(self, value: Any) -> Path:
+        value = as_array(value)
+        self.emission.check_data(value)
+        return self.path.with_site(Observed(self.name, self.emission, hide(value, self.shown)))
+
+    def solve(self, value: Any) -> Solver:
+        """The solver of the path, given this data too."""
+        return self.solver(self._joined(value), self.key)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        total = self._log_likelihood(self._joined(value))
+        if self.path.observed:
+            earlier = self._log_likelihood(self.path)
+            total -= jnp.where(jnp.isneginf(earlier), 0, earlier)
+        return jnp.broadcast_to(total, jnp.broadcast_shapes(total.shape, self.batch_shape))
+
+    def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
+        def draw(key: Array) -> Array:
+            path_key, data_key = jax.random.split(key)
+            return self.emission.with_states(self._draw_path(path_key)).sample(data_key)
+
+        return self._repeat(draw, key, sample_shape)
+
+
+class PathPosterior(_GivenPath):
+    """A path given all of its data. Its density is the joint one less the solver's marginal."""
+
+    support: Any = constraints.independent(constraints.real, 2)
+
+    def __init__(self, path: Path, solver: SolverFactory, key: Any) -> None:
+        super().__init__(path, solver, key, path.dynamics)
+
+    def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
+        return self._repeat(self._draw_path, key, sample_shape)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        total = self.path.dynamics.log_prob(value)
+        for _, emission, data in self.path.observed:
+            total += emission.with_states(value).log_prob(data)
+        return total - self._log_likelihood(self.path) if self.path.observed else total

@@ -1,0 +1,122 @@
+"""The public handlers."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+import jax
+
+from ssm_ppl.filtering.rules import RULES
+from ssm_ppl.handlers.marginalize import Marginalized
+from ssm_ppl.solvers.choice import automatic
+from ssm_ppl.solvers.ensemble import EnsembleKalman
+from ssm_ppl.solvers.gaussian_filter import GaussianFilter
+from ssm_ppl.solvers.kalman import Kalman
+from ssm_ppl.solvers.laplace import Laplace
+from ssm_ppl.solvers.particles import ParticleFilter
+from ssm_ppl.validation import require_choice, require_count
+
+
+def kalman(model: Callable) -> Callable:
+    """Integrate every linear-Gaussian path out of the model, exactly.
+
+    The path leaves the trace, with any deterministic site and any part of the return value that
+    depends on it. Each emission stays an observed site. Any other use of the path raises.
+    """
+    return Marginalized(model, Kalman, "kalman")
+
+
+def laplace(model: Callable) -> Callable:
+    """Integrate out linear paths seen through counts or other cells, by Laplace's approximation.
+
+    The gradient is that of the approximation, exactly. Where the search for the most probable path
+    fails, the log density is NaN, which samplers reject; outside compiled code it also warns.
+    """
+    return Marginalized(model, Laplace, "laplace")
+
+
+def gaussian_filter(
+    model: Callable, rule: str = "extended", *, iterated: bool = False, **settings: float
+) -> Callable:
+    """Integrate out nonlinear paths with a Gaussian filter. The result is differentiable.
+
+    Args:
+        model: The model function.
+        rule: "extended", "unscented", "cubature" or "gauss_hermite".
+        iterated: Relinearise the smoother until it stands still. The likelihood is the filter's.
+        **settings: `alpha` (1), `beta` (2) and `kappa` (1) for "unscented"; `order` (5) for
+            "gauss_hermite".
+    """
+    require_choice("rule", rule, RULES)
+    known = [field.name for field in fields(RULES[rule])]  # type: ignore[arg-type]
+    if unknown := sorted(set(settings) - set(known)):
+        raise ValueError(
+            f'The rule "{rule}" has no setting {unknown[0]}. It takes: {known or "none"}.'
+        )
+    solver = partial(GaussianFilter, rule=RULES[rule](**settings), iterated=iterated)
+    return Marginalized(model, solver, "gaussian_filter")
+
+
+def ensemble_kalman(
+    model: Callable,
+    num_members: int = 100,
+    *,
+    inflation: float = 1.0,
+    localization: Any = None,
+    seed: int = 0,
+) -> Callable:
+    """Integrate out large paths with an ensemble Kalman filter.
+
+    Args:
+        model: The model function.
+        num_members: The size of the ensemble.
+        inflation: A factor of at least one on the members' spread before each update.
+        localization: Weights in [0, 1] on each channel's gain: a (state, channel) array, or a
+            function from a channel's index to its column.
+        seed: Fixes the random numbers, so that the likelihood is smooth and can be optimised.
+    """
+    require_count("num_members", num_members, least=2)
+    if not inflation >= 1:
+        raise ValueError(f"inflation must be at least 1, but is {inflation!r}.")
+    options = {"inflation": inflation, "localization": localization, "seed": seed}
+    return Marginalized(
+        model, partial(EnsembleKalman, num_members=num_members, **options), "ensemble_kalman"
+    )
+
+
+def particle_filter(
+    model: Callable, num_particles: int = 200, *, proposal: str | None = None, seed: Any = None
+) -> Callable:
+    """Replace each path by an unbiased particle estimate of its likelihood, for `ParticleMCMC`.
+
+    Args:
+        model: The model function.
+        num_particles: The number of particles.
+        proposal: "bootstrap" or "laplace". By default Laplace, for linear dynamics with counts.
+        seed: An integer or a key. By default the random numbers come from NumPyro's `seed` handler,
+            and are fixed where there is none.
+    """
+    require_count("num_particles", num_particles)
+    require_choice("proposal", proposal, (None, "bootstrap", "laplace"))
+    key = seed if seed is None or _is_key(seed) else jax.random.key(seed)
+    solver = partial(ParticleFilter, num_particles=num_particles, proposal=proposal)
+    return Marginalized(model, solver, "particle_filter", key)
+
+
+def ffbs(model: Callable) -> Callable:
+    """Draw each path given its data, and fill in the deterministic sites that depend on it.
+
+    Draws are exact for linear-Gaussian models. For counts they come from the Laplace posterior, and
+    for nonlinear models from the extended smoother: both are approximate. To choose the method,
+    pass a handled model, such as `ffbs(particle_filter(model))`.
+    """
+    if isinstance(model, Marginalized):
+        return Marginalized(model.model, model.solver, "ffbs", model.key, draws_paths=True)
+    return Marginalized(model, automatic, "ffbs", draws_paths=True)
+
+
+def _is_key(seed: Any) -> bool:
+    return isinstance(seed, jax.Array) and (
+        seed.ndim == 1 or jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+    )

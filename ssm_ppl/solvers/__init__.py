@@ -1,0 +1,1 @@
+"""Ways to integrate a path out, and to describe its posterior, behind one interface."""

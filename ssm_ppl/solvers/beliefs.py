@@ -1,0 +1,87 @@
+"""What is believed of the state at each step: a Gaussian, or a cloud of weighted points."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ssm_ppl.distributions.emissions import Emission, GaussianEmission
+from ssm_ppl.filtering.chain import Gaussian
+from ssm_ppl.filtering.expansion import eigen_root
+from ssm_ppl.filtering.linalg import diagonal, matvec, outer
+
+# Draws behind the correlations between channels, where they have no closed form.
+CORRELATION_DRAWS = 1000
+
+
+class Cloud(NamedTuple):
+    points: Array  # (..., T, N, K)
+    weights: Array  # (..., T, N), summing to one
+
+
+class Summary(NamedTuple):
+    mean: Array
+    variance: Array
+    cov: Array | None
+
+
+Belief = Gaussian | Cloud
+
+
+def summarize_states(belief: Belief, cov: bool = False) -> Summary:
+    if isinstance(belief, Gaussian):
+        return Summary(
+            belief.mean, jnp.maximum(diagonal(belief.cov), 0), belief.cov if cov else None
+        )
+    weights = belief.weights[..., None]
+    mean = (weights * belief.points).sum(-2)
+    spread = jnp.sqrt(weights) * (belief.points - mean[..., None, :])
+    return Summary(mean, (spread**2).sum(-2), spread.mT @ spread if cov else None)
+
+
+def summarize_data(belief: Belief, emission: Emission, cov: bool = False) -> Summary:
+    """The moments of a fresh observation at each step."""
+    is_gaussian = isinstance(belief, Gaussian)
+    mean, variance = emission.moments(belief) if is_gaussian else _cloud_moments(belief, emission)  # type: ignore[arg-type]
+    if not cov:
+        return Summary(mean, variance, None)
+    if isinstance(emission, GaussianEmission):
+        C, noise = emission.timed("loadings"), emission.noise_matrix()
+        noise = noise if emission.varies(emission.noise_name) else noise[..., None, :, :]
+        return Summary(mean, variance, C @ summarize_states(belief, True).cov @ C.mT + noise)
+    scatter = _drawn_scatter(belief, emission, mean)
+    scale = jnp.sqrt(variance / jnp.where(diagonal(scatter) > 0, diagonal(scatter), 1))
+    return Summary(mean, variance, scatter * outer(scale, scale))
+
+
+def _cloud_moments(cloud: Cloud, emission: Emission) -> tuple[Array, Array]:
+    center = emission.moments_given(summarize_states(cloud).mean)[0]
+
+    def add(sums: tuple[Array, Array], member: Cloud) -> tuple[tuple[Array, Array], None]:
+        mean, variance = emission.moments_given(member.points)
+        terms = (mean - center, (mean - center) ** 2 + variance)
+        weights = member.weights[..., None]
+        first, second = (jnp.where(weights > 0, weights * term, 0) for term in terms)
+        return (sums[0] + first, sums[1] + second), None
+
+    members = Cloud(jnp.moveaxis(cloud.points, -2, 0), jnp.moveaxis(cloud.weights, -1, 0))
+    (first, second), _ = jax.lax.scan(add, (0 * center, 0 * center), members)
+    return center + first, second - first**2
+
+
+def _drawn_scatter(belief: Belief, emission: Emission, mean: Array) -> Array:
+    roots = eigen_root(belief.cov) if isinstance(belief, Gaussian) else None
+
+    def draw_states(key: Array) -> Array:
+        if isinstance(belief, Cloud):
+            chosen = jax.random.categorical(key, jnp.log(belief.weights))
+            return jnp.take_along_axis(belief.points, chosen[..., None, None], -2)[..., 0, :]
+        return belief.mean + matvec(roots, jax.random.normal(key, belief.mean.shape))  # type: ignore[arg-type]
+
+    def add(total: Array, keys: Array) -> tuple[Array, None]:
+        error = emission.with_states(draw_states(keys[0])).sample(keys[1]) - mean
+        return total + outer(error, error), None
+
+    keys = jax.random.split(jax.random.key(0), (CORRELATION_DRAWS, 2))
+    return jax.lax.scan(add, 0 * outer(mean, mean), keys)[0]

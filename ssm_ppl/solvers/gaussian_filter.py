@@ -1,0 +1,91 @@
+"""Extended, unscented, cubature and Gauss-Hermite filters and smoothers."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ssm_ppl.distributions.arguments import Index
+from ssm_ppl.distributions.batching import over_batch
+from ssm_ppl.distributions.dynamics import Dynamics
+from ssm_ppl.distributions.emissions import GaussianNoiseEmission
+from ssm_ppl.filtering import nonlinear, smoother
+from ssm_ppl.filtering.chain import Chain, Factors, Gaussian
+from ssm_ppl.filtering.observations import LOG_2PI
+from ssm_ppl.filtering.rules import Rule, Taylor
+from ssm_ppl.solvers.base import Solver
+from ssm_ppl.solvers.path import Path
+from ssm_ppl.solvers.stacking import stack_functions, stack_noise_cov, stack_values
+
+
+class GaussianFilter(Solver):
+    name = "gaussian_filter"
+    dynamics_types = (Dynamics,)
+    emission_types = (GaussianNoiseEmission,)
+    complaint = (
+        "the filter diverged, or its iterated smoother did not settle, at {where}",
+        "Try another rule, more state noise, or a start nearer the data.",
+    )
+
+    def __init__(
+        self, path: Path, key: Array | None = None, rule: Rule | None = None, iterated: bool = False
+    ) -> None:
+        super().__init__(path, key)
+        self.rule, self.iterated = rule or Taylor(), iterated
+
+    def _model(self, index: Index) -> nonlinear.GaussMarkov:
+        dynamics, sites = self.path.sequence(index)
+        return nonlinear.GaussMarkov(
+            dynamics.start(),
+            dynamics.step_function(),
+            dynamics.noise_matrix(),
+            stack_functions(sites),
+            stack_noise_cov(sites),
+            stack_values(sites),
+        )
+
+    def _over_models(self, function: Callable[[nonlinear.GaussMarkov, Rule], Any]) -> Any:
+        return over_batch(
+            lambda index: function(self._model(index), self.rule), self.path.batch_shape
+        )
+
+    @cached_property
+    def _run(self) -> nonlinear.FilterRun:
+        return self._over_models(nonlinear.gaussian_filter)
+
+    @cached_property
+    def _linear(self) -> tuple[Chain, Factors, Array | bool]:
+        if self.iterated:
+            return self._over_models(nonlinear.linearize_iterated)
+        return *self._over_models(nonlinear.linearize_filter), False
+
+    def _on_linear(self, function: Callable[..., Any], *extras: Array) -> Any:
+        for _ in self.path.batch_shape:
+            function = jax.vmap(function)
+        return function(*extras, *self._linear[:2])
+
+    def trouble(self) -> Array:
+        lost = ~jnp.isfinite(self._run.log_terms) | ~jnp.isfinite(self._run.filtered.mean).all(-1)
+        return jnp.where(lost.any(), lost, self._linear[2]) if self.iterated else lost
+
+    def _step_terms(self) -> Array:
+        return self._run.log_terms
+
+    def _leave_one_out(self) -> Array:
+        counts = (~jnp.isnan(self.path.values())).sum(-1)
+        return self._on_linear(smoother.leave_one_out) - counts * LOG_2PI / 2
+
+    def predicted(self) -> Gaussian:
+        return self._run.predicted
+
+    def filtered(self) -> Gaussian:
+        return self._run.filtered
+
+    def smoothed(self) -> Gaussian:
+        return Gaussian(*self._on_linear(smoother.smooth)[:2])
+
+    def sample(self, key: Array) -> Array:
+        return self._on_linear(smoother.sample_path, jax.random.split(key, self.path.batch_shape))

@@ -1,0 +1,154 @@
+"""Laplace's approximation, for linear dynamics seen through counts and other cells."""
+
+from functools import cached_property
+from itertools import accumulate
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from ssm_ppl.distributions import LinearDynamics
+from ssm_ppl.distributions.arguments import Index, as_float, take
+from ssm_ppl.distributions.batching import flatten, over_batch, unflatten
+from ssm_ppl.distributions.emissions import LinearEmission, StepDensity
+from ssm_ppl.filtering import laplace, smoother
+from ssm_ppl.filtering.chain import Factors, Gaussian
+from ssm_ppl.filtering.expansion import eigen_root, sample_from_moments
+from ssm_ppl.filtering.laplace_filter import laplace_filter
+from ssm_ppl.filtering.laplace_marginal import expansion_errors, log_marginal
+from ssm_ppl.filtering.linalg import matvec
+from ssm_ppl.filtering.nonlinear import FilterRun
+from ssm_ppl.filtering.prior import prior_moments
+from ssm_ppl.filtering.rules import normal_points
+from ssm_ppl.solvers.base import Solver
+from ssm_ppl.solvers.path import Path
+
+
+def joint_step_density(path: Path, index: Index) -> StepDensity:
+    """log p(y[t] | z[t]) over every emission of one sequence."""
+    densities = [
+        emission.step_density(index, as_float(take(value, index, 2)))
+        for _, emission, value in path.observed
+    ]
+    return lambda states, t: sum(density(states, t) for density in densities)  # type: ignore[return-value]
+
+
+class Laplace(Solver):
+    """The search for the mode starts from the path `guess`, where that is given and not NaN."""
+
+    name = "laplace"
+    dynamics_types = (LinearDynamics,)
+    emission_types = (LinearEmission,)
+    complaint = (
+        "the search for the most probable path failed, at or after {where},",
+        "Look for parameters that make the data impossible, or overflow the predictor.",
+    )
+
+    def __init__(self, path: Path, key: Array | None = None, guess: Array | None = None) -> None:
+        super().__init__(path, key)
+        self.problem, rough = self._pose()
+        if guess is not None:
+            warm = self.problem.predictor(flatten(guess, self.path.batch_shape))
+            rough = jnp.where(jnp.isnan(warm), rough, warm)
+        self._rough = rough
+
+    def _pose(self) -> tuple[laplace.Problem, Array]:
+        path, batch = self.path, self.path.batch_shape
+        cells = [emission.cells(value) for _, emission, value in path.observed]
+        length = max(part.loadings.shape[-3] for part in cells)
+        loadings = jnp.concatenate(
+            [jnp.broadcast_to(x.loadings, (*batch, length, *x.loadings.shape[-2:])) for x in cells],
+            -2,
+        )
+        edges = list(accumulate(part.loadings.shape[-2] for part in cells))[:-1]
+
+        def log_cells(predictor: Array) -> Array:
+            pairs = zip(cells, jnp.split(unflatten(predictor, batch), edges, -1), strict=True)
+            return flatten(jnp.concatenate([part.log_prob(x) for part, x in pairs], -1), batch)
+
+        chain = over_batch(lambda index: path.dynamics.sequence(index).chain(), batch)
+        chain, loadings = flatten(
+            (chain, loadings[..., 0, :, :] if length == 1 else loadings), batch
+        )
+        concave = all(part.concave for part in cells)
+        rough = [jnp.broadcast_to(part.guess, batch + part.guess.shape[-2:]) for part in cells]
+        problem = laplace.pose(chain, loadings, log_cells, path.num_steps, concave)
+        return problem, flatten(jnp.concatenate(rough, -1), batch)
+
+    @cached_property
+    def mode(self) -> laplace.Mode:
+        chain = jax.lax.stop_gradient(self.problem.chain)
+        prior = jax.vmap(lambda chain: prior_moments(chain, self.path.num_steps).mean)(chain)
+        return laplace.find_mode(self.problem, prior, self._rough)
+
+    @cached_property
+    def factors(self) -> Factors:
+        return laplace.expansion_factors(self.problem, self.mode.states)
+
+    @cached_property
+    def flat_moments(self) -> smoother.Smoothed:
+        """Smoothed moments along one axis of sequences, normalised by the stand-in factors."""
+        return jax.vmap(smoother.smooth)(self.problem.chain, self.factors)
+
+    def moments(self) -> smoother.Smoothed:
+        """Smoothed moments, whose normaliser is the approximate log-likelihood."""
+        errors = expansion_errors(self.problem, self.factors, self.mode.states).sum(-1)
+        total = jnp.where(self.mode.converged, self.flat_moments.log_normalizer + errors, jnp.nan)
+        return self._batched(self.flat_moments._replace(log_normalizer=total))
+
+    def _batched(self, tree: Any) -> Any:
+        return unflatten(tree, self.path.batch_shape)
+
+    def _log_likelihood(self) -> Array:
+        value = log_marginal(self.problem, self.mode.states)
+        return self._batched(jnp.where(self.mode.converged, value, jnp.nan))
+
+    def trouble(self) -> Array:
+        broken = ~jnp.isfinite(
+            self.problem.log_cells(self.problem.predictor(self.mode.states))
+        ).all(-1)
+        broken |= ~broken.any(-1, keepdims=True)
+        return self._batched(broken & ~self.mode.converged[:, None])
+
+    def _leave_one_out(self) -> Array:
+        """The stand-in's term, times the posterior mean of the true density over the stand-in."""
+        means, roots = self.flat_moments.means, eigen_root(self.flat_moments.covs)
+        points = as_float(normal_points(means.shape[-1]))
+        errors = jax.lax.map(
+            lambda x: expansion_errors(self.problem, self.factors, means + matvec(roots, x)), points
+        )
+        terms = jax.vmap(smoother.leave_one_out)(self.problem.chain, self.factors)
+        return self._batched(terms + logsumexp(errors, axis=0) - jnp.log(len(points)))
+
+    @cached_property
+    def _run(self) -> FilterRun:
+        def one(index: Index) -> FilterRun:
+            density, chain = (
+                joint_step_density(self.path, index),
+                self.path.dynamics.sequence(index).chain(),
+            )
+            return laplace_filter(chain, lambda z, t: density(z[None], t)[0], self.path.num_steps)
+
+        return over_batch(one, self.path.batch_shape)
+
+    def _step_terms(self) -> Array:
+        return self._run.log_terms
+
+    def predicted(self) -> Gaussian:
+        return self._run.predicted
+
+    def filtered(self) -> Gaussian:
+        return self._run.filtered
+
+    def smoothed(self) -> Gaussian:
+        return Gaussian(*self.moments()[:2])
+
+    def sample(self, key: Array) -> Array:
+        keys = jax.random.split(key, len(self.mode.states))
+        if self.problem.concave:
+            paths = jax.vmap(smoother.sample_path)(keys, self.problem.chain, self.factors)
+        else:
+            paths = jax.vmap(sample_from_moments)(keys, self.flat_moments)
+        return self._batched(paths)

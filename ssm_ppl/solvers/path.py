@@ -1,0 +1,114 @@
+"""A latent path with the data that it emits."""
+
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssm_ppl.distributions.arguments import Index, Shape, as_float, is_concrete, take, until_last
+from ssm_ppl.distributions.dynamics import Dynamics
+from ssm_ppl.distributions.emissions import Emission, require_inputs
+from ssm_ppl.distributions.flow import FlowEmission
+
+# Whether cells are missing: nowhere, in the same places in every sequence, or anywhere.
+Gaps = Literal["none", "shared", "any"]
+
+
+class Observed(NamedTuple):
+    name: str
+    emission: Any
+    value: Any
+
+
+# A site's name is no array, so it stays out of the leaves.
+jax.tree_util.register_pytree_node(
+    Observed, lambda site: (site[1:], site.name), lambda name, leaves: Observed(name, *leaves)
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Path:
+    name: str = field(metadata={"static": True})
+    dynamics: Any
+    observed: tuple[Observed, ...] = ()
+    gaps: Gaps | None = field(default=None, metadata={"static": True})  # if known of traced data
+
+    @property
+    def batch_shape(self) -> Shape:
+        batches = [jnp.shape(site.value)[:-2] for site in self.observed]
+        return np.broadcast_shapes(self.dynamics.batch_shape, *batches)
+
+    @property
+    def num_steps(self) -> int:
+        return self.dynamics.event_shape[0]
+
+    def with_site(self, site: Observed) -> "Path":
+        return replace(self, observed=(*self.observed, site))
+
+    def values(self) -> Array:
+        """The channels of every emission, side by side."""
+        shape = (*self.batch_shape, self.num_steps)
+        parts = [as_float(site.value) for site in self.observed]
+        return jnp.concatenate([jnp.broadcast_to(x, shape + x.shape[-1:]) for x in parts], -1)
+
+    def sequence(self, index: Index) -> tuple[Dynamics, list[Observed]]:
+        sites = [
+            Observed(name, emission.sequence(index), as_float(take(value, index, 2)))
+            for name, emission, value in self.observed
+        ]
+        return self.dynamics.sequence(index), sites
+
+    def known_gaps(self) -> Gaps | None:
+        if self.gaps is not None or not all(is_concrete(site.value) for site in self.observed):
+            return self.gaps
+        masks = [
+            np.isnan(site.value).reshape(-1, *site.emission.event_shape) for site in self.observed
+        ]
+        if not any(mask.any() for mask in masks):
+            return "none"
+        return "shared" if all((mask == mask[0]).all() for mask in masks) else "any"
+
+    def seen_rows(self) -> Any:
+        """The steps at which anything is observed. A NumPy array, if the data is known."""
+        xp = np if all(is_concrete(site.value) for site in self.observed) else jnp
+        nothing = xp.zeros((*self.batch_shape, self.num_steps), bool)
+        rows = (~xp.isnan(site.value).all(-1) for site in self.observed)
+        return reduce(xp.logical_or, rows, nothing)
+
+    def active_steps(self) -> Any:
+        """The steps up to each sequence's last observed row."""
+        return until_last(self.seen_rows())
+
+    def check_inputs(self) -> None:
+        if getattr(self.dynamics, "inputs", None) is not None and is_concrete(self.seen_rows()):
+            require_inputs(self.dynamics, self.active_steps())
+
+    def unwarped(self) -> tuple["Path", Array]:
+        """The path with every flow undone, and the log-determinant of that at each step."""
+        sites, log_det = [], jnp.zeros(self.num_steps)
+        for site in self.observed:
+            if isinstance(site.emission, FlowEmission):
+                inner, terms = site.emission.invert(site.value)
+                site, log_det = Observed(site.name, site.emission.emission, inner), log_det + terms
+            sites.append(site)
+        return replace(self, observed=tuple(sites), gaps=self.known_gaps()), log_det
+
+    def missing_inputs(self) -> Array | bool:
+        """Whether a sequence needs an input that is NaN. For traced values, which cannot raise."""
+        users = [(self.dynamics, self)]
+        users += [(site.emission, replace(self, observed=(site,))) for site in self.observed]
+        flags = [
+            (jnp.isnan(user.array("inputs")).any(-1) & part.active_steps()).any(-1)
+            for user, part in users
+            if getattr(user, "inputs", None) is not None
+        ]
+        return reduce(jnp.logical_or, flags, False)
+
+
+def inner_emission(emission: Emission) -> Emission:
+    return emission.emission if isinstance(emission, FlowEmission) else emission

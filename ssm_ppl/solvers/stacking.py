@@ -1,0 +1,54 @@
+"""Put several emissions of one sequence side by side, as one."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from ssm_ppl.filtering.nonlinear import StepFunction
+from ssm_ppl.filtering.observations import Observations
+from ssm_ppl.solvers.path import Observed
+
+
+def align_in_time(parts: Sequence[Array], ndim: int) -> list[Array]:
+    """Give every part a time axis, if any has one."""
+    time = next((part.shape[:1] for part in parts if part.ndim > ndim), ())
+    return [jnp.broadcast_to(part, time + part.shape[-ndim:]) for part in parts]
+
+
+def stack_noise_cov(sites: Sequence[Observed]) -> Array:
+    blocks = align_in_time([site.emission.noise_matrix() for site in sites], 2)
+    return block_diag(*blocks) if blocks[0].ndim == 2 else jax.vmap(block_diag)(*blocks)
+
+
+def stack_noise(sites: Sequence[Observed]) -> tuple[Array, bool]:
+    """The noise of all channels, and whether it is given by its diagonal."""
+    if any(site.emission.noise_name == "noise_cov" for site in sites):
+        return stack_noise_cov(sites), False
+    variances = align_in_time([site.emission.array("noise_var") for site in sites], 1)
+    return jnp.concatenate(variances, -1), True
+
+
+def stack_values(sites: Sequence[Observed]) -> Array:
+    return jnp.concatenate([site.value for site in sites], -1)
+
+
+def stack_functions(sites: Sequence[Observed]) -> StepFunction:
+    functions = [site.emission.step_function() for site in sites]
+    return lambda state, t: jnp.concatenate([function(state, t) for function in functions])
+
+
+def stack_observations(sites: Sequence[Observed], seen: Array | None) -> Observations:
+    loadings = align_in_time([site.emission.array("loadings") for site in sites], 2)
+    offsets = align_in_time([site.emission.sequence_offsets() for site in sites], 1)
+    noise, diagonal = stack_noise(sites)
+    return Observations(
+        jnp.concatenate(loadings, -2),
+        jnp.concatenate(offsets, -1),
+        noise,
+        stack_values(sites),
+        seen,
+        diagonal,
+    )

@@ -1,0 +1,33 @@
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+jax.config.update("jax_enable_x64", True)
+# Two devices, so that parallel chains and sharding really are split.
+jax.config.update("jax_num_cpu_devices", 2)
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def shared_file():
+    """Finds real data that is kept outside the project, and skips the test without it."""
+    folder = Path(os.environ.get("SSM_PPL_DATA", ROOT.parent / "shared" / "data"))
+
+    def find(name):
+        if not (folder / name).exists():
+            pytest.skip(f"{name} is not here; set SSM_PPL_DATA to the folder that holds it")
+        return folder / name
+
+    return find
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    """Thousands of compiled programs would otherwise exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()
