@@ -1,0 +1,107 @@
+"""Run Markov chains on all cores, with threads that share one compiled program."""
+
+import os
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssm_ppl.infer.kernel import Chain
+from ssm_ppl.infer.program import Program
+from ssm_ppl.infer.progress import progress_bar
+from ssm_ppl.infer.reading import Values
+
+# A call makes up to this many draws, and fewer if they would take long, so that Ctrl-C is heard.
+CHUNK, CHUNK_SECONDS = 64, 0.5
+
+
+@partial(jax.jit, static_argnums=0)
+def _start(chain: Chain, program: Program, values: Any, key: Array) -> Any:
+    return chain.start(program, values, key)
+
+
+@partial(jax.jit, static_argnums=0)
+def _advance(
+    chain: Chain, program: Program, state: Any, count: Array, thinning: Array
+) -> tuple[Any, Any]:
+    def record(state: Any) -> tuple[Values, Values]:
+        return chain.values(program, state), chain.statistics(state)
+
+    def step(i: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        state = chain.step(program, carry[0])
+        return state, jax.tree.map(
+            lambda kept, new: kept.at[i // thinning].set(new), carry[1], record(state)
+        )
+
+    empty = jax.tree.map(
+        lambda x: jnp.zeros((CHUNK, *x.shape), x.dtype), jax.eval_shape(record, state)
+    )
+    return jax.lax.fori_loop(0, count * thinning, step, (state, empty))
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_chains(
+    chain: Chain,
+    program: Program,
+    starts: list[Any],
+    key: Array,
+    lengths: tuple[int, int, int],
+    label: str,
+    show: bool,
+    threaded: bool,
+) -> tuple[Values, Values]:
+    """Draws and statistics, shaped (chain, draw, ...). `lengths` is warm-up, draws and thinning."""
+    num_warmup, num_samples, thinning = lengths
+    states = [
+        _start(chain, program, values, jax.random.fold_in(key, i))
+        for i, values in enumerate(starts)
+    ]
+    # NumPyro's handlers are not thread-safe, so all tracing is done before the threads start.
+    states = jax.tree.map(_strongly_typed, states)
+    advance = _advance.lower(chain, program, states[0], 0, 1).compile()
+    stop, in_float64 = threading.Event(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def run(state: Any) -> Any:
+        kept = []
+        for total, stride in ((num_warmup, 1), (num_samples, thinning)):
+            kept, done, count = [], 0, 1
+            while done < total and not stop.is_set():
+                count, began = min(count, total - done), time.perf_counter()
+                with jax.enable_x64(in_float64):
+                    state, chunk = advance(program, state, count, stride)
+                kept.append(jax.tree.map(partial(_first, count), chunk))
+                done += count
+                bar.update(count * stride)
+                count = int(
+                    np.clip(count * CHUNK_SECONDS / (time.perf_counter() - began), 1, CHUNK)
+                )
+        return kept and jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
+
+    total = len(starts) * (num_warmup + num_samples * thinning)
+    with (
+        progress_bar(total, label, show) as bar,
+        ThreadPoolExecutor(num_cores() if threaded else 1) as pool,
+    ):
+        try:
+            results = list(pool.map(run, states))
+        finally:
+            stop.set()
+    return jax.tree.map(lambda *chains: np.stack(chains), *results)
+
+
+def _first(count: int, chunk: Array) -> np.ndarray:
+    return np.asarray(chunk)[:count].copy()
+
+
+def _strongly_typed(leaf: Array) -> Array:
+    """A step keeps the types of a state only if none is weak."""
+    return jnp.asarray(np.asarray(leaf)) if jax.typeof(leaf).weak_type else leaf

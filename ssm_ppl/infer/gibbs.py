@@ -1,0 +1,135 @@
+"""Blocked Gibbs sampling: the path by FFBS, then each block of sites given the path."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import ParamInfo
+
+from ssm_ppl.infer.kernel import ProgramKernel
+from ssm_ppl.infer.mstep.engine import Recipe, prepare
+from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
+from ssm_ppl.infer.mstep.numerical import complete_log_likelihood
+from ssm_ppl.infer.mstep.sparsity import Schedule
+from ssm_ppl.infer.mstep.statistics import States
+from ssm_ppl.infer.program import Program
+from ssm_ppl.infer.reading import Values, unconstrain
+from ssm_ppl.infer.start import Setup
+from ssm_ppl.solvers.kalman import Kalman
+from ssm_ppl.validation import require_count
+
+
+class GibbsState(NamedTuple):
+    z: Values  # NumPyro's name for the sampled sites; paths are drawn afresh in each sweep
+    params: Values
+    diverging: Array
+    nuts: Any  # the state of NUTS on the sites that have no closed form
+    i: Array
+    rng_key: Array
+
+
+@dataclass(frozen=True)
+class GibbsChain:
+    recipe: Recipe
+    sampled: tuple[str, ...]
+    num_warmup: int
+
+    def _nuts(self, potential: Callable, position: Array, key: Array) -> tuple[Any, Callable]:
+        init, sample = hmc(potential, algo="NUTS")
+        info = ParamInfo(position, jnp.zeros(()), jnp.zeros_like(position))
+        return init(
+            info, self.num_warmup, step_size=0.1, trajectory_length=None, rng_key=key
+        ), sample
+
+    def start(self, program: Program, values: Values, key: Array) -> GibbsState:
+        nuts = None
+        if names := self.recipe.plan.numerical:
+            nuts, _ = self._nuts(
+                jnp.sum, ravel_pytree(unconstrain(program.read(values), names))[0], key
+            )
+        sampled = {name: values[name] for name in self.sampled}
+        params = {name: value for name, value in values.items() if name not in sampled}
+        return GibbsState(sampled, params, jnp.array(False), nuts, jnp.zeros((), int), key)
+
+    def step(self, program: Program, state: GibbsState) -> GibbsState:
+        recipe, (key, path_key, gap_key, sweep_key, nuts_key) = (
+            self.recipe,
+            jax.random.split(state.rng_key, 5),
+        )
+        estimate = Estimate(state.z | state.params, {}, {})
+        reading = program.read(estimate.values)
+        states = {
+            name: States(Kalman(path).sample(jax.random.fold_in(path_key, index)))
+            for index, (name, path) in enumerate(reading.paths.items())
+        }
+        sweep = recipe.sweep(program, state.i, sweep_key)
+        estimate, statistics = recipe.closed_forms(
+            sweep, estimate, recipe.statistics(reading, states, gap_key), states
+        )
+        if names := recipe.plan.numerical:
+            values = estimate.values
+            position, unravel = ravel_pytree(unconstrain(program.read(values), names))
+
+            def potential(position: Array) -> Array:
+                reading = program.read(values, unravel(position))
+                fit = complete_log_likelihood(recipe.plan, reading, statistics, states)
+                return -(reading.log_prior() + reading.log_jacobian + fit)
+
+            # The target has moved with the other blocks, so the cached energy is stale.
+            energy, gradient = jax.value_and_grad(potential)(position)
+            nuts = state.nuts._replace(
+                z=position, potential_energy=energy, z_grad=gradient, rng_key=nuts_key
+            )
+            nuts = self._nuts(potential, position, key)[1](nuts)
+            drawn = program.read(values, unravel(nuts.z)).values()
+            estimate = estimate.with_values({name: drawn[name] for name in names})
+            state = state._replace(nuts=nuts, diverging=nuts.diverging)
+        values = sweep.hyperparameters(estimate).values
+        return state._replace(
+            z={name: values[name] for name in self.sampled}, i=state.i + 1, rng_key=key
+        )
+
+    def statistics(self, state: GibbsState) -> Values:
+        return {"diverging": state.diverging} if self.recipe.plan.numerical else {}
+
+    def values(self, program: Program, state: GibbsState) -> Values:
+        return state.z | state.params
+
+
+class BlockedGibbs(ProgramKernel):
+    """An `MCMCKernel` for any linear-Gaussian model function.
+
+    Each sweep draws the paths, then the conjugate sites in closed form, then the rest by NUTS on the
+    sufficient statistics. Paths are not kept: draw them afterwards with `ffbs`.
+
+    Args:
+        model: The model function, with no handler.
+        rotate: Whether to add a Metropolis move that rotates the state. By default, where it is valid.
+        burn_in: Sweeps before spike-and-slab indicators are drawn; half of the warm-up by default.
+    """
+
+    default_fields = ("z", "diverging")
+
+    def __init__(
+        self, model: Callable, *, rotate: bool | None = None, burn_in: int | None = None
+    ) -> None:
+        super().__init__(model)
+        if burn_in is not None:
+            require_count("burn_in", burn_in, least=0)
+        self.rotate, self.burn_in = rotate, burn_in
+
+    def build(self, setup: Setup, num_warmup: int) -> GibbsChain:
+        burn_in = num_warmup // 2 if self.burn_in is None else self.burn_in
+        recipe = prepare(setup, Extraction.DRAW, self.rotate, Schedule(burn_in))
+        if self.burn_in is not None and not recipe.plan.indicators:
+            raise ValueError("burn_in applies only to a model with spike-and-slab priors.")
+        if burn_in > num_warmup:
+            raise ValueError(
+                f"burn_in must lie within the {num_warmup} warm-up sweeps, but is {burn_in}."
+            )
+        return GibbsChain(recipe, setup.sites_of_type("sample"), num_warmup)

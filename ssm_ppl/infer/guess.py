@@ -1,0 +1,186 @@
+"""A rough linear model of a path's data: principal components, then regression."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ssm_ppl.distributions import GLMEmission, PoissonEmission
+from ssm_ppl.solvers.path import Observed, Path
+
+# Whether the engine may choose (site, argument).
+IsOpen = Callable[[str, str], bool]
+Guesses = dict[tuple[str, str], np.ndarray]
+
+LARGEST_RADIUS = 0.95
+
+
+def guess_arguments(path: Path, is_open: IsOpen) -> Guesses:
+    """A value for each argument of a linear path and its emissions, by (site, argument)."""
+    path = path.unwarped()[0]
+    leading = (*path.batch_shape, path.num_steps)
+
+    def by_trial(array: Any, ndim: int = 1) -> np.ndarray:
+        own = np.shape(array)[-ndim:]
+        return np.broadcast_to(np.asarray(array, float), leading + own).reshape(
+            -1, path.num_steps, *own
+        )
+
+    def design(own: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The regressors of the open offsets, and the offsets that are given."""
+        columns, given = [by_trial(np.ones(1))[..., :0]], by_trial(np.zeros(own.event_shape[1]))
+        if "inputs" in own.given() and is_open(name, "input_weights"):
+            columns.append(np.nan_to_num(by_trial(own.array("inputs"))))
+        elif "inputs" in own.given():
+            given = given + by_trial(own.offsets() - own.timed("bias"))
+        if is_open(name, "bias"):
+            return np.concatenate([*columns, by_trial(np.ones(1))], -1), given
+        return np.concatenate(columns, -1), given + by_trial(own.timed("bias"))
+
+    designs = [design(site.emission, site.name) for site in path.observed]
+    data = [
+        by_trial(_working_data(site)) - given
+        for site, (_, given) in zip(path.observed, designs, strict=True)
+    ]
+    centered = np.concatenate(
+        [_regress(y, x)[1] for y, (x, _) in zip(data, designs, strict=True)], -1
+    )
+    live = np.where(np.isnan(centered).all(-1, keepdims=True), np.nan, 0)
+    own = path.dynamics
+    free_basis = all(is_open(site.name, "loadings") for site in path.observed)
+    if free_basis:
+        states = _principal_components(centered, own.event_shape[1]) + live
+    else:
+        loadings = [np.asarray(site.emission.timed("loadings")) for site in path.observed]
+        C = np.concatenate([x.reshape(-1, *x.shape[-2:]).mean(0) for x in loadings])
+        states = (
+            np.where(np.isnan(centered), _column_means(centered), centered) @ np.linalg.pinv(C).T
+            + live
+        )
+
+    def fit_dynamics(states: np.ndarray) -> Guesses:
+        return _fit_dynamics(
+            states,
+            *design(own, path.name),
+            by_trial(own.timed("transition"), 2),
+            path.name,
+            is_open,
+        )
+
+    guesses = fit_dynamics(states)
+    if free_basis and not is_open(path.name, own.noise_name):
+        # Stretch the states until their shocks have the size that the model fixes.
+        noise = np.asarray(own.noise_matrix())
+        wanted = np.einsum("nkk->k", noise.reshape(-1, *noise.shape[-2:])[-1:])
+        stretch = np.sqrt(wanted / guesses[path.name, "noise_var"])
+        states = states * np.where(stretch > 0, stretch, 1)
+        guesses = fit_dynamics(states)
+    for site, y, (x, given) in zip(path.observed, data, designs, strict=True):
+        guesses |= _fit_emission(
+            site, states, y, x, by_trial(site.emission.timed("loadings"), 2), is_open
+        )
+        if isinstance(site.emission, PoissonEmission) and is_open(site.name, "bias"):
+            exposure = by_trial(site.emission.timed("exposure", 1.0)) * np.exp(given)
+            guesses[site.name, "bias"] += _count_correction(
+                by_trial(site.value), exposure, guesses[site.name, "fitted"]
+            )
+    return guesses
+
+
+def _working_data(site: Observed) -> np.ndarray:
+    """The data on the scale of the predictor. Sparse counts are averaged over a few steps first."""
+    value = np.asarray(site.value, float)
+    if not isinstance(site.emission, GLMEmission):
+        return value
+    filled = np.nan_to_num(value)
+    if isinstance(site.emission, PoissonEmission) and filled.mean() < 2:
+        shares = uniform_filter1d(1.0 - np.isnan(value), 5, axis=-2)
+        filled = np.maximum(uniform_filter1d(filled, 5, axis=-2), 0) / np.maximum(shares, 0.1)
+    return np.where(np.isnan(value), np.nan, np.asarray(site.emission.rough_predictor(filled)))
+
+
+def _column_means(cells: np.ndarray) -> np.ndarray:
+    return np.nansum(cells, (0, 1)) / np.maximum((~np.isnan(cells)).sum((0, 1)), 1)
+
+
+def _regress(targets: np.ndarray, regressors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Least squares for each target over its seen steps. Returns the weights and the residuals."""
+    seen = ~np.isnan(targets) & ~np.isnan(regressors).any(-1, keepdims=True)
+    rows = seen.reshape(-1, seen.shape[-1])
+    x = np.nan_to_num(regressors).reshape(len(rows), -1)
+    sizes = np.sqrt((x**2).mean(0)) + 1e-300
+    x, y = x / sizes, np.where(seen, targets, 0).reshape(rows.shape)
+    grams = np.stack([x[used].T @ x[used] for used in rows.T])
+    weights = (np.linalg.pinv(grams, 1e-12, hermitian=True) @ (y.T @ x)[..., None])[..., 0] / sizes
+    return weights, np.where(seen, targets - regressors @ weights.T, np.nan)
+
+
+def _principal_components(centered: np.ndarray, count: int) -> np.ndarray:
+    """Scores with unit variance. Earlier steps join in where there are fewer channels than states."""
+    sizes = np.sqrt(_column_means(centered**2))
+    varied = sizes > 1e-9 * np.median(sizes)
+    standard = np.nan_to_num(centered) / np.where(varied, sizes, np.inf)
+    lags = range(-(-count // standard.shape[-1]))
+    stacked = np.concatenate([np.roll(standard, lag, axis=1) for lag in lags], -1)
+    left, strengths, right = np.linalg.svd(
+        stacked.reshape(-1, stacked.shape[-1]), full_matrices=False
+    )
+    scores = np.random.default_rng(0).normal(size=(len(left), count))
+    found = min(count, int((strengths > 1e-8 * strengths[0]).sum()))
+    signs = np.where((right[:found] ** 3).sum(1) + 1e-6 * (left[:, :found] ** 3).sum(0) < 0, -1, 1)
+    scores[:, :found] = left[:, :found] * signs * np.sqrt(len(left))
+    return scores.reshape(*centered.shape[:2], count)
+
+
+def _offsets(name: str, weights: np.ndarray, is_open: IsOpen) -> Guesses:
+    if is_open(name, "bias"):
+        return {(name, "input_weights"): weights[:, :-1], (name, "bias"): weights[:, -1].copy()}
+    return {(name, "input_weights"): weights}
+
+
+def _fit_dynamics(
+    states: np.ndarray, x: np.ndarray, given: np.ndarray, A: np.ndarray, name: str, is_open: IsOpen
+) -> Guesses:
+    earlier, size = np.roll(states, 1, axis=1), states.shape[-1]
+    earlier[:, 0] = np.nan
+    if is_open(name, "transition"):
+        A = _regress(states - given, np.concatenate([earlier, x], -1))[0][:, :size]
+        A = A * LARGEST_RADIUS / max(np.abs(np.linalg.eigvals(A)).max(), LARGEST_RADIUS)
+    weights, shocks = _regress(states - given - (A @ earlier[..., None])[..., 0], x)
+    mean = _column_means(states)
+    spread = _positive(_column_means((states - mean) ** 2))
+    noise = _column_means(shocks**2)
+    noise = _positive(noise + 1e-2 * noise.mean())
+    found = {"transition": A, "noise_var": noise, "noise_cov": np.diag(noise)}
+    found |= {"initial_mean": _column_means(states[:, :1]), "initial_cov": np.diag(spread)}
+    return {(name, argument): value for argument, value in found.items()} | _offsets(
+        name, weights, is_open
+    )
+
+
+def _fit_emission(
+    site: Observed, states: np.ndarray, y: np.ndarray, x: np.ndarray, C: np.ndarray, is_open: IsOpen
+) -> Guesses:
+    if is_open(site.name, "loadings"):
+        C = _regress(y, np.concatenate([states, x], -1))[0][:, : states.shape[-1]]
+    weights, errors = _regress(y - (C @ states[..., None])[..., 0], x)
+    # Components soak up noise, so a share of each channel's step-to-step change is a floor.
+    noise = np.maximum(_column_means(errors**2), _column_means(np.diff(y, axis=1) ** 2) / 10)
+    noise = np.where(
+        noise > 1e-24 * _column_means(y**2), noise, 1e-2 * _positive(_column_means(y**2))
+    )
+    found = {"loadings": C, "noise_var": noise, "noise_cov": np.diag(noise), "fitted": y - errors}
+    return {(site.name, argument): value for argument, value in found.items()} | _offsets(
+        site.name, weights, is_open
+    )
+
+
+def _count_correction(counts: np.ndarray, exposure: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """The change of bias that makes each channel's expected total match its count."""
+    expected = np.nansum(exposure * np.exp(fitted), (0, 1))
+    return np.log((np.nansum(counts, (0, 1)) + 0.5) / np.where(expected > 0, expected, 0.5))
+
+
+def _positive(sizes: np.ndarray) -> np.ndarray:
+    return np.where(sizes > 0, sizes, sizes.max() if sizes.max() > 0 else 1.0)

@@ -1,0 +1,137 @@
+"""What an engine settles before it runs: whether it can take the model, and its recipe if so."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ssm_ppl.distributions.gaussian import singular_argument
+from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
+from ssm_ppl.infer.mstep.plan import Plan, make_plan
+from ssm_ppl.infer.mstep.rotation import Rotation, obstacle
+from ssm_ppl.infer.mstep.sparsity import Schedule
+from ssm_ppl.infer.mstep.statistics import States, collect
+from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep, key_stream
+from ssm_ppl.infer.program import Program
+from ssm_ppl.infer.reading import Reading, scale_of, support_of
+from ssm_ppl.infer.start import Setup
+from ssm_ppl.solvers.choice import automatic, best_solver, solver_class
+from ssm_ppl.solvers.kalman import Kalman
+from ssm_ppl.solvers.laplace import Laplace
+from ssm_ppl.solvers.path import inner_emission
+
+
+class Recipe(NamedTuple):
+    plan: Plan
+    how: Extraction
+    rotated: tuple[str, ...]  # paths
+    schedule: Schedule
+
+    def statistics(
+        self, reading: Reading, states: Mapping[str, States], key: Array | None = None
+    ) -> AllStatistics:
+        keys = key_stream(key) if key is not None else None
+        gaussian = (x for x in self.plan.regressions if x.kind != "glm")
+        return {x: collect(x, reading, states[x.path], keys and next(keys)) for x in gaussian}
+
+    def closed_forms(
+        self,
+        sweep: Sweep,
+        estimate: Estimate,
+        statistics: AllStatistics,
+        states: Mapping[str, States],
+    ) -> tuple[Estimate, AllStatistics]:
+        for path in self.rotated:
+            rotation = Rotation(sweep, estimate, statistics, path)
+            estimate, statistics = rotation.apply(rotation.choose())
+        return sweep.regressions(estimate, statistics, states), statistics
+
+    def sweep(self, program: Program, step: Array, key: Array) -> Sweep:
+        return Sweep(program, self.plan, self.how, self.schedule, step, key_stream(key))
+
+
+def prepare(setup: Setup, how: Extraction, rotate: bool | None, schedule: Schedule) -> Recipe:
+    reading = setup.start
+    _require_linear(setup.program, reading, how)
+    plan = make_plan(reading, setup.uses, update_params=how is not Extraction.DRAW)
+    _require_regular(plan, reading, how.value)
+    _require_updatable(plan, reading, how)
+    obstacles = {path: obstacle(plan, reading, path) for path in reading.paths}
+    for path, reason in obstacles.items():
+        if rotate and reason:
+            raise ValueError(
+                f'{how.value} cannot rotate the state of "{path}": {reason}. Leave rotate unset.'
+            )
+    # A state noise with no prior already takes up any rotation, so by default there is none.
+    unpriced = {
+        x.path
+        for site in plan.noises
+        if site.flat
+        for x in site.regressions
+        if x.kind == "transition"
+    }
+    wanted = [path for path in reading.paths if rotate or (rotate is None and path not in unpriced)]
+    return Recipe(plan, how, tuple(path for path in wanted if not obstacles[path]), schedule)
+
+
+def _require_linear(program: Program, reading: Reading, how: Extraction) -> None:
+    for name, path in reading.paths.items():
+        solver = Laplace if how is Extraction.MODE else Kalman
+        if found := solver.unsupported_site(path):
+            remedies = {Laplace: '"nuts" or "em"'}.get(best_solver(path), '"nuts", "map" or "pmmh"')  # type: ignore[call-overload]
+            raise ValueError(
+                f'{how.value} cannot take the site "{found[0]}", which is a {type(found[1]).__name__}. '
+                f"Use method={remedies}."
+            )
+        if program.code.solver is not automatic and solver_class(
+            program.code.solver, path
+        ) is not best_solver(path):
+            raise ValueError(
+                f"{how.value} has its own E-step and would ignore the handler. Pass the plain model."
+            )
+        if np.any(scale_of(reading.reader.path_sites[name]) != 1):
+            raise ValueError(
+                f'{how.value} cannot take the scaled site "{name}". Use method="nuts", "svi" or "map".'
+            )
+
+
+def _require_regular(plan: Plan, reading: Reading, engine: str) -> None:
+    learned = {x for block in plan.weights for x in block.regressions} | set(plan.touched)
+    for regression in plan.regressions:
+        own = inner_emission(regression.distribution(reading))
+        name = singular_argument(own)
+        is_start = name == "initial_cov"
+        if name and (not is_start or (regression.kind == "start" and regression in learned)):
+            raise ValueError(
+                f'{engine} needs a density of the complete data, but the {name} of "{regression.site}" '
+                'is singular. Use method="nuts", "svi" or "map", which integrate the path out.'
+            )
+        has_gaps = reading.paths[regression.path].gaps != "none"
+        if (
+            regression in plan.restated
+            and regression.kind == "emission"
+            and own.noise_name == "noise_cov"
+            and has_gaps
+        ):
+            raise ValueError(
+                f'{engine} cannot impute the gaps of "{regression.site}", whose noise is a full matrix '
+                'and whose data or inputs depend on other sites. Use method="nuts", "svi" or "map".'
+            )
+
+
+def _require_updatable(plan: Plan, reading: Reading, how: Extraction) -> None:
+    sites = reading.free_sites()
+    for name in plan.numerical:
+        if support_of(sites[name]).is_discrete:
+            raise ValueError(
+                f'{how.value} cannot update the discrete site "{name}". It takes only the indicators of '
+                "ssm.priors.spike_and_slab, on weights with diagonal Gaussian noise. For others, "
+                "compose ssm.infer.FFBS with NumPyro's Gibbs and DiscreteGibbs."
+            )
+        if how is Extraction.MOMENTS:
+            raise ValueError(
+                f'VBEM cannot update the site "{name}". It needs each site to be a matrix of the model '
+                "itself, with a conjugate prior or as a param, and to be used nowhere else. "
+                'Use method="em", "gibbs", "svi" or "nuts".'
+            )

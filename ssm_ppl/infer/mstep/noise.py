@@ -1,0 +1,129 @@
+"""The inverse-Wishart conditional of a noise site. A variance is its case of size one."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import digamma, gammaln
+
+from ssm_ppl.distributions.arguments import as_float
+from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, symmetrize
+from ssm_ppl.infer.mstep.plan import Noise
+from ssm_ppl.infer.reading import Reading
+from ssm_ppl.infer.relevance import sum_to
+
+
+class InverseWishart(NamedTuple):
+    """Density ∝ det(Σ)^(-(dof + d + 1) / 2) exp(-½ tr(scale Σ⁻¹)). Both keep axes for a matrix."""
+
+    dof: Array  # (..., 1, 1)
+    scale: Array  # (..., d, d)
+
+    @property
+    def size(self) -> int:
+        return self.scale.shape[-1]
+
+    def mode(self) -> Array:
+        return self.scale / (self.dof + self.size + 1)
+
+    def harmonic_mean(self) -> Array:
+        """The inverse of E[Σ⁻¹]."""
+        return self.scale / self.dof
+
+    def mean(self) -> Array:
+        """The mean, or the harmonic mean where there is none."""
+        excess = self.dof - self.size - 1
+        return self.scale / jnp.where(excess > 0, excess, self.dof)
+
+    def _halves(self) -> Array:
+        return (self.dof[..., 0] - jnp.arange(self.size)) / 2
+
+    def log_det_gap(self) -> Array:
+        """E[log det Σ⁻¹] - log det E[Σ⁻¹]."""
+        return (digamma(self._halves()) - jnp.log(self.dof[..., 0] / 2)).sum(-1)
+
+    def log_det_scale(self) -> Array:
+        return 2 * jnp.log(diagonal(_cholesky(self.scale))).sum(-1)
+
+    def divergence(self, prior: "InverseWishart") -> Array:
+        dof, prior_dof = self.dof[..., 0, 0], prior.dof[..., 0, 0]
+        trace = diagonal(jnp.linalg.solve(self.scale, prior.scale)).sum(-1)
+        gammas = gammaln(prior._halves()) - gammaln(self._halves())
+        terms = gammas + (dof - prior_dof)[..., None] * digamma(self._halves()) / 2
+        log_ratio = self.log_det_scale() - prior.log_det_scale()
+        return (terms.sum(-1) + (prior_dof * log_ratio + dof * (trace - self.size)) / 2).sum()
+
+    def draw(self, key: Array) -> Array:
+        """By Bartlett's decomposition."""
+        gamma_key, normal_key = jax.random.split(key)
+        squares = 2 * jax.random.gamma(gamma_key, self._halves())
+        if self.size == 1:
+            return self.scale / jnp.maximum(
+                squares[..., None], jnp.finfo(squares.dtype).tiny ** 0.25
+            )
+        normals = jax.random.normal(normal_key, self.scale.shape, squares.dtype)
+        bartlett = diagonal_matrix(jnp.sqrt(squares)) + jnp.tril(normals, -1)
+        root = solve_triangular(bartlett, jnp.linalg.cholesky(self.scale).mT, lower=True)
+        return symmetrize(root.mT @ root)
+
+
+def _cholesky(matrix: Array) -> Array:
+    return jnp.sqrt(matrix) if matrix.shape[-1] == 1 else jnp.linalg.cholesky(matrix)
+
+
+def as_matrices(block: Noise, value: Any) -> Array:
+    return as_float(value) if block.is_matrix else as_float(value)[..., None, None]
+
+
+def as_value(block: Noise, matrices: Array) -> Array:
+    return matrices if block.is_matrix else matrices[..., 0, 0]
+
+
+def noise_prior(block: Noise, reading: Reading) -> InverseWishart:
+    zeros = jnp.zeros_like(as_matrices(block, reading.values()[block.site]))
+    if block.flat:
+        dof, scale = -(zeros.shape[-1] + 1.0), 0.0
+    elif block.is_matrix:
+        prior = reading.prior(block.site)
+        dof, scale = prior.concentration, prior.scale_matrix
+    else:
+        prior = reading.prior(block.site)
+        dof, scale = 2 * prior.concentration, 2 * as_matrices(block, prior.rate)
+    return InverseWishart(zeros[..., :1, :1] + as_float(dof)[..., None, None], zeros + scale)
+
+
+def observe(block: Noise, belief: InverseWishart, count: Array, scatter: Array) -> InverseWishart:
+    """Add residuals with this count and scatter, each led by axes of batch and time."""
+    shape = as_value(block, belief.scale).shape
+    if block.is_matrix:
+        count, scatter = (
+            sum_to(count.sum(-2)[..., None], belief.dof.shape),
+            sum_to(scatter.sum(-3), shape),
+        )
+    else:
+        count, scatter = (
+            sum_to(x.sum(-2), shape)[..., None, None] for x in jnp.broadcast_arrays(count, scatter)
+        )
+    return InverseWishart(belief.dof + count, belief.scale + scatter)
+
+
+def observe_weights(
+    block: Noise, belief: InverseWishart, reading: Reading, weights: Mapping[str, Any], counts: bool
+) -> InverseWishart:
+    """Add the weights whose prior this noise scales. They count only if not integrated out."""
+    for name, value in weights.items():
+        child = reading.prior(name)
+        errors = (
+            child.kept()
+            * (child.columns(value) - child.columns(child.loc))
+            * jnp.sqrt(child.precision)
+        )
+        count = counts * child.kept().sum(-1).astype(errors.dtype)
+        if block.is_matrix:
+            belief = observe(block, belief, count[None, :1], (errors @ errors.T)[None])
+        else:
+            belief = observe(block, belief, count[None], (errors**2).sum(-1)[None])
+    return belief

@@ -1,0 +1,60 @@
+"""The complete-data density as a function of the sites that have no closed form."""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+from jax import Array
+
+from ssm_ppl.infer.lbfgs import ascend
+from ssm_ppl.infer.mstep.glm import expected_log_likelihood
+from ssm_ppl.infer.mstep.plan import Plan
+from ssm_ppl.infer.mstep.statistics import States, collect, expected_log_prob
+from ssm_ppl.infer.mstep.sweep import AllStatistics
+from ssm_ppl.infer.program import Program
+from ssm_ppl.infer.reading import Reading, Values, unconstrain
+from ssm_ppl.infer.relevance import collapsed_log_prior
+
+ASCENT_STEPS = 25
+
+
+def complete_log_likelihood(
+    plan: Plan, reading: Reading, statistics: AllStatistics, states: Mapping[str, States]
+) -> Array:
+    """E[log p(path, data)], over the regressions that numerical sites enter."""
+    total = jnp.zeros(())
+    for regression in plan.touched:
+        known = states[regression.path]
+        if regression.kind == "glm":
+            total += expected_log_likelihood(regression, reading, known)
+        else:
+            own = (
+                collect(regression, reading, known)
+                if regression in plan.restated
+                else statistics[regression]
+            )
+            total += expected_log_prob(own, regression.arrays(reading))
+    for path in reading.paths.values():
+        total += path.unwarped()[1].sum() + jnp.where(
+            jnp.all(path.dynamics.is_proper()), 0, -jnp.inf
+        )
+    return total
+
+
+def maximize(
+    program: Program,
+    plan: Plan,
+    values: Values,
+    statistics: AllStatistics,
+    states: Mapping[str, States],
+) -> Values:
+    """Better values of the numerical sites. The mode is in the constrained space: no Jacobian."""
+
+    def objective(free: Values) -> Array:
+        reading = program.read(values, free)
+        return collapsed_log_prior(plan.relevances, reading) + complete_log_likelihood(
+            plan, reading, statistics, states
+        )
+
+    best = ascend(objective, unconstrain(program.read(values), plan.numerical), ASCENT_STEPS)
+    found = program.read(values, best).values()
+    return {name: found[name] for name in plan.numerical}

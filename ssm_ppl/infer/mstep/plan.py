@@ -1,0 +1,235 @@
+"""Which sites of a model have conditionals in closed form, and which need numerical updates."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from ssm_ppl.distributions import GLMEmission
+from ssm_ppl.infer.mstep.regression import Regression
+from ssm_ppl.infer.reading import Reading, support_of
+from ssm_ppl.infer.relevance import Relevance, find_relevances, has_prior
+from ssm_ppl.infer.roles import Use
+from ssm_ppl.priors.conjugate import ConjugateNormal
+from ssm_ppl.solvers.path import inner_emission
+
+Uses = Mapping[str, list[Use]]
+CORRELATED = (dist.MultivariateNormal, dist.MatrixNormal)
+
+
+class Weights(NamedTuple):
+    """Sites that fill columns of the same regressions, and are updated together."""
+
+    sites: tuple[str, ...]
+    arguments: tuple[str, ...]
+    regressions: tuple[Regression, ...]
+    flat: bool  # `param` sites, which have no prior
+    scaled_by: str | None  # the noise site that scales their prior
+    by_rows: bool  # rows are independent a posteriori
+
+
+class Noise(NamedTuple):
+    site: str
+    regressions: tuple[Regression, ...]
+    is_matrix: bool
+    flat: bool
+
+
+class Indicators(NamedTuple):
+    site: str
+    weights: str
+    rate: str | None  # a beta site that is used for nothing else
+
+
+class Plan(NamedTuple):
+    regressions: tuple[Regression, ...]
+    weights: tuple[Weights, ...]
+    noises: tuple[Noise, ...]
+    relevances: tuple[Relevance, ...]
+    indicators: tuple[Indicators, ...]
+    numerical: tuple[str, ...]
+    # The regressions that numerical sites enter, and those whose data or inputs they change.
+    touched: tuple[Regression, ...]
+    restated: tuple[Regression, ...]
+
+    def scaled_weights(self, noise: str) -> Weights | None:
+        return next((block for block in self.weights if block.scaled_by == noise), None)
+
+
+def make_plan(reading: Reading, uses: Uses, update_params: bool) -> Plan:
+    regressions = tuple(_regressions(reading))
+    sites = reading.free_sites()
+    free = [name for name, site in sites.items() if update_params or site["type"] == "sample"]
+    reached = {name: _reached(reading, regressions, uses[name]) for name in free}
+
+    weights = _find_weights(reading, uses, reached)
+    noises = tuple(
+        filter(None, (_as_noise(reading, name, uses, reached, weights) for name in free))
+    )
+    named = {noise.site for noise in noises}
+    weights = tuple(x if x.scaled_by in named else x._replace(scaled_by=None) for x in weights)
+    relevances = find_relevances(reading, uses)
+    indicators = tuple(
+        filter(None, (_as_indicators(reading, name, uses, weights) for name in free))
+    )
+
+    named |= {name for block in weights for name in block.sites} | {x.site for x in relevances}
+    named |= {name for block in indicators for name in (block.site, block.rate) if name}
+    numerical = tuple(name for name in free if name not in named)
+    entered = [pair for name in numerical for pair in reached[name]]
+    touched = {regression for regression, _ in entered}
+    restated = {regression for regression, use in entered if use.argument in ("data", "inputs")}
+    subsets = (tuple(x for x in regressions if x in subset) for subset in (touched, restated))
+    return Plan(regressions, weights, noises, relevances, indicators, numerical, *subsets)
+
+
+def _regressions(reading: Reading) -> list[Regression]:
+    found = []
+    for name, path in reading.paths.items():
+        found += [Regression("start", name, name), Regression("transition", name, name)]
+        for site in path.observed:
+            is_glm = isinstance(inner_emission(site.emission), GLMEmission)
+            found.append(Regression("glm" if is_glm else "emission", name, site.name))
+    return found
+
+
+Reached = list[tuple[Regression, Use]]
+
+
+def _reached(reading: Reading, regressions: tuple[Regression, ...], uses: list[Use]) -> Reached:
+    """The regressions that a site enters. A stationary start is an indirect use of the dynamics."""
+    found = []
+    for use in uses:
+        for regression in (x for x in regressions if x.site == use.user):
+            own = regression.distribution(reading)
+            if not regression.is_latent or (regression.kind == "start") == use.argument.startswith(
+                "initial"
+            ):
+                found.append((regression, use))
+            elif regression.kind == "start" and own.stationary:
+                sets_mean = use.argument == "bias" and "initial_mean" not in own.given()
+                if sets_mean or use.argument in ("transition", "noise_cov", "noise_var"):
+                    found.append((regression, use._replace(direct=False)))
+    return found
+
+
+def _is_plain(reading: Reading, regression: Regression, use: Use, allowed: tuple[str, ...]) -> bool:
+    return (
+        use.direct
+        and use.argument in allowed
+        and not regression.distribution(reading).varies(use.argument)
+    )
+
+
+def _is_flat(site: dict[str, Any], *kinds: Any) -> bool:
+    if site["type"] != "param":
+        return False
+    support = support_of(site)
+    return any(getattr(support, "base_constraint", support) is kind for kind in kinds)
+
+
+def _find_weights(
+    reading: Reading, uses: Uses, reached: Mapping[str, Reached]
+) -> tuple[Weights, ...]:
+    values, groups = reading.values(), defaultdict(list)
+    for name, entries in reached.items():
+        flat = _is_flat(reading.free_sites()[name], constraints.real)
+        plain = all(_is_plain(reading, x, use, x.weight_arguments) for x, use in entries)
+        if not (entries and plain and len(entries) == len(uses[name])):
+            continue
+        regressions, argument = tuple(x for x, _ in entries), entries[0][1].argument
+        own = regressions[0].distribution(reading)
+        batch, is_glm = own.batch_of(argument), any(x.kind == "glm" for x in regressions)
+        correlated = has_prior(reading, name, *CORRELATED) or (
+            has_prior(reading, name, ConjugateNormal) and reading.prior(name).noise_cov is not None
+        )
+        recognised = flat or correlated or has_prior(reading, name, dist.Normal, ConjugateNormal)
+        whole = jnp.ndim(values[name]) > 0 or all(
+            x.distribution(reading).event_shape[1] == 1 for x in regressions
+        )
+        same_role = len({use.argument for _, use in entries}) == 1
+        awkward = (correlated and batch) or (
+            is_glm and (correlated or not _suits_newton(reading, regressions))
+        )
+        if recognised and whole and same_role and not awkward:
+            scalers = (
+                k
+                for k, found in uses.items()
+                for use in found
+                if use.user == name and use.direct and use.argument.startswith("noise")
+            )
+            groups[regressions, batch, flat, next(scalers, None)].append(
+                (name, argument, correlated)
+            )
+
+    blocks = []
+    for (regressions, _, flat, scaled_by), members in groups.items():
+        members.sort(key=lambda member: regressions[0].weight_arguments.index(member[1]))
+        sites, arguments, correlations = zip(*members, strict=True)
+        by_rows = not any(correlations) and all(x.arrays(reading).diagonal for x in regressions)
+        blocks.append(Weights(sites, arguments, regressions, flat, scaled_by, by_rows))
+    return tuple(blocks)
+
+
+def _suits_newton(reading: Reading, regressions: tuple[Regression, ...]) -> bool:
+    """Newton's method on each channel needs one GLM, whose weights all trials and steps share."""
+    return len(regressions) == 1 and set(regressions[0].arrays(reading).weights.shape[:-2]) == {1}
+
+
+def _as_noise(
+    reading: Reading,
+    name: str,
+    uses: Uses,
+    reached: Mapping[str, Reached],
+    weights: tuple[Weights, ...],
+) -> Noise | None:
+    entries = reached[name]
+    if not entries or not all(_is_plain(reading, x, use, x.noise_arguments) for x, use in entries):
+        return None
+    regressions = tuple(x for x, _ in entries)
+    shapes = {use.argument != "noise_var" for _, use in entries}
+    is_matrix = any(shapes)
+    if is_matrix:
+        positive = (constraints.positive_definite,)
+    else:
+        positive = (constraints.positive, constraints.softplus_positive)  # type: ignore[assignment]
+    flat = _is_flat(reading.free_sites()[name], *positive)
+    conjugate = has_prior(reading, name, dist.InverseWishart if is_matrix else dist.InverseGamma)
+
+    # Any other use must be to scale the prior of one block of these same regressions.
+    scaled = [block for block in weights if block.scaled_by == name]
+    others = [use for use in uses[name] if use not in (use for _, use in entries)]
+    children = (
+        scaled[0].sites
+        if len(scaled) == 1 and set(scaled[0].regressions) <= set(regressions)
+        else ()
+    )
+    role = "noise_cov" if is_matrix else "noise_var"
+    sound = all(use.direct and use.argument == role and use.user in children for use in others)
+    return (
+        Noise(name, regressions, is_matrix, flat)
+        if (flat or conjugate) and sound and len(shapes) == 1
+        else None
+    )
+
+
+def _as_indicators(
+    reading: Reading, name: str, uses: Uses, weights: tuple[Weights, ...]
+) -> Indicators | None:
+    if not has_prior(reading, name, dist.BernoulliProbs) or len(uses[name]) != 1:
+        return None
+    (use,) = uses[name]
+    blocks = (
+        x for x in weights if use.user in x.sites and x.by_rows and x.regressions[0].kind != "glm"
+    )
+    if not (use.direct and use.argument == "included" and any(blocks)):
+        return None
+    rates = (
+        k
+        for k in uses
+        if uses[k] == [Use(name, "probs", True)] and has_prior(reading, k, dist.Beta)
+    )
+    return Indicators(name, use.user, next(rates, None))

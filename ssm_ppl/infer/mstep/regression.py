@@ -1,0 +1,112 @@
+"""The start, the transition and the emissions of a path, each seen as x = W v + noise."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssm_ppl.infer.reading import Reading
+from ssm_ppl.solvers.path import Observed, inner_emission
+
+Kind = Literal["start", "transition", "emission", "glm"]
+
+
+class Linear(NamedTuple):
+    """A regression's arrays. Their leading axes are the path's batch and time, or of length one."""
+
+    weights: Array  # (..., n, P), over v = (state, inputs, 1), or v = (1,) for the start
+    noise: Any  # (..., n) if `diagonal`, else (..., n, n); None for a GLM
+    diagonal: bool
+
+    def precision(self) -> Array:
+        return 1 / self.noise if self.diagonal else jnp.linalg.inv(self.noise)
+
+
+class Regression(NamedTuple):
+    kind: Kind
+    path: str
+    site: str
+
+    @property
+    def is_latent(self) -> bool:
+        return self.kind in ("start", "transition")
+
+    @property
+    def weight_arguments(self) -> tuple[str, ...]:
+        if self.kind == "start":
+            return ("initial_mean",)
+        return ("transition" if self.is_latent else "loadings", "input_weights", "bias")
+
+    @property
+    def noise_arguments(self) -> tuple[str, ...]:
+        return ("initial_cov",) if self.kind == "start" else ("noise_cov", "noise_var")
+
+    def observed(self, reading: Reading) -> Observed:
+        """The emission and its data, with any flow undone."""
+        path = reading.paths[self.path].unwarped()[0]
+        return next(site for site in path.observed if site.name == self.site)
+
+    def distribution(self, reading: Reading) -> Any:
+        path = reading.paths[self.path]
+        if self.is_latent:
+            return path.dynamics
+        return next(
+            inner_emission(site.emission) for site in path.observed if site.name == self.site
+        )
+
+    def _parts(self, reading: Reading) -> dict[str, Array]:
+        own = self.distribution(reading)
+        if self.kind == "start":
+            return {"initial_mean": own.start().mean[..., None, :, None]}
+        matrices = [name for name in self.weight_arguments[:2] if name in own.given()]
+        return {name: own.timed(name) for name in matrices} | {"bias": own.timed("bias")[..., None]}
+
+    def columns(self, reading: Reading, arguments: tuple[str, ...]) -> np.ndarray:
+        """Where the given arguments lie among the columns of W."""
+        parts = self._parts(reading)
+        owners = np.repeat(list(parts), [part.shape[-1] for part in parts.values()])
+        return np.concatenate([np.flatnonzero(owners == argument) for argument in arguments])
+
+    def arrays(self, reading: Reading) -> Linear:
+        own, parts = self.distribution(reading), self._parts(reading).values()
+        ndim = len(reading.paths[self.path].batch_shape) + 1
+        rows = jnp.broadcast_shapes((1,) * (ndim + 1), *(part.shape[:-1] for part in parts))
+        weights = jnp.concatenate([jnp.broadcast_to(x, rows + x.shape[-1:]) for x in parts], -1)
+        if self.kind == "glm":
+            return Linear(weights, None, True)
+        diagonal = self.kind != "start" and own.noise_name == "noise_var"
+        noise = (
+            own.start().cov[..., None, :, :] if self.kind == "start" else own.timed(own.noise_name)
+        )
+        return Linear(
+            weights, jnp.expand_dims(noise, range(ndim + 2 - diagonal - noise.ndim)), diagonal
+        )
+
+    def regressors(self, reading: Reading, states: Array) -> Array:
+        """v at each step, given the states. A transition's are those of the step before."""
+        ones = jnp.ones_like(states[..., :1])
+        if self.kind == "start":
+            return ones
+        own = self.distribution(reading)
+        parts = [jnp.roll(states, 1, axis=-2) if self.is_latent else states]
+        if "inputs" in own.given():
+            inputs = jnp.nan_to_num(own.array("inputs"))
+            parts.append(jnp.broadcast_to(inputs, states.shape[:-1] + inputs.shape[-1:]))
+        return jnp.concatenate([*parts, ones], -1)
+
+    def counted(self, reading: Reading) -> Array:
+        """Which targets enter the statistics: (..., T, n), or (..., T, 1) if rows go together."""
+        path = reading.paths[self.path]
+        shape, is_first = (*path.batch_shape, path.num_steps), jnp.arange(path.num_steps) == 0
+        if path.gaps == "none":
+            active = seen = jnp.ones((*shape, 1), bool)
+        elif self.is_latent:
+            active = path.active_steps()[..., None]
+        else:
+            seen = ~jnp.isnan(self.observed(reading).value)
+            seen = jnp.broadcast_to(seen, shape + seen.shape[-1:])
+        if self.is_latent:
+            return active & (is_first if self.kind == "start" else ~is_first)[:, None]
+        is_full = self.kind == "emission" and self.distribution(reading).noise_name == "noise_cov"
+        return seen.any(-1, keepdims=True) if is_full else seen

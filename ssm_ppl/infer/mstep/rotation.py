@@ -1,0 +1,296 @@
+"""Parameter expansion: change the state to R z, and every weight with it.
+
+That leaves the data's density alone, but not the priors, nor a state noise that is held fixed. With
+the ARD precisions and the state noise at their best for each R (integrated out, under Gibbs), the
+objective is a cheap function of R. EM and VBEM climb it. Gibbs takes Metropolis steps on it, in
+which its log-determinant term is the Jacobian of the move.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from ssm_ppl.distributions.gaussian import singular_argument
+from ssm_ppl.filtering.linalg import diagonal
+from ssm_ppl.infer.lbfgs import ascend
+from ssm_ppl.infer.mstep import noise
+from ssm_ppl.infer.mstep.estimate import Estimate, Extraction, extract_noise, extract_precision
+from ssm_ppl.infer.mstep.plan import CORRELATED, Noise, Plan, Weights
+from ssm_ppl.infer.mstep.regression import Regression
+from ssm_ppl.infer.mstep.statistics import Statistics
+from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep, residual_scatter, weight_variances
+from ssm_ppl.infer.mstep.weights import Layout, weight_prior
+from ssm_ppl.infer.reading import Reading, Values
+from ssm_ppl.infer.relevance import has_prior, precision_posterior
+from ssm_ppl.infer.varimax import varimax
+from ssm_ppl.priors.conjugate import ConjugateNormal
+
+ASCENT_STEPS = 15
+METROPOLIS_STEPS = 6
+# Varimax turns the factors whose loadings carry at least this share of the strongest one's weight.
+LEAST_STRENGTH = 0.02
+
+
+def obstacle(plan: Plan, reading: Reading, path: str) -> str | None:
+    """Why the path's state cannot be rotated, if it cannot."""
+    own = [x for x in plan.regressions if x.path == path]
+    if singular_argument(reading.paths[path].dynamics):
+        return "its initial covariance is singular"
+    for regression in own:
+        blocks = [x for x in plan.weights if regression in x.regressions]
+        if regression.kind == "glm":
+            return f'"{regression.site}" is not Gaussian'
+        if regression in plan.touched and (regression.is_latent or regression in plan.restated):
+            return f'"{regression.site}" depends on a site that has no closed form'
+        if not regression.is_latent and not any("loadings" in x.arguments for x in blocks):
+            return f'the loadings of "{regression.site}" are not a conjugate site'
+        linear = regression.arrays(reading)
+        leading = linear.weights.shape[:-2] + linear.noise.shape[: linear.weights.ndim - 2]
+        sharing = [
+            x
+            for x in (*plan.weights, *plan.noises)
+            if regression in x.regressions and len(x.regressions) > 1
+        ]
+        if set(leading) != {1} or sharing:
+            return f'the matrices of "{regression.site}" vary by step or trial, or are shared'
+        correlated = any(has_prior(reading, name, *CORRELATED) for x in blocks for name in x.sites)
+        scaled = any(
+            has_prior(reading, name, ConjugateNormal)
+            and reading.prior(name).noise_cov is not None
+            and not (x.scaled_by and regression.kind == "start")
+            for x in blocks
+            for name in x.sites
+        )
+        if (
+            correlated
+            or scaled
+            or (regression.kind == "transition" and any(x.scaled_by for x in blocks))
+        ):
+            return f'the weights of "{regression.site}" have a correlated prior'
+    return None
+
+
+@dataclass
+class Rotation:
+    """The objective as a function of R, for one path."""
+
+    sweep: Sweep
+    estimate: Estimate
+    statistics: AllStatistics
+    path: str
+
+    def __post_init__(self) -> None:
+        plan = self.sweep.plan
+        self.reading = self.sweep.program.read(self.estimate.values)
+        self.size = self.reading.paths[self.path].dynamics.event_shape[1]
+        self.regressions = [x for x in plan.regressions if x.path == self.path]
+        self.blocks = [x for x in plan.weights if x.regressions[0].path == self.path]
+        moved = {name for block in self.blocks for name in block.sites}
+        self.relevances = [x for x in plan.relevances if moved & set(x.weights)]
+        self.num_states = sum(
+            self.statistics[x].count.sum() for x in self.regressions if x.is_latent
+        )
+        is_sparse = any(x.weights in moved for x in plan.indicators)
+        self.scale_only = is_sparse & (self.sweep.step >= self.sweep.schedule.burn_in)
+        self.turns_once = is_sparse and self.sweep.schedule.burn_in > 0
+
+    def _sides(self, regression: Regression, R: Array) -> tuple[Array | None, Array]:
+        """L and G such that the targets become L x and the regressors G v."""
+        width = self.statistics[regression].vv.shape[-1]
+        G = jnp.eye(1) if regression.kind == "start" else block_diag(R, jnp.eye(width - self.size))
+        return R if regression.is_latent else None, G
+
+    def _moved_block(self, block: Weights, R: Array, inverse: Array) -> tuple[Array, Array]:
+        """The block's mean and variances afterwards."""
+        layout, regression = Layout(block, self.reading), block.regressions[0]
+        columns = regression.columns(self.reading, block.arguments)
+        L, H = (
+            self._sides(regression, R)[0],
+            self._sides(regression, inverse)[1][columns][:, columns],
+        )
+        mean = layout.join(self.estimate.values) @ H
+        cov = self.estimate.factors.get(block.sites[0])
+        if cov is None:
+            variances = jnp.zeros_like(mean)
+        elif L is None or block.by_rows:
+            variances = ((layout.row_blocks(cov) @ H) * H).sum(-2)
+            variances = variances if L is None else L**2 @ variances
+        else:
+            across = jnp.einsum("...ipjq,pc,qc->...ijc", layout.pairs(cov), H, H)
+            variances = jnp.einsum("ai,aj,...ijc->...ac", L, L, across)
+        return mean if L is None else L @ mean, variances
+
+    def _moved_statistics(self, regression: Regression, R: Array, inverse: Array) -> Statistics:
+        (L, G), H, old = (
+            self._sides(regression, R),
+            self._sides(regression, inverse)[1],
+            self.statistics[regression],
+        )
+        new = old._replace(origin=old.origin @ H, vv=G @ old.vv @ G.T, ev=old.ev @ G.T)
+        return (
+            new
+            if L is None
+            else new._replace(origin=L @ new.origin, ev=L @ new.ev, ee=L @ old.ee @ L.T)
+        )
+
+    def _scatter(self, regression: Regression, R: Array, inverse: Array, values: Values) -> Array:
+        """E[Σ e eᵀ] of a latent regression afterwards. Weights that are constants do not move."""
+        old, weights = self.statistics[regression], regression.arrays(self.reading).weights
+        total = residual_scatter(
+            self.sweep.plan, self.reading, self.estimate, regression, old, True
+        )
+        spread = total - old.about(weights).ee
+        for block in (x for x in self.blocks if regression in x.regressions):
+            columns = regression.columns(self.reading, block.arguments)
+            weights = weights.at[..., columns].set(Layout(block, self.reading).join(values))
+        return self._moved_statistics(regression, R, inverse).about(weights).ee + R @ spread @ R.T
+
+    def _noise_belief(self, block: Noise, scatter: Array, values: Values) -> noise.InverseWishart:
+        count = self.statistics[block.regressions[0]].count
+        belief = noise.noise_prior(block, self.reading)
+        belief = noise.observe(
+            block, belief, count, scatter if block.is_matrix else diagonal(scatter)
+        )
+        scaled = self.sweep.plan.scaled_weights(block.site)
+        children = {name: values[name] for name in (scaled.sites if scaled else ())}
+        counts = self.sweep.how is not Extraction.MOMENTS or block.flat
+        return noise.observe_weights(block, belief, self.reading, children, counts)
+
+    def _log_jacobian(self, block: Weights, R: Array, log_det: Array) -> Array:
+        """How much the move stretches the block, which is also the gain in the entropy of q."""
+        regression, how = block.regressions[0], self.sweep.how
+        scales_with_noise = how is Extraction.MOMENTS and regression.is_latent and block.scaled_by
+        if how is Extraction.MODE or block.flat or scales_with_noise:
+            return jnp.zeros(())
+        layout = Layout(block, self.reading)
+        columns = regression.columns(self.reading, block.arguments)
+        # Spread over the states, the determinant serves a full R and a diagonal one alike.
+        logs = jnp.where(
+            self.scale_only,
+            jnp.log(jnp.abs(jnp.where(self.scale_only, jnp.diag(R), 1))),
+            log_det / self.size,
+        )
+        by_column = jnp.pad(logs, (0, columns.max() + 1))[columns] * (regression.kind != "start")
+        by_row = logs[:, None] if regression.is_latent else 0
+        return (weight_prior(layout, self.reading).kept * (by_row - by_column)).sum()
+
+    def evaluate(self, R: Array) -> tuple[Array, Values, dict]:
+        """The objective, the moved weights, and the conditionals of what was optimised out."""
+        plan, inverse, log_det = self.sweep.plan, jnp.linalg.inv(R), jnp.linalg.slogdet(R)[1]
+        total, values, beliefs = self.num_states * log_det, dict(self.estimate.values), {}
+        variances = weight_variances(plan, self.reading, self.estimate)
+        with_relevance = {name for x in self.relevances for name in x.weights}
+        for block in self.blocks:
+            layout = Layout(block, self.reading)
+            mean, spread = self._moved_block(block, R, inverse)
+            values |= layout.split(mean)
+            variances |= {
+                k: x[:, None] if x.ndim == 1 else x for k, x in layout.split(spread).items()
+            }
+            total += self._log_jacobian(block, R, log_det)
+            if not (block.scaled_by and block.regressions[0].is_latent):
+                prior = weight_prior(layout, self.reading)
+                fixed = layout.join({name: name not in with_relevance for name in block.sites})
+                squares = fixed * prior.kept * ((mean - prior.mean) ** 2 + spread)
+                total -= (layout.unstack(diagonal(prior.precision)) * squares).sum() / 2
+        for relevance in self.relevances:
+            beliefs[relevance] = concentration, rate = precision_posterior(
+                relevance, self.reading, values, variances
+            )
+            total -= (concentration * jnp.log(rate)).sum()
+        for regression in (x for x in self.regressions if x.is_latent):
+            scatter = self._scatter(regression, R, inverse, values)
+            site = next((x for x in plan.noises if regression in x.regressions), None)
+            if site is None:
+                linear = regression.arrays(self.reading)
+                total -= (
+                    linear.precision() * (diagonal(scatter) if linear.diagonal else scatter)
+                ).sum() / 2
+            else:
+                beliefs[site] = belief = self._noise_belief(site, scatter, values)
+                at_mode = self.sweep.how is Extraction.MODE or site.flat
+                power = belief.dof[..., 0, 0] + at_mode * (belief.size + 1)
+                total -= (power * belief.log_det_scale()).sum() / 2
+        return total, values, beliefs
+
+    def apply(self, R: Array) -> tuple[Estimate, AllStatistics]:
+        """The covariances of the weights go stale here; the sweep that follows replaces them."""
+        _, values, beliefs = self.evaluate(R)
+        estimate, how, keys = self.estimate.with_values(values), self.sweep.how, self.sweep.keys
+        for block, belief in beliefs.items():
+            if isinstance(block, Noise):
+                estimate = extract_noise(estimate, block, belief, how, next(keys))
+            else:
+                estimate = extract_precision(estimate, block.site, belief, how, next(keys))
+        moved = {x: self._moved_statistics(x, R, jnp.linalg.inv(R)) for x in self.regressions}
+        return estimate, {**self.statistics, **moved}
+
+    def choose(self) -> Array:
+        R = (
+            self._metropolis(next(self.sweep.keys))
+            if self.sweep.how is Extraction.DRAW
+            else self._climb()
+        )
+        if not self.turns_once:
+            return R
+        # The last step before pruning seeks the basis in which loadings are nearest to sparse.
+        return jax.lax.cond(
+            self.sweep.step == self.sweep.schedule.burn_in - 1, self._varimax, lambda: R
+        )
+
+    def _allowed(self, change: Array) -> Array:
+        return jnp.where(self.scale_only, jnp.diag(jnp.diag(change)), change)
+
+    def _climb(self) -> Array:
+        identity = jnp.eye(self.size)
+        to_matrix = lambda x: identity + self._allowed(x) / jnp.sqrt(self.num_states + 1)  # noqa: E731
+        return to_matrix(
+            ascend(lambda x: self.evaluate(to_matrix(x))[0], 0 * identity, ASCENT_STEPS)
+        )
+
+    def _metropolis(self, key: Array) -> Array:
+        """Proposals come from Cayley's map of a symmetric law, so R and R⁻¹ are equally likely.
+
+        They alternate between stretches and turns, at sizes spread over two decades.
+        """
+        identity, keys = jnp.eye(self.size), jax.random.split(key, 3)
+        normals = jax.random.normal(keys[0], (METROPOLIS_STEPS, self.size, self.size))
+        signs = jnp.where(
+            (jnp.arange(METROPOLIS_STEPS) % 2 == 0) | self.scale_only | (self.size == 1), 1, -1
+        )
+        sizes = (
+            10 ** jax.random.uniform(keys[1], (METROPOLIS_STEPS,), minval=-2, maxval=0) / self.size
+        )
+        changes = (
+            jax.vmap(self._allowed)(normals + signs[:, None, None] * normals.mT)
+            * sizes[:, None, None]
+        )
+        proposals = jnp.linalg.solve(identity - changes / 2, identity + changes / 2)
+        thresholds = jnp.log(jax.random.uniform(keys[2], (METROPOLIS_STEPS,)))
+
+        def step(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, None]:
+            R, height = state
+            reached = self.evaluate(inputs[0] @ R)[0]
+            accept = reached - height > inputs[1]
+            return (jnp.where(accept, inputs[0] @ R, R), jnp.where(accept, reached, height)), None
+
+        # The first step is sure to accept the identity, and so finds the starting height.
+        inputs = jnp.concatenate([identity[None], proposals]), jnp.pad(thresholds, (1, 0))
+        return jax.lax.scan(step, (identity, jnp.array(-jnp.inf)), inputs)[0][0]
+
+    def _varimax(self) -> Array:
+        parts = []
+        for regression in (x for x in self.regressions if not x.is_latent):
+            linear = regression.arrays(self.reading)
+            variances = linear.noise if linear.diagonal else diagonal(linear.noise)
+            parts.append(
+                (linear.weights[..., : self.size] / jnp.sqrt(variances)[..., None]).reshape(
+                    -1, self.size
+                )
+            )
+        loadings = jnp.concatenate(parts)
+        strengths = (loadings**2).sum(0)
+        return varimax(loadings, strengths > LEAST_STRENGTH * strengths.max()).T

@@ -1,0 +1,219 @@
+"""One pass over the blocks that have closed forms: weights, noise, precisions, inclusion rates."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import digamma, logit
+
+from ssm_ppl.filtering.linalg import diagonal
+from ssm_ppl.infer.mstep import glm, noise, weights
+from ssm_ppl.infer.mstep.estimate import (
+    Estimate,
+    Extraction,
+    extract_noise,
+    extract_precision,
+    extract_rate,
+)
+from ssm_ppl.infer.mstep.plan import Indicators, Noise, Plan, Weights
+from ssm_ppl.infer.mstep.regression import Regression
+from ssm_ppl.infer.mstep.sparsity import Schedule, draw_indicators
+from ssm_ppl.infer.mstep.statistics import States, Statistics
+from ssm_ppl.infer.program import Program
+from ssm_ppl.infer.reading import Reading
+from ssm_ppl.infer.relevance import precision_posterior, sum_to
+
+AllStatistics = Mapping[Regression, Statistics]
+
+
+def key_stream(key: Array) -> Iterator[Array]:
+    return (jax.random.fold_in(key, index) for index in count())
+
+
+def log_mean_gap(belief: tuple[Array, Array]) -> Array:
+    """E[log α] - log E[α] for a gamma distribution."""
+    return digamma(belief[0]) - jnp.log(belief[0])
+
+
+def weight_variances(plan: Plan, reading: Reading, estimate: Estimate) -> dict[str, Array]:
+    """The variance of each weight under q, shaped as columns."""
+    found = {}
+    for block in (x for x in plan.weights if x.sites[0] in estimate.factors):
+        layout = weights.Layout(block, reading)
+        parts = layout.split(layout.unstack(diagonal(estimate.factors[block.sites[0]])))
+        found |= {name: part[:, None] if part.ndim == 1 else part for name, part in parts.items()}
+    return found
+
+
+def residual_scatter(
+    plan: Plan,
+    reading: Reading,
+    estimate: Estimate,
+    regression: Regression,
+    statistics: Statistics,
+    is_matrix: bool,
+) -> Array:
+    """E[Σ e eᵀ] at the current weights, but for the spread of weights that the noise scales."""
+    scatter = statistics.about(regression.arrays(reading).weights).scatter(is_matrix)
+    for block in plan.weights:
+        if (
+            regression in block.regressions
+            and block.sites[0] in estimate.factors
+            and not block.scaled_by
+        ):
+            columns = regression.columns(reading, block.arguments)
+            vv, cov = statistics.vv[..., columns, :][..., columns], estimate.factors[block.sites[0]]
+            scatter += weights.added_scatter(weights.Layout(block, reading), cov, vv, is_matrix)
+    return scatter
+
+
+@dataclass
+class Sweep:
+    program: Program
+    plan: Plan
+    how: Extraction
+    schedule: Schedule
+    step: Array
+    keys: Iterator[Array]
+
+    def regressions(
+        self, estimate: Estimate, statistics: AllStatistics, states: Mapping[str, States]
+    ) -> Estimate:
+        """Weights, then noise. Weights that a noise site scales are integrated out of its update."""
+        for block in self.plan.weights:
+            if block.regressions[0].kind == "glm":
+                estimate = self._glm_weights(estimate, block, states[block.regressions[0].path])
+            else:
+                estimate = self._indicators(estimate, block, statistics)
+                estimate = self._weights(
+                    estimate, block, statistics, Extraction.MODE if block.scaled_by else self.how
+                )
+        for site in self.plan.noises:
+            estimate = self._noise(estimate, site, statistics)
+            if (scaled := self.plan.scaled_weights(site.site)) and self.how is not Extraction.MODE:
+                estimate = self._weights(estimate, scaled, statistics, self.how)
+        return estimate
+
+    def hyperparameters(self, estimate: Estimate) -> Estimate:
+        reading = self.program.read(estimate.values)
+        variances = weight_variances(self.plan, reading, estimate)
+        for block in self.plan.relevances:
+            belief = precision_posterior(block, reading, estimate.values, variances)
+            estimate = extract_precision(estimate, block.site, belief, self.how, next(self.keys))
+        for site, _, rate in self.plan.indicators:
+            if rate:
+                prior, shape = reading.prior(rate), jnp.shape(estimate.values[rate])
+                # Until indicators are drawn, they say nothing of their rate.
+                included, informed = estimate.values[site], self.step >= self.schedule.burn_in
+                ones, zeros = (informed * sum_to(x, shape) for x in (included, 1 - included))
+                belief = prior.concentration1 + ones, prior.concentration0 + zeros
+                estimate = extract_rate(estimate, rate, belief, self.how, next(self.keys))
+        return estimate
+
+    def _quadratic(
+        self, estimate: Estimate, block: Weights, statistics: AllStatistics
+    ) -> tuple[Reading, weights.Layout, weights.Prior, weights.Quadratic]:
+        reading = self.program.read(estimate.values)
+        layout = weights.Layout(block, reading)
+        prior, terms = (
+            weights.weight_prior(layout, reading),
+            weights.data_terms(layout, reading, statistics),
+        )
+        return (
+            reading,
+            layout,
+            prior,
+            weights.with_prior(layout, prior, layout.join(estimate.values), terms),
+        )
+
+    def _weights(
+        self, estimate: Estimate, block: Weights, statistics: AllStatistics, how: Extraction
+    ) -> Estimate:
+        _, layout, prior, quadratic = self._quadratic(estimate, block, statistics)
+        posterior = weights.solve(quadratic, layout.stack(prior.kept))
+        value = posterior.draw(next(self.keys)) if how is Extraction.DRAW else posterior.mean
+        factors = (
+            {block.sites[0]: posterior.cov()}
+            if how is Extraction.MOMENTS and not block.flat
+            else None
+        )
+        return estimate.with_values(layout.split(layout.unstack(value)), factors)
+
+    def _glm_weights(self, estimate: Estimate, block: Weights, states: States) -> Estimate:
+        reading = self.program.read(estimate.values)
+        layout = weights.Layout(block, reading)
+        matrix = glm.newton_update(layout, reading, weights.weight_prior(layout, reading), states)
+        return estimate.with_values(layout.split(matrix))
+
+    def _noise(self, estimate: Estimate, block: Noise, statistics: AllStatistics) -> Estimate:
+        reading = self.program.read(estimate.values)
+        belief = noise.noise_prior(block, reading)
+        for regression in block.regressions:
+            own = statistics[regression]
+            scatter = residual_scatter(
+                self.plan, reading, estimate, regression, own, block.is_matrix
+            )
+            belief = noise.observe(block, belief, own.count, scatter)
+        if scaled := self.plan.scaled_weights(block.site):
+            children = {name: estimate.values[name] for name in scaled.sites}
+            counts = self.how is Extraction.MODE or block.flat
+            belief = noise.observe_weights(block, belief, reading, children, counts)
+        return extract_noise(estimate, block, belief, self.how, next(self.keys))
+
+    def _indicators(
+        self, estimate: Estimate, block: Weights, statistics: AllStatistics
+    ) -> Estimate:
+        members = {x.weights: x for x in self.plan.indicators if x.weights in block.sites}
+        if not members:
+            return estimate
+        reading, layout, prior, quadratic = self._quadratic(estimate, block, statistics)
+        odds = {
+            name: self._log_odds(estimate, reading, members[name]) if name in members else 0.0
+            for name in block.sites
+        }
+        columns = np.flatnonzero(
+            np.repeat([name in members for name in block.sites], layout.widths)
+        )
+        inputs = (
+            next(self.keys),
+            quadratic,
+            diagonal(prior.precision),
+            prior.kept,
+            layout.join(odds),
+            columns,
+        )
+        drawn, probabilities = jax.lax.cond(
+            self.schedule.is_drawing(self.step),
+            lambda: draw_indicators(*inputs),
+            lambda: (prior.kept, prior.kept.astype(quadratic.point.dtype)),
+        )
+        for name, member in members.items():
+            included = layout.split(drawn)[name]
+            if self.schedule.num_draws is not None:
+                average = (
+                    estimate.inclusion[member.site]
+                    + self.schedule.share(self.step) * layout.split(probabilities)[name]
+                )
+                included = jnp.where(self.step >= self.schedule.end, average > 0.5, included)
+                estimate = estimate._replace(inclusion=estimate.inclusion | {member.site: average})
+            estimate = estimate.with_values(
+                {member.site: included.astype(estimate.values[member.site].dtype)}
+            )
+        return estimate
+
+    def _log_odds(self, estimate: Estimate, reading: Reading, member: Indicators) -> Any:
+        """The prior log odds of inclusion. Under VBEM, logs are averaged over q."""
+        if member.rate in estimate.factors:
+            ones, zeros = estimate.factors[member.rate]  # type: ignore[index]
+            odds = digamma(ones) - digamma(zeros)
+        else:
+            odds = logit(reading.prior(member.site).probs)
+        for block in self.plan.relevances:
+            if member.weights in block.weights and block.site in estimate.factors:
+                odds += log_mean_gap(estimate.factors[block.site]) / 2
+        return odds

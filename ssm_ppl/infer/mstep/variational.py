@@ -1,0 +1,157 @@
+"""The E-step of VBEM, its ELBO, and draws from its approximate posterior q.
+
+Averaging log p(x | v) over q gives the density at the mean weights and the harmonic-mean noise,
+times exp(-½ vᵀMv), where M sums the covariances of the rows that are counted at that step, times a
+constant for the noise. That is one more Gaussian factor on the state.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import digamma
+
+from ssm_ppl.distributions.batching import over_batch
+from ssm_ppl.filtering.chain import factors_from_information
+from ssm_ppl.filtering.expansion import smooth_relative
+from ssm_ppl.filtering.linalg import matvec
+from ssm_ppl.filtering.observations import information
+from ssm_ppl.infer.mstep import noise, weights
+from ssm_ppl.infer.mstep.estimate import Estimate, draw_gamma
+from ssm_ppl.infer.mstep.plan import Plan
+from ssm_ppl.infer.mstep.regression import Regression
+from ssm_ppl.infer.mstep.statistics import States
+from ssm_ppl.infer.mstep.sweep import AllStatistics, key_stream, log_mean_gap
+from ssm_ppl.infer.reading import Reading, Values
+
+
+def uncertainty(plan: Plan, reading: Reading, estimate: Estimate, regression: Regression) -> Array:
+    """M at each step."""
+    linear, counted = regression.arrays(reading), regression.counted(reading)
+    width, precision = linear.weights.shape[-1], linear.precision()
+    total = jnp.zeros((*counted.shape[:-1], width, width))
+    for block in plan.weights:
+        if regression in block.regressions and block.sites[0] in estimate.factors:
+            layout, cov = weights.Layout(block, reading), estimate.factors[block.sites[0]]
+            if linear.diagonal:
+                rows = layout.row_blocks(cov)[..., 0, :, :, :]
+                M = jnp.einsum("...ti,...ipq->...tpq", counted * precision, rows)
+            else:
+                M = counted[..., None] * jnp.einsum(
+                    "...ij,...ipjq->...pq", precision, layout.pairs(cov)
+                )
+            place = jnp.eye(width)[regression.columns(reading, block.arguments)]
+            total += M if len(place) == width else place.T @ M @ place
+    return total
+
+
+def smooth(plan: Plan, reading: Reading, estimate: Estimate, name: str) -> tuple[States, Array]:
+    """q(path), and the log of its normaliser but for the constant of the noise."""
+    path, log_det = reading.paths[name].unwarped()
+    size, shape = path.dynamics.event_shape[1], (*path.batch_shape, path.num_steps)
+    corrections = {
+        x: uncertainty(plan, reading, estimate, x) for x in plan.regressions if x.path == name
+    }
+    J, h = jnp.zeros((*shape, size, size)), jnp.zeros((*shape, size))
+    for regression, M in corrections.items():
+        if regression.kind != "start":
+            known = regression.regressors(reading, 0 * h)
+            # A transition's regressors are the states of the step before.
+            shift = -1 if regression.is_latent else 0
+            J += jnp.roll(M[..., :size, :size], shift, axis=-3)
+            h -= jnp.roll(matvec(M[..., :size, :], known), shift, axis=-2)
+
+    def one(index: tuple[Array, ...]) -> tuple[States, Array]:
+        dynamics, sites = path.sequence(index)
+        precision, shift, cells = (
+            J[index],
+            h[index],
+            [site.emission.cells(site.value) for site in sites],
+        )
+        for site, part in zip(sites, cells, strict=True):
+            loadings = part.loadings[0] if len(part.loadings) == 1 else part.loadings
+            terms = information(loadings, 1.0 - jnp.isnan(site.value), part.guess)
+            precision, shift = precision + terms[0], shift + terms[1]
+        smoothed = smooth_relative(dynamics.chain(), factors_from_information(precision, shift))
+        fit = sum(part.log_prob(matvec(part.loadings, smoothed.means)).sum() for part in cells)
+        return States(*smoothed[:3]), smoothed.log_normalizer + fit
+
+    states, totals = over_batch(one, path.batch_shape)
+    total = totals.sum() + log_det.sum()
+    for regression, M in corrections.items():
+        v = regression.regressors(reading, states.means)
+        total -= (v * matvec(M, v)).sum() / 2
+    return states, total
+
+
+def parameter_terms(
+    plan: Plan, reading: Reading, estimate: Estimate, statistics: AllStatistics
+) -> Array:
+    """The rest of the ELBO: the constants of the noise, less every KL divergence."""
+    factors = estimate.factors
+    total = reading.log_prior(skip=reading.free_sites())
+    for block in (x for x in plan.weights if not x.flat):
+        layout = weights.Layout(block, reading)
+        prior = weights.weight_prior(layout, reading)
+        total -= weights.divergence(
+            layout, prior, layout.join(estimate.values), factors[block.sites[0]]
+        )
+    for site in (x for x in plan.noises if not x.flat):
+        belief, prior_belief = factors[site.site], noise.noise_prior(site, reading)
+        counts = belief._replace(dof=0 * belief.dof)
+        for own in (statistics[regression] for regression in site.regressions):
+            counts = noise.observe(site, counts, own.count, own.scatter(site.is_matrix))
+        total += (counts.dof[..., 0, 0] * belief.log_det_gap()).sum() / 2 - belief.divergence(
+            prior_belief
+        )
+    for name, children in plan.relevances:
+        total -= dist.kl_divergence(dist.Gamma(*factors[name]), reading.prior(name)).sum()
+        total += (
+            sum((reading.prior(x).kept() * log_mean_gap(factors[name])).sum() for x in children) / 2
+        )
+    for name, _, rate in plan.indicators:
+        included = estimate.values[name]
+        if rate is None:
+            total += reading.trace[name]["fn"].log_prob(included).sum()
+        else:
+            ones, zeros = factors[rate]
+            total += (digamma(jnp.where(included, ones, zeros)) - digamma(ones + zeros)).sum()
+            total -= dist.kl_divergence(dist.Beta(ones, zeros), reading.prior(rate)).sum()
+    return total
+
+
+def posterior_means(plan: Plan, estimate: Estimate) -> Values:
+    blocks = (x for x in plan.noises if not x.flat)
+    return estimate.values | {
+        x.site: noise.as_value(x, estimate.factors[x.site].mean()) for x in blocks
+    }
+
+
+def draw(key: Array, plan: Plan, reading: Reading, estimate: Estimate) -> Values:
+    """One draw of every site from q."""
+    keys, factors, values = key_stream(key), estimate.factors, dict(estimate.values)
+    noises = {x.site: x for x in plan.noises if not x.flat}
+    values |= {
+        name: noise.as_value(x, factors[name].draw(next(keys))) for name, x in noises.items()
+    }
+    values |= {x.site: draw_gamma(next(keys), *factors[x.site]) for x in plan.relevances}
+    values |= {
+        x.rate: jax.random.beta(next(keys), *factors[x.rate]) for x in plan.indicators if x.rate
+    }
+    for block in (x for x in plan.weights if not x.flat):
+        layout = weights.Layout(block, reading)
+        kept = layout.stack(weights.weight_prior(layout, reading).kept)
+        root = jnp.linalg.cholesky(weights.restrict(factors[block.sites[0]], kept))
+        deviation = layout.unstack(kept * matvec(root, jax.random.normal(next(keys), kept.shape)))
+        if block.scaled_by in noises:
+            drawn, typical = values[block.scaled_by], estimate.values[block.scaled_by]  # type: ignore[index]
+            if noises[block.scaled_by].is_matrix:  # type: ignore[index]
+                deviation = (
+                    jnp.linalg.cholesky(drawn)
+                    @ jnp.linalg.inv(jnp.linalg.cholesky(typical))
+                    @ deviation
+                )
+            else:
+                deviation *= jnp.sqrt(drawn / typical)[..., None]
+        values |= layout.split(layout.join(estimate.values) + deviation)
+    return values

@@ -1,0 +1,200 @@
+"""The Gaussian conditional of a block of weights.
+
+The block is an (n, p) matrix. Its precision and covariance are stored as a stack of square blocks:
+n of size p if rows are independent, and otherwise one of size n p.
+"""
+
+from collections.abc import Mapping
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from ssm_ppl.distributions.arguments import as_float
+from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, matvec, outer
+from ssm_ppl.infer.mstep.plan import Weights
+from ssm_ppl.infer.mstep.regression import Regression
+from ssm_ppl.infer.mstep.statistics import Statistics
+from ssm_ppl.infer.reading import Reading, Values
+from ssm_ppl.infer.relevance import sum_to
+from ssm_ppl.priors.conjugate import ConjugateNormal
+
+# Damps the step of a weight without a prior, so that one which the data leaves free stays put.
+DAMPING = 1e-12
+
+
+class Layout:
+    """Converts between a block's sites, its matrix, and its stack of vectors."""
+
+    def __init__(self, block: Weights, reading: Reading) -> None:
+        own = block.regressions[0].distribution(reading)
+        self.block, self.num_rows = block, own.event_shape[1]
+        self.leading = (*own.batch_of(block.arguments[0]), 1)
+        self.shapes = [jnp.shape(own.raw(argument)) for argument in block.arguments]
+        self.widths = [
+            shape[-1] if len(own.axes[argument]) == 2 else 1
+            for shape, argument in zip(self.shapes, block.arguments, strict=True)
+        ]
+        self.shape = (*self.leading, self.num_rows, sum(self.widths))
+
+    def join(self, parts: Mapping[str, Any]) -> Array:
+        columns = [
+            jnp.broadcast_to(as_float(parts[name]), shape).reshape(*self.shape[:-1], -1)
+            for name, shape in zip(self.block.sites, self.shapes, strict=True)
+        ]
+        return jnp.concatenate(columns, -1)
+
+    def split(self, matrix: Array) -> Values:
+        parts = jnp.split(matrix, list(accumulate(self.widths))[:-1], -1)
+        return {
+            name: x.reshape(shape)
+            for name, x, shape in zip(self.block.sites, parts, self.shapes, strict=True)
+        }
+
+    def stack(self, matrix: Array) -> Array:
+        return matrix if self.block.by_rows else matrix.reshape(*self.leading, 1, -1)
+
+    def unstack(self, vectors: Array) -> Array:
+        return vectors.reshape(self.shape)
+
+    def pairs(self, blocks: Array) -> Array:
+        """One block of size n p, with axes (row, column, row, column)."""
+        return blocks.reshape(*self.shape, *self.shape[-2:])
+
+    def row_blocks(self, blocks: Array) -> Array:
+        return blocks if self.block.by_rows else jnp.einsum("...ipiq->...ipq", self.pairs(blocks))
+
+
+class Prior(NamedTuple):
+    mean: Array  # a matrix
+    precision: Array  # a stack of blocks
+    kept: Array  # a matrix, false where a weight is exactly zero
+
+
+def weight_prior(layout: Layout, reading: Reading) -> Prior:
+    means, precisions, kept, dense = {}, {}, {}, {}
+    for name in layout.block.sites:
+        prior = None if layout.block.flat else reading.prior(name)
+        means[name], precisions[name], kept[name] = getattr(prior, "loc", 0.0), 0.0, 1.0
+        if isinstance(prior, dist.Normal):
+            precisions[name] = 1 / as_float(prior.scale) ** 2
+        elif isinstance(prior, ConjugateNormal) and prior.noise_cov is None:
+            kept[name] = prior.kept().reshape(prior.event_shape)
+            entries = jnp.broadcast_to(prior.row_precisions() * prior.precision, prior.kept().shape)
+            precisions[name] = entries.reshape(prior.event_shape)
+        elif prior is not None:
+            dense[name] = reading.trace[name]["fn"]
+    precision = diagonal_matrix(layout.stack(layout.join(precisions)))
+    if dense:
+
+        def energy(vector: Array) -> Array:
+            parts = layout.split(layout.unstack(vector))
+            return -sum(prior.log_prob(parts[name]).sum() for name, prior in dense.items())  # type: ignore[return-value]
+
+        precision += jax.hessian(energy)(jnp.zeros(precision.shape[-1]))
+    return Prior(layout.join(means), precision, layout.join(kept) > 0)
+
+
+def data_terms(
+    layout: Layout, reading: Reading, statistics: Mapping[Regression, Statistics]
+) -> tuple[Array, Array]:
+    """The gradient and the precision that the regressions give the block, at its current value."""
+    gradient, precision = jnp.zeros(()), jnp.zeros(())
+    for regression in layout.block.regressions:
+        linear, columns = (
+            regression.arrays(reading),
+            regression.columns(reading, layout.block.arguments),
+        )
+        current = statistics[regression].about(linear.weights)
+        ev, vv, inverse = (
+            current.ev[..., columns],
+            current.vv[..., columns, :][..., columns],
+            linear.precision(),
+        )
+        if layout.block.by_rows:
+            blocks = inverse[..., None, None] * vv
+        else:
+            matrix = diagonal_matrix(inverse) if linear.diagonal else inverse
+            blocks = matrix[..., :, None, :, None] * vv[..., :, :, None, :]
+            blocks = blocks.reshape(*blocks.shape[:-4], 1, *[layout.num_rows * len(columns)] * 2)
+        gradient += sum_to(
+            inverse[..., None] * ev if linear.diagonal else inverse @ ev, layout.shape
+        )
+        precision += sum_to(blocks, layout.leading + blocks.shape[-3:])
+    return layout.stack(gradient), precision
+
+
+class Quadratic(NamedTuple):
+    """A log density with this gradient and minus this Hessian at `point`, as stacks."""
+
+    point: Array
+    gradient: Array
+    precision: Array
+
+    def moved(self, point: Array) -> "Quadratic":
+        return Quadratic(
+            point, self.gradient - matvec(self.precision, point - self.point), self.precision
+        )
+
+
+def with_prior(
+    layout: Layout, prior: Prior, current: Array, terms: tuple[Array, Array]
+) -> Quadratic:
+    point, (gradient, precision) = layout.stack(current), terms
+    if layout.block.flat:
+        sizes = diagonal(precision)
+        return Quadratic(
+            point, gradient, precision + diagonal_matrix(DAMPING * sizes + (sizes <= 0))
+        )
+    pull = matvec(prior.precision, layout.stack(prior.mean) - point)
+    return Quadratic(point, gradient + pull, precision + prior.precision)
+
+
+def restrict(blocks: Array, kept: Array) -> Array:
+    """Blocks in which the entries that are not kept are independent, with unit size."""
+    return jnp.where(outer(kept, kept), blocks, jnp.eye(blocks.shape[-1], dtype=blocks.dtype))
+
+
+class Posterior(NamedTuple):
+    mean: Array
+    root: Array  # of the precision
+    kept: Array
+
+    def cov(self) -> Array:
+        identity = jnp.broadcast_to(
+            jnp.eye(self.mean.shape[-1], dtype=self.mean.dtype), self.root.shape
+        )
+        inverse = solve_triangular(self.root, identity, lower=True)
+        return jnp.where(outer(self.kept, self.kept), inverse.mT @ inverse, 0)
+
+    def draw(self, key: Array) -> Array:
+        normals = jax.random.normal(key, (*self.mean.shape, 1), self.mean.dtype)
+        return self.mean + self.kept * solve_triangular(self.root.mT, normals)[..., 0]
+
+
+def solve(quadratic: Quadratic, kept: Array) -> Posterior:
+    point, gradient, precision = quadratic.moved(jnp.where(kept, quadratic.point, 0))
+    root = jnp.linalg.cholesky(restrict(precision, kept))
+    step = cho_solve((root, True), jnp.where(kept, gradient, 0)[..., None])[..., 0]
+    return Posterior(point + step, root, kept)
+
+
+def divergence(layout: Layout, prior: Prior, mean: Array, cov: Array) -> Array:
+    """KL(q ‖ prior) over the kept weights."""
+    kept = layout.stack(prior.kept)
+    error = jnp.where(kept, layout.stack(mean - prior.mean), 0)
+    roots = (jnp.linalg.cholesky(restrict(blocks, kept)) for blocks in (cov, prior.precision))
+    log_dets = sum(2 * jnp.log(diagonal(root)).sum() for root in roots)
+    return ((prior.precision * (cov + outer(error, error))).sum() - kept.sum() - log_dets) / 2
+
+
+def added_scatter(layout: Layout, cov: Array, vv: Array, is_matrix: bool) -> Array:
+    """What the block's uncertainty adds to the residuals' scatter, given vv over its columns."""
+    if is_matrix and not layout.block.by_rows and vv.shape[-3] == 1:
+        return jnp.einsum("...ipjq,...pq->...ij", layout.pairs(cov), vv[..., 0, :, :])
+    rows = (layout.row_blocks(cov) * vv).sum((-2, -1))
+    return diagonal_matrix(rows) if is_matrix else rows

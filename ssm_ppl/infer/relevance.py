@@ -1,0 +1,79 @@
+"""ARD precisions: their gamma conditionals, and the prior with them integrated out."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+from numpyro.distributions import Gamma
+
+from ssm_ppl.infer.reading import Reading
+from ssm_ppl.infer.roles import Use
+
+
+class Relevance(NamedTuple):
+    """A gamma site that is only ever the column precision of the `weights` sites."""
+
+    site: str
+    weights: tuple[str, ...]
+
+
+def sum_to(array: Array, shape: tuple[int, ...]) -> Array:
+    """Undo broadcasting, by summing."""
+    array = jnp.broadcast_to(array, jnp.broadcast_shapes(jnp.shape(array), shape))
+    array = array.sum(tuple(range(array.ndim - len(shape))))
+    return array.sum(tuple(i for i, size in enumerate(shape) if size == 1), keepdims=True)
+
+
+def find_relevances(reading: Reading, uses: Mapping[str, list[Use]]) -> tuple[Relevance, ...]:
+    return tuple(
+        Relevance(name, tuple(use.user for use in uses[name]))
+        for name, site in reading.free_sites().items()
+        if has_prior(reading, name, Gamma)
+        and uses[name]
+        and all(use.direct and use.argument == "precision" for use in uses[name])
+        and all(reading.prior(use.user).noise_cov is None for use in uses[name])
+    )
+
+
+def has_prior(reading: Reading, name: str, *kinds: type) -> bool:
+    site = reading.trace.get(name, {"type": "param"})
+    return site["type"] == "sample" and site["scale"] is None and type(reading.prior(name)) in kinds
+
+
+def precision_posterior(
+    block: Relevance, reading: Reading, values: Mapping[str, Any], variances: Mapping[str, Any]
+) -> tuple[Array, Array]:
+    """The concentration and rate of the precisions, given weights with these means and variances."""
+    prior, shape = reading.prior(block.site), jnp.shape(values[block.site])
+    concentration, rate = prior.concentration, prior.rate
+    for name in block.weights:
+        child = reading.prior(name)
+        concentration = concentration + sum_to(child.kept().sum(0), shape) / 2
+        rate = (
+            rate + sum_to(child.scaled_squares(values[name], variances.get(name, 0.0)), shape) / 2
+        )
+    return concentration, rate
+
+
+def expected_precisions(blocks: tuple[Relevance, ...], reading: Reading) -> dict[str, Array]:
+    return {
+        block.site: jnp.divide(*precision_posterior(block, reading, reading.values(), {}))
+        for block in blocks
+    }
+
+
+def collapsed_log_prior(blocks: tuple[Relevance, ...], reading: Reading) -> Array:
+    """The log prior with the precisions integrated out, which leaves each column Student's t."""
+    total = reading.log_prior(
+        skip={name for block in blocks for name in (block.site, *block.weights)}
+    )
+    for block in blocks:
+        prior = reading.prior(block.site)
+        concentration, rate = precision_posterior(block, reading, reading.values(), {})
+        before = gammaln(prior.concentration) - prior.concentration * jnp.log(prior.rate)
+        total += (gammaln(concentration) - concentration * jnp.log(rate) - before).sum()
+        for child in map(reading.prior, block.weights):
+            total += (child.kept() * jnp.log(child.row_precisions() / (2 * jnp.pi))).sum() / 2
+    return total
