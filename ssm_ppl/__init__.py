@@ -1,0 +1,39 @@
+"""Bayesian state-space models as ordinary NumPyro programs."""
+
+from ssm_ppl import datasets, handlers, infer, plots, priors, zoo
+from ssm_ppl.distributions import (
+    FlowEmission,
+    GaussianEmission,
+    GLMEmission,
+    LinearDynamics,
+    NonlinearDynamics,
+    NonlinearEmission,
+    PoissonEmission,
+    per_step,
+)
+from ssm_ppl.validation import FitWarning
+from ssm_ppl.workflow import Fit, fit, load, simulate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Fit",
+    "FitWarning",
+    "FlowEmission",
+    "GLMEmission",
+    "GaussianEmission",
+    "LinearDynamics",
+    "NonlinearDynamics",
+    "NonlinearEmission",
+    "PoissonEmission",
+    "datasets",
+    "fit",
+    "handlers",
+    "infer",
+    "load",
+    "per_step",
+    "plots",
+    "priors",
+    "simulate",
+    "zoo",
+]

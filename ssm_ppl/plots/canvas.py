@@ -1,0 +1,56 @@
+"""What the figures share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+DATA_COLOR = "0.25"
+
+
+def axes_or_new(ax: Any, size: tuple[float, float] = (8, 3.6), **layout: Any) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt  # here, because importing it chooses a back end
+
+    return plt.subplots(figsize=size, layout="constrained", **layout)[1]
+
+
+def times(array: xr.DataArray | xr.Dataset, dim: Any) -> np.ndarray:
+    index = array.get_index(dim)
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    return index.to_numpy() if index.dtype.kind in "iufM" else np.arange(len(index))
+
+
+def half_width(prob: float) -> float:
+    """Of a central normal interval, in standard deviations."""
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, but is {prob!r}.")
+    return float(ndtri((1 + prob) / 2))
+
+
+def pick(array: Any, dim: Any, label: Any, option: str) -> Any:
+    """The slice at a label, or else at a position; the first by default."""
+    index = array.get_index(dim)
+    if label is not None and label in index:
+        return array.sel({dim: label})
+    if label is None or (isinstance(label, int) and 0 <= label < len(index)):
+        return array.isel({dim: label or 0})
+    raise ValueError(f"{option} must be one of {index.tolist()[:20]}, but is {label!r}.")
+
+
+def one_trial(array: Any, dims: tuple, trial: Any) -> Any:
+    """`dims` are those of a sequence: any batch axes, then time and one more."""
+    if trial is not None and len(dims) == 2:
+        raise ValueError("trial is set, but the data is a single sequence.")
+    for dim in dims[:-2]:
+        array = pick(array, dim, trial, "trial")
+    return array
+
+
+def literal(label: Any) -> str:
+    """A label from the data, in which a dollar sign starts no formula."""
+    return str(label).replace("$", r"\$")

@@ -1,0 +1,136 @@
+"""Figures over time."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ssm_ppl.plots.canvas import (
+    DATA_COLOR,
+    axes_or_new,
+    half_width,
+    literal,
+    one_trial,
+    pick,
+    times,
+)
+from ssm_ppl.workflow import Fit
+from ssm_ppl.workflow.calendar import is_temporal
+
+
+def _data(fit: Fit, site: str | None) -> xr.DataArray:
+    bound = fit._bound
+    observed = bound.emission(site)[1]
+    return bound.dataset({"data": (bound.dims(observed.name, ()), observed.value)})["data"]
+
+
+def _time_label(fit: Fit) -> str:
+    time = fit._bound.data.first.time
+    return "step" if time is None else literal(time.name or "time")
+
+
+def states(
+    fit: Fit,
+    *,
+    state: int | None = None,
+    trial: Any = None,
+    prob: float = 0.9,
+    filtered: bool = False,
+    data: bool = False,
+    site: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Each state's mean with a normal band, or one `state`'s. `data` adds the observations."""
+    width, moments = half_width(prob), fit.states(filtered=filtered, site=site)
+    *_, time, axis = dims = moments["mean"].dims
+    moments, ax = one_trial(moments, dims, trial), axes_or_new(ax)
+    x = times(moments, time)
+    if data:
+        observed = _data(fit, fit._bound.path(site).observed[0].name)
+        lines = ax.plot(x, one_trial(observed, dims, trial), ".", color=DATA_COLOR, markersize=4)
+        lines[0].set_label("data")
+    count = moments.sizes[axis]
+    for index in range(count) if state is None else [state]:
+        own = pick(moments, axis, index, "state")
+        label = f"state {index}" if count > 1 else f"mean and {prob:.0%} band"
+        (line,) = ax.plot(x, own["mean"], label=label, linewidth=1.3)
+        band = own["mean"] - width * own["sd"], own["mean"] + width * own["sd"]
+        ax.fill_between(x, *band, color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.set(xlabel=_time_label(fit), ylabel=f"state, with {prob:.0%} band")
+    ax.legend(ncols=min(count + data, 6), frameon=False, fontsize="small")
+    return ax
+
+
+def forecast(
+    fit: Fit,
+    future: xr.Dataset | int,
+    *,
+    channel: Any = None,
+    trial: Any = None,
+    probs: tuple[float, ...] = (0.5, 0.9),
+    history: int | None = None,
+    site: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """A fan for one channel, after its last `history` steps.
+
+    `future` is the result of `fit.forecast`, or a number of steps.
+    """
+    future = future if isinstance(future, xr.Dataset) else fit.forecast(future, site=site)
+    observed = _data(fit, site)
+    *batch, time, axis = dims = observed.dims
+    past, future = (
+        pick(one_trial(x, dims, trial), axis, channel, "channel") for x in (observed, future)
+    )
+    before, after = times(past, time), times(future, time)
+    if batch or not is_temporal(past.get_index(time)):
+        past = past[: np.flatnonzero(past.notnull()).max(initial=0) + 1] if batch else past
+        before, after = np.split(np.arange(len(past) + len(after)), [len(past)])
+    ax, shown = axes_or_new(ax), slice(-(history or max(5 * len(after), 40)), None)
+    ax.plot(
+        before[shown],
+        past[shown],
+        ".-",
+        color=DATA_COLOR,
+        markersize=4,
+        linewidth=0.8,
+        label="data",
+    )
+    for rank, prob in enumerate(sorted(probs, reverse=True)):
+        half_width(prob)
+        band = np.quantile(future["draws"], [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+        ax.fill_between(
+            after, *band, color="C0", alpha=0.2 + 0.15 * rank, linewidth=0, label=f"{prob:.0%}"
+        )
+    ax.plot(after, future["mean"], color="C0", label="forecast")
+    name = past[axis].item()
+    ax.set(
+        xlabel="step" if batch else _time_label(fit),
+        ylabel=literal(name) if isinstance(name, str) else f"channel {name}",
+    )
+    ax.legend(ncols=4, frameon=False, fontsize="small")
+    return ax
+
+
+def raster(fit: Fit, *, trial: Any = None, site: str | None = None, ax: Any = None) -> Any:
+    """One trial's counts as ticks, longer for higher counts, over the expected counts."""
+    counts, rates = _data(fit, site), fit.predict(site=site)["mean"]
+    dims = counts.dims
+    counts, rates = (one_trial(x, dims, trial).to_numpy() for x in (counts, rates))
+    length = np.flatnonzero(~np.isnan(counts).all(1)).max(initial=0) + 1
+    ax = axes_or_new(ax, (8, 4.5))
+    image = ax.imshow(
+        rates[:length].T,
+        aspect="auto",
+        origin="lower",
+        cmap="Oranges",
+        vmin=0,
+        interpolation="nearest",
+    )
+    step, unit = np.nonzero(counts > 0)
+    reach = 0.15 + 0.3 * counts[step, unit] / np.nanmax(counts, initial=1)
+    ax.vlines(step, unit - reach, unit + reach, color="black", linewidth=0.9)
+    ax.figure.colorbar(image, ax=ax, label="expected count")
+    ax.set(xlabel="step", ylabel="channel")
+    ax.locator_params(integer=True)
+    return ax

@@ -1,0 +1,58 @@
+"""Everything that differs between ArviZ 0.23 and ArviZ 1. ArviZ is slow to import, so that waits."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+
+def _arviz() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces version 1
+        import arviz
+    return arviz
+
+
+def _is_legacy() -> bool:
+    return _arviz().__version__.startswith("0.")
+
+
+def container(groups: Mapping[str, xr.Dataset]) -> Any:
+    if _is_legacy():
+        return _arviz().InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups))
+
+
+def summary(posterior: xr.Dataset, with_diagnostics: bool, **options: Any) -> pd.DataFrame:
+    options = {"kind": "all" if with_diagnostics else "stats", "round_to": "none"} | options
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a constant has no R-hat
+        return pd.DataFrame(_arviz().summary(container({"posterior": posterior}), **options))
+
+
+def rhat(draws: np.ndarray) -> np.ndarray:
+    """The rank-normalised split R-hat of (chain, draw, ...), which is NaN for a constant."""
+    if len(draws) == 1:
+        half = draws.shape[1] // 2
+        draws = draws[0, : 2 * half].reshape(2, half, *draws.shape[2:])
+    flat = xr.Dataset({"x": (("chain", "draw", "entry"), draws.reshape(*draws.shape[:2], -1))})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return np.asarray(_arviz().rhat(flat)["x"]).reshape(draws.shape[2:])
+
+
+def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Normalised, Pareto-smoothed log weights of one vector of draws, and their k."""
+    if np.ptp(log_weights) < 1e-8:
+        return np.full(len(log_weights), -np.log(len(log_weights))), -np.inf
+    if _is_legacy():
+        smoothed, k = _arviz().psislw(log_weights.copy())
+    else:
+        from arviz_stats.base import array_stats
+
+        # This one takes the log-likelihoods of leave-one-out, whose negatives are the weights.
+        smoothed, k = array_stats.psislw(-log_weights)
+    return np.asarray(smoothed), float(k)

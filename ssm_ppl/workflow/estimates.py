@@ -1,0 +1,174 @@
+"""States, fitted values, residuals and path draws, averaged over parameter draws."""
+
+from collections.abc import Mapping
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from ssm_ppl.filtering.chain import Gaussian
+from ssm_ppl.infer.program import Program
+from ssm_ppl.infer.reading import Values
+from ssm_ppl.solvers.base import Solver
+from ssm_ppl.solvers.beliefs import Belief, Cloud, Summary, summarize_data, summarize_states
+from ssm_ppl.solvers.path import Path
+from ssm_ppl.workflow.bound import Bound, Dims
+from ssm_ppl.workflow.posterior import Basis, Draws, heed, mix, over_draws, stack
+from ssm_ppl.workflow.resources import require_memory
+
+Bases = Mapping[str, Basis]
+
+# The smoother holds about this many K × K matrices per step while it works.
+WORKING_MATRICES = 12
+
+
+def trouble_in(solver: Solver, means: Array) -> Array:
+    """An exact solver can fail only by overflow, which its result shows at no further cost."""
+    return ~jnp.isfinite(means).all(-1) if solver.exact else solver.trouble()
+
+
+def _in_basis(belief: Belief, basis: Basis | None) -> Belief:
+    if basis is None:
+        return belief
+    R, shift = basis
+    if isinstance(belief, Cloud):
+        return belief._replace(points=belief.points @ R.T + shift)
+    return Gaussian(belief.mean @ R.T + shift, R @ belief.cov @ R.T)
+
+
+def _state_summary(
+    program: Program, values: Values, key: Array, basis: Any, path: str, when: str, cov: bool
+) -> Any:
+    solver = program.solvers(program.read(values), key)[path]
+    summary = summarize_states(_in_basis(getattr(solver, when)(), basis), cov)
+    return (summary, solver.diagnostics()), trouble_in(solver, summary.mean)
+
+
+def _data_summary(
+    program: Program,
+    values: Values,
+    key: Array,
+    _: None,
+    path: str,
+    site: str,
+    when: str,
+    cov: bool,
+) -> Any:
+    reading = program.read(values)
+    solver = program.solvers(reading, key)[path]
+    emission = next(x.emission for x in reading.paths[path].observed if x.name == site)
+    summary = summarize_data(getattr(solver, when)(), emission, cov)
+    return summary, trouble_in(solver, summary.mean)
+
+
+def _path_draw(
+    program: Program, values: Values, key: Array, basis: Any, path: str, site: str
+) -> Any:
+    reading = program.read(values)
+    solver_key, *keys = jax.random.split(key, len(reading.paths) + 1)
+    solvers = program.solvers(reading, solver_key)
+    paths = {
+        name: solver.sample(k) for (name, solver), k in zip(solvers.items(), keys, strict=True)
+    }
+    trouble = trouble_in(solvers[path], paths[path])
+    if site != path:
+        return program.replay(reading, paths)[site]["value"], trouble
+    return paths[path] if basis is None else paths[path] @ basis.matrix.T + basis.shift, trouble
+
+
+def basis_lookup(bases: Bases, path: str) -> Any:
+    return lambda index: bases[path].at(index) if path in bases else None
+
+
+def _require_room(bound: Bound, path: Path, width: int, cov: bool) -> None:
+    rows, size = prod(path.batch_shape) * path.num_steps, path.dynamics.event_shape[1]
+    working = 0 if bound.solver(path).monte_carlo else WORKING_MATRICES * size**2
+    remedy = "Leave cov=False, or pass" if cov else "Pass"
+    require_memory(
+        rows * (working + 5 * width ** (1 + cov)),
+        "These moments",
+        f"{remedy} fewer steps or trials as y.",
+    )
+
+
+def to_dataset(bound: Bound, summary: Summary, dims: Dims, **coords: Any) -> xr.Dataset:
+    variables = {
+        "mean": (dims, summary.mean),
+        "sd": (dims, np.sqrt(np.maximum(summary.variance, 0))),
+    }
+    if summary.cov is not None:
+        variables["cov"] = ((*dims, f"other_{dims[-1]}"), summary.cov)
+    return bound.dataset(variables, **coords)
+
+
+def states(
+    bound: Bound, draws: Draws, bases: Bases, path: Path, when: str, cov: bool, indices: Any = None
+) -> xr.Dataset:
+    _require_room(bound, path, path.dynamics.event_shape[1], cov)
+    indices = draws.for_moments(bound, path) if indices is None else indices
+    lookup, totals = basis_lookup(bases, path.name), dict[str, Any]()
+    results = over_draws(
+        _state_summary, (path.name, when, cov), bound.program, draws, indices, extra=lookup
+    )
+
+    def summaries() -> Any:
+        for summary, diagnostics in heed(results, bound, path):
+            totals.update(
+                {name: totals.get(name, 0) + x / len(indices) for name, x in diagnostics.items()}
+            )
+            yield summary
+
+    dims = bound.dims(path.name, ())
+    return to_dataset(bound, mix(summaries()), dims).assign(
+        {name: (dims[:-1], x) for name, x in totals.items()}
+    )
+
+
+def predictions(bound: Bound, draws: Draws, site: str | None, when: str, cov: bool) -> xr.Dataset:
+    path, observed = bound.emission(site)
+    _require_room(bound, path, observed.emission.event_shape[1], cov)
+    options = (path.name, observed.name, when, cov)
+    results = over_draws(
+        _data_summary, options, bound.program, draws, draws.for_moments(bound, path)
+    )
+    return to_dataset(bound, mix(heed(results, bound, path)), bound.dims(observed.name, ()))
+
+
+def residuals(bound: Bound, draws: Draws, site: str | None) -> xr.DataArray:
+    ahead = predictions(bound, draws, site, "predicted", False)
+    return ((np.asarray(bound.emission(site)[1].value) - ahead["mean"]) / ahead["sd"]).rename(
+        "residual"
+    )
+
+
+def path_draws(
+    bound: Bound, draws: Draws, bases: Bases, site: str | None, count: int, seed: int
+) -> xr.DataArray:
+    if site in bound.program.code.path_dependent:
+        path, shape = (
+            next(iter(bound.reading.paths.values())),
+            np.shape(bound.message(site)["value"]),
+        )
+        own = bound.dims(path.name, ())
+        dims = bound.dims(site, shape)
+        dims = (
+            own[:-1] + dims[len(own) - 1 :]
+            if shape[: len(own) - 1] == path.dynamics.shape()[:-1]
+            else dims
+        )
+    else:
+        path = bound.path(site)
+        site, shape, dims = path.name, path.dynamics.shape(), bound.dims(path.name, ())
+    require_memory(count * prod(shape), f"{count:,} paths", "Ask for fewer draws, or use states().")
+    lookup = basis_lookup(bases, path.name)
+    results = over_draws(
+        _path_draw, (path.name, site), bound.program, draws, draws.spread(count), seed, lookup
+    )
+    (array,) = bound.dataset(
+        {site: (("draw", *dims), stack(heed(results, bound, path), count))}
+    ).values()
+    return array

@@ -1,0 +1,129 @@
+"""A set of parameter draws, and work that runs over them one at a time."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ssm_ppl.infer.program import Program
+from ssm_ppl.infer.reading import Values
+from ssm_ppl.solvers.beliefs import Summary
+from ssm_ppl.solvers.path import Path
+from ssm_ppl.validation import FitWarning
+from ssm_ppl.workflow.bound import Bound
+
+# Moments from a Monte Carlo solver average over at most this many parameter draws.
+MONTE_CARLO_DRAWS = 100
+
+
+class Basis(NamedTuple):
+    """The state that is shown is `matrix @ z + shift`, for each draw's own z."""
+
+    matrix: np.ndarray  # (draw, K, K), with chains run together
+    shift: np.ndarray  # (draw, K)
+
+    def at(self, index: int) -> "Basis":
+        return Basis(self.matrix[index], self.shift[index])
+
+
+@dataclass(frozen=True)
+class Draws:
+    values: Values  # each shaped (chain, draw, ...)
+    shape: tuple[int, int]
+
+    def __len__(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def at(self, index: int) -> Values:
+        chain, draw = divmod(index, self.shape[1])
+        return {name: value[chain, draw] for name, value in self.values.items()}
+
+    def flat(self) -> Values:
+        return {
+            name: value.reshape(len(self), *value.shape[2:]) for name, value in self.values.items()
+        }
+
+    def spread(self, count: int) -> np.ndarray:
+        """The indices of `count` draws, evenly spread, and repeated if there are fewer."""
+        return (np.arange(count) * len(self)) // count
+
+    def for_moments(self, bound: Bound, path: Path) -> np.ndarray:
+        return self.spread(
+            min(len(self), MONTE_CARLO_DRAWS if bound.solver(path).monte_carlo else len(self))
+        )
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _evaluate(
+    function: Callable,
+    options: tuple,
+    program: Program,
+    values: Values,
+    key: Array,
+    index: int,
+    extra: Any,
+) -> Any:
+    return function(program, values, jax.random.fold_in(key, index), extra, *options)
+
+
+def over_draws(
+    function: Callable,
+    options: tuple,
+    program: Program,
+    draws: Draws,
+    indices: Any = None,
+    seed: int = 0,
+    extra: Callable[[int], Any] = lambda index: None,
+) -> Iterator[Any]:
+    """`function(program, values, key, extra(index), *options)` for each draw, as NumPy arrays.
+
+    One result at a time is in memory, with the next being computed.
+    """
+    program, key, pending = jax.device_put(program), jax.random.key(seed), []
+    for count, index in enumerate(range(len(draws)) if indices is None else indices):
+        pending.append(
+            _evaluate(function, options, program, draws.at(index), key, count, extra(index))
+        )
+        if len(pending) > 1:
+            yield jax.device_get(pending.pop(0))
+    yield from jax.device_get(pending)
+
+
+def stack(results: Iterator[Any], count: int) -> Any:
+    """The results along a new first axis, filled in place so that memory holds them only once."""
+    first, structure = jax.tree.flatten(next(results))
+    stacks = [np.empty((count, *np.shape(leaf)), np.result_type(leaf)) for leaf in first]
+    for index, leaves in enumerate(chain([first], map(jax.tree.leaves, results))):
+        for target, leaf in zip(stacks, leaves, strict=True):
+            target[index] = leaf
+    return structure.unflatten(stacks)
+
+
+def mix(summaries: Iterator[Summary]) -> Summary:
+    """The moments of an equal mixture, by Welford's running update."""
+    mean, variance, cov = (None if x is None else np.array(x) for x in next(summaries))
+    for count, new in enumerate(summaries, start=2):
+        gap = new.mean - mean
+        mean += gap / count
+        variance += (new.variance + gap**2 * (count - 1) / count - variance) / count
+        if cov is not None:
+            cov += (
+                new.cov + gap[..., :, None] * gap[..., None, :] * (count - 1) / count - cov
+            ) / count
+    return Summary(mean, variance, cov)  # type: ignore[arg-type]
+
+
+def heed(results: Iterator[tuple[Any, Any]], bound: Bound, path: Path) -> Iterator[Any]:
+    """Strip the solver's trouble from each result, and warn of the first."""
+    warned = False
+    for result, trouble in results:
+        if not warned and (message := bound.solver(path).describe(path.name, trouble)):
+            warnings.warn(message, FitWarning, stacklevel=2)
+            warned = True
+        yield result

@@ -1,0 +1,82 @@
+"""The Poisson linear dynamical system."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+from ssm_ppl.distributions import PoissonEmission, per_step
+from ssm_ppl.priors import ard as ard_block
+from ssm_ppl.validation import require_count
+from ssm_ppl.zoo.linear import linear_dynamics
+from ssm_ppl.zoo.sites import (
+    DIMS,
+    Priors,
+    Sites,
+    constant,
+    count_inputs,
+    data_shape,
+    emit,
+    input_scales,
+)
+
+
+def poisson_lds(
+    num_states: int,
+    *,
+    ard: bool = False,
+    identity_state_noise: bool = False,
+    stable: bool = False,
+    priors: Priors = None,
+    maximum_likelihood: bool = False,
+    center: Any = None,
+    input_scale: Any = None,
+) -> Callable:
+    """Counts whose log rates follow linear dynamics: `model(y, inputs=None, exposure=None)`.
+
+    `exposure` is shaped (time, channel) or (time, 1), with or without a leading axis of trials.
+    `ard=True` puts an ARD prior on the loadings. `center` is each channel's typical log rate, by
+    default that of the training data. The other options are those of `lds`.
+    """
+    require_count("num_states", num_states)
+    if ard and (maximum_likelihood or "loadings" in (priors or {})):
+        raise ValueError(
+            'ard=True sets the prior of "loadings": it excludes another, and maximum_likelihood.'
+        )
+
+    def model(y: Any, inputs: Any = None, exposure: Any = None) -> None:
+        num_steps, size = data_shape(y)
+        site = Sites(
+            priors, maximum_likelihood, state=num_states, channel=size, input=count_inputs(inputs)
+        )
+        units = input_scales(inputs, input_scale)
+        middle = constant("center", center, size, lambda: _log_rates(y, exposure))
+        dynamics = linear_dynamics(site, num_steps, inputs, units, identity_state_noise, stable)
+        relevant = partial(ard_block, "loadings", site.shape("loadings"), dims=DIMS["loadings"])
+        emission = partial(
+            PoissonEmission,
+            loadings=site("loadings", relevant if ard else dist.Normal(0, 0.5)),
+            bias=site("obs_bias", dist.Normal(middle, 2)),
+            input_weights=None
+            if inputs is None
+            else site("obs_input_weights", dist.Normal(0, 1 / units)),
+            inputs=inputs,
+            exposure=None if exposure is None else per_step(exposure),
+        )
+        site.finish()
+        emit(y, dynamics, emission)
+
+    return model
+
+
+def _log_rates(y: Any, exposure: Any) -> Array:
+    """Half a count is added, so that a silent channel has a rate too."""
+    exposure = (
+        1.0 if exposure is None else exposure[:, None] if jnp.ndim(exposure) == 1 else exposure
+    )
+    watched = jnp.nansum(jnp.where(jnp.isnan(y), 0, exposure).reshape(-1, y.shape[-1]), 0)
+    total = jnp.nansum(jnp.maximum(y, 0).reshape(-1, y.shape[-1]), 0)
+    return jnp.where(watched > 0, jnp.log((total + 0.5) / watched), 0)

@@ -1,0 +1,189 @@
+"""The local level model and the linear dynamical system."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from ssm_ppl.distributions import GaussianEmission, LinearDynamics
+from ssm_ppl.priors import stable_transition
+from ssm_ppl.priors.blocks import inverse_wishart_distribution
+from ssm_ppl.priors.stable import stable as stable_matrices
+from ssm_ppl.validation import require_choice, require_count
+from ssm_ppl.zoo.sites import (
+    DIMS,
+    Priors,
+    Sites,
+    column_means,
+    column_scales,
+    constant,
+    count_inputs,
+    data_shape,
+    emit,
+    input_scales,
+)
+
+
+def local_level(
+    *,
+    priors: Priors = None,
+    maximum_likelihood: bool = False,
+    center: Any = None,
+    scale: Any = None,
+    step_scale: Any = None,
+) -> Callable:
+    """A random walk seen through noise, one for each channel: `model(y)`.
+
+    Args:
+        priors: By site name, a NumPyro distribution to replace its prior, or an array to fix it.
+        maximum_likelihood: Make the variances `param` sites, and the start all but diffuse.
+        center: The mean of each channel, about which the level starts.
+        scale: The standard deviation of each channel.
+        step_scale: That of its changes, which sets the priors of both variances.
+    """
+
+    def model(y: Any) -> None:
+        num_steps, size = data_shape(y)
+        site = Sites(priors, maximum_likelihood, state=size, channel=size)
+        middle = constant("center", center, size, lambda: column_means(y))
+        spread = constant("scale", scale, size, lambda: column_scales(y))
+        change = constant("step_scale", step_scale, size, lambda: _step_scales(y))
+        variance_prior = dist.InverseGamma(0.5, 0.005 * change**2)
+        dynamics = LinearDynamics(
+            np.eye(size),
+            noise_var=site("state_noise_var", variance_prior),
+            initial_mean=site.fixed("initial_mean", middle),
+            initial_cov=site.fixed(
+                "initial_cov", jnp.diag((1e6 if maximum_likelihood else 25) * spread**2)
+            ),
+            num_steps=num_steps,
+        )
+        noise_var = site("obs_noise_var", variance_prior)
+        site.finish()
+        emit(y, dynamics, lambda z: GaussianEmission(z, np.eye(size), noise_var=noise_var))
+
+    return model
+
+
+def _step_scales(y: Any) -> Array:
+    changes = jnp.sqrt(column_means((y[..., 1:, :] - y[..., :-1, :]) ** 2))
+    return jnp.where(changes > 0, changes, column_scales(y))
+
+
+def lds(
+    num_states: int,
+    *,
+    obs_noise: str = "diagonal",
+    identity_state_noise: bool = False,
+    stable: bool = False,
+    priors: Priors = None,
+    maximum_likelihood: bool = False,
+    center: Any = None,
+    scale: Any = None,
+    input_scale: Any = None,
+) -> Callable:
+    """The linear dynamical system, with conjugate priors: `model(y, inputs=None)`.
+
+    Args:
+        num_states: The size of the state.
+        obs_noise: "diagonal" for the site `obs_noise_var`, or "full" for `obs_noise_cov`.
+        identity_state_noise: Fix Q = I, in place of the site `state_noise_cov`.
+        stable: Keep the transition's spectral radius below one. That prior is not conjugate.
+        priors: By site name, a NumPyro distribution to replace its prior, or an array to fix it.
+        maximum_likelihood: Make the other sites `param` sites, and fix the initial covariance at I.
+        center: The mean of each channel, by default that of the training data.
+        scale: The standard deviation of each channel, likewise.
+        input_scale: The standard deviation of each input, likewise.
+    """
+    require_count("num_states", num_states)
+    require_choice("obs_noise", obs_noise, ("diagonal", "full"))
+
+    def model(y: Any, inputs: Any = None) -> None:
+        num_steps, size = data_shape(y)
+        site = Sites(
+            priors, maximum_likelihood, state=num_states, channel=size, input=count_inputs(inputs)
+        )
+        units = input_scales(inputs, input_scale)
+        middle = constant("center", center, size, lambda: column_means(y))
+        spread = constant("scale", scale, size, lambda: column_scales(y))
+        dynamics = linear_dynamics(site, num_steps, inputs, units, identity_state_noise, stable)
+        emission = gaussian_emission(site, middle, spread, inputs, units, obs_noise)
+        site.finish()
+        emit(y, dynamics, emission)
+
+    return model
+
+
+def linear_dynamics(
+    site: Sites,
+    num_steps: int,
+    inputs: Any,
+    units: Any,
+    identity_noise: bool = False,
+    stable: bool = False,
+) -> LinearDynamics:
+    """Dynamics with priors for a state whose size is about one."""
+    size, identity = site.sizes["state"], np.eye(site.sizes["state"])
+    if stable and "transition" in site.priors:
+        raise ValueError('stable=True sets the prior of "transition", so priors cannot set it too.')
+    if stable and site.maximum_likelihood:
+        options = {
+            "constraint": stable_matrices,
+            "event_dims": list(DIMS["transition"]),
+            "start_from_data": True,
+        }
+        transition = numpyro.param("transition", jnp.eye(size) / 2, **options)
+    elif stable:
+        transition = stable_transition("transition", size, dims=DIMS["transition"])
+    else:
+        transition = site("transition", dist.Normal(0, 1))
+    if identity_noise:
+        noise = {"noise_var": 1.0}
+    else:
+        noise = {"noise_cov": site("state_noise_cov", inverse_wishart_distribution(0.1 * identity))}
+    # With a free mean too, one trial would make the likelihood unbounded in the initial covariance.
+    declare = site.fixed if site.maximum_likelihood else site
+    initial_cov = declare(
+        "initial_cov",
+        identity if site.maximum_likelihood else inverse_wishart_distribution(identity),
+    )
+    return LinearDynamics(
+        transition,
+        initial_mean=site("initial_mean", dist.Normal(0, 1)),
+        initial_cov=initial_cov,
+        bias=site("state_bias", dist.Normal(0, 0.1)),
+        input_weights=None
+        if inputs is None
+        else site("state_input_weights", dist.Normal(0, 1 / units)),
+        inputs=inputs,
+        num_steps=num_steps,
+        **noise,
+    )
+
+
+def gaussian_emission(
+    site: Sites, center: Array, scale: Array, inputs: Any, units: Any, obs_noise: str
+) -> Callable:
+    if obs_noise == "full":
+        noise = {
+            "noise_cov": site(
+                "obs_noise_cov", inverse_wishart_distribution(0.01 * jnp.diag(scale**2))
+            )
+        }
+    else:
+        noise = {"noise_var": site("obs_noise_var", dist.InverseGamma(1.5, 0.005 * scale**2))}
+    return partial(
+        GaussianEmission,
+        loadings=site("loadings", dist.Normal(0, scale[:, None])),
+        bias=site("obs_bias", dist.Normal(center, scale)),
+        input_weights=None
+        if inputs is None
+        else site("obs_input_weights", dist.Normal(0, scale[:, None] / units)),
+        inputs=inputs,
+        **noise,
+    )

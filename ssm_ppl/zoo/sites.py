@@ -1,0 +1,170 @@
+"""What the ready models share: sites whose priors the user can replace, and the data's scale."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from ssm_ppl.distributions.arguments import as_float, is_concrete
+from ssm_ppl.priors import from_data
+from ssm_ppl.priors.blocks import sample_named
+
+DIMS = {
+    "transition": ("state", "other_state"),
+    "state_input_weights": ("state", "input"),
+    "state_bias": ("state",),
+    "state_noise_cov": ("state", "other_state"),
+    "state_noise_var": ("state",),
+    "initial_mean": ("state",),
+    "initial_cov": ("state", "other_state"),
+    "loadings": ("channel", "state"),
+    "obs_input_weights": ("channel", "input"),
+    "obs_bias": ("channel",),
+    "obs_noise_var": ("channel",),
+    "obs_noise_cov": ("channel", "other_channel"),
+}
+
+Priors = Mapping[str, Any] | None
+
+
+class Sites:
+    """Declares the sites of one run of a model.
+
+    An entry of `priors` replaces a site's default: a distribution is its prior, and an array fixes it.
+    """
+
+    def __init__(self, priors: Priors, maximum_likelihood: bool, **sizes: int) -> None:
+        self.priors, self.maximum_likelihood = dict(priors or {}), maximum_likelihood
+        self.sizes, self.declared = sizes, list[str]()
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(self.sizes[dim.removeprefix("other_")] for dim in DIMS[name])
+
+    def __call__(
+        self, name: str, default: Distribution | Callable[[], Any], *, scalar: bool = False
+    ) -> Any:
+        """The site's value. `default` is its prior, or a function that emits the site."""
+        self.declared.append(name)
+        dims, shape = ((), ()) if scalar else (DIMS[name], self.shape(name))
+        chosen = self.priors.get(name, default)
+        if name in self.priors and not isinstance(chosen, Distribution):
+            return self._constant(name, chosen, shape)
+        if self.maximum_likelihood and name not in self.priors:
+            return self._param(name, shape, dims)
+        if not isinstance(chosen, Distribution):
+            return chosen()
+        batch = shape[: len(shape) - chosen.event_dim]
+        if not _fits(chosen.batch_shape, batch) or chosen.event_shape != shape[len(batch) :]:
+            raise ValueError(
+                f'The prior of "{name}" must suit shape {shape}, but has shape {chosen.shape()}.'
+            )
+        return sample_named(name, chosen.expand(batch).to_event(), dims)
+
+    def fixed(self, name: str, default: Any) -> Any:
+        """A constant, unless `priors` says otherwise."""
+        if name in self.priors:
+            return self(name, self.priors[name])
+        self.declared.append(name)
+        return default
+
+    def finish(self) -> None:
+        if unknown := [name for name in self.priors if name not in self.declared]:
+            raise ValueError(f"priors holds {unknown}, but this model's sites are {self.declared}.")
+
+    def _constant(self, name: str, value: Any, shape: tuple[int, ...]) -> Any:
+        came = np.shape(value)
+        if came != shape and (came or name.endswith(("_cov", "transition"))):
+            raise ValueError(f'A fixed "{name}" must have shape {shape}, but has shape {came}.')
+        return (
+            np.broadcast_to(np.asarray(value, float), shape)
+            if is_concrete(value)
+            else jnp.broadcast_to(value, shape)
+        )
+
+    def _param(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...]) -> Any:
+        if name.endswith("_cov"):
+            value, constraint = jnp.eye(shape[0]), constraints.positive_definite
+        elif name.endswith("_var"):
+            value, constraint = jnp.ones(shape), constraints.positive
+        elif len(shape) == 2:
+            value, constraint = jnp.eye(*shape) / 2, constraints.real
+        else:
+            value, constraint = jnp.zeros(shape), constraints.real
+        return numpyro.param(
+            name, value, constraint=constraint, event_dims=list(dims), start_from_data=True
+        )
+
+
+def _fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    return len(shape) <= len(target) and all(
+        a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False)
+    )
+
+
+def data_shape(y: Any) -> tuple[int, int]:
+    if jnp.ndim(y) not in (2, 3):
+        raise ValueError(
+            f"y must have shape (time, channel) or (trial, time, channel), but has shape {jnp.shape(y)}."
+        )
+    return jnp.shape(y)[-2:]  # type: ignore[return-value]
+
+
+def trials(y: Any) -> AbstractContextManager:
+    return numpyro.plate("trial", len(y)) if jnp.ndim(y) == 3 else nullcontext()
+
+
+def emit(y: Any, dynamics: Distribution, emission: Callable[[Any], Distribution]) -> None:
+    """The path `z` and the data `y`. `fit` aligns the draws wherever the state's basis is free."""
+    with trials(y):
+        z = numpyro.sample("z", dynamics, infer={"event_dims": ["time", "state"], "align": True})
+        numpyro.sample("y", emission(z), obs=y, infer={"event_dims": ["time", "channel"]})
+
+
+def column_means(cells: Any) -> Array:
+    """Over the seen cells of each column; zero if there are none."""
+    xp = np if is_concrete(cells) else jnp
+    cells = xp.reshape(cells, (-1, cells.shape[-1]))
+    return xp.nansum(cells, 0) / xp.maximum((~xp.isnan(cells)).sum(0), 1)
+
+
+def column_scales(cells: Any) -> Array:
+    """Standard deviations. A constant column takes its own size, or else that of the others."""
+    xp = np if is_concrete(cells) else jnp
+    means = column_means(cells)
+    scales = xp.sqrt(column_means((cells - means) ** 2))
+    scales = xp.where(
+        scales > 64 * xp.finfo(scales.dtype).eps * xp.abs(means), scales, xp.abs(means)
+    )
+    return xp.where(scales > 0, scales, xp.where(scales.max() > 0, scales.max(), 1))
+
+
+def constant(name: str, given: Any, size: int, compute: Callable[[], Any]) -> Array:
+    """A vector that the user gave, or else one that is taken from the training data."""
+    value = as_float(from_data(name, compute) if given is None else given)
+    if value.shape not in ((), (size,)):
+        raise ValueError(
+            f"{name} must be a number or have shape ({size},), but has shape {value.shape}."
+        )
+    if given is not None and name.endswith("scale") and not np.all(np.asarray(given) > 0):
+        raise ValueError(f"{name} must be positive, but is {given}.")
+    return jnp.broadcast_to(value, (size,))
+
+
+def input_scales(inputs: Any, given: Any) -> Array | None:
+    if inputs is None:
+        if given is not None:
+            raise ValueError(
+                "input_scale is set, but the model got no inputs. Pass covariates={'inputs': ...}."
+            )
+        return None
+    size = count_inputs(inputs)
+    return constant("input_scale", given, size, lambda: column_scales(inputs.reshape(-1, size)))
+
+
+def count_inputs(inputs: Any) -> int:
+    return 0 if inputs is None else jnp.shape(inputs)[-1] if jnp.ndim(inputs) > 1 else 1
