@@ -12,6 +12,10 @@ jax.config.update("jax_num_cpu_devices", 2)
 
 ROOT = Path(__file__).parent.parent
 
+# Compilation is most of the suite's time, so workers and later runs share what is compiled.
+jax.config.update("jax_compilation_cache_dir", str(ROOT / ".jax_cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
 
 @pytest.fixture(scope="session")
 def shared_file():

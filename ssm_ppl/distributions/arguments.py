@@ -150,13 +150,19 @@ class SequenceDistribution(Distribution):
             )
         return self.replace(_batch_shape=shape)
 
-    def sequence(self, index: Index) -> Self:
-        """The distribution of one sequence of the batch."""
-        parts = {}
-        for name in self.given():
-            part = take(self.raw(name), index, len(self.own_axes(name)))
-            parts[name] = PerStep(part) if self.varies(name) else part
+    def batched_arguments(self) -> dict[str, tuple[Any, int]]:
+        """The arguments that have batch axes, each with the number of its own axes."""
+        names = (name for name in self.given() if self.batch_of(name) and name != "states")
+        return {name: (self.raw(name), len(self.own_axes(name))) for name in names}
+
+    def unbatched(self, parts: dict[str, Any]) -> Self:
+        """The distribution of one sequence, given its part of each of `batched_arguments`."""
+        parts = {name: PerStep(x) if self.varies(name) else x for name, x in parts.items()}
         return self.replace(_batch_shape=(), **parts)
+
+    def sequence(self, index: Index) -> Self:
+        arguments = self.batched_arguments().items()
+        return self.unbatched({name: take(x, index, ndim) for name, (x, ndim) in arguments})
 
     def offsets(self) -> Array:
         """The bias plus the effect of the inputs, with a time axis. Padded inputs count as zero."""

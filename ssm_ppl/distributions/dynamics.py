@@ -24,7 +24,6 @@ from ssm_ppl.filtering.chain import Chain, Gaussian, at_step
 from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, matvec, psd_root
 from ssm_ppl.filtering.prior import is_stable, prior_moments, stationary_cov
 from ssm_ppl.filtering.recursion import steps
-from ssm_ppl.filtering.smoother import gaussian_noise
 
 _START_AND_NOISE = {
     "initial_mean": ("state",),
@@ -52,11 +51,11 @@ class Dynamics(SequenceDistribution):
 
     def draw_start(self, key: Array, count: int) -> Array:
         """Draws of z[0] for one sequence, with no K × K matrix if it was given none."""
+        normals = jax.random.normal(key, (count, self.event_shape[1]))
         if "initial_var" in self.given():
-            normals = jax.random.normal(key, (count, self.event_shape[1]))
             return self.array("initial_mean") + jnp.sqrt(self.array("initial_var")) * normals
         start = self.start()
-        return start.mean + gaussian_noise(key, start.cov, count)
+        return start.mean + normals @ psd_root(start.cov).T
 
     def stepper(self) -> Callable[[Array, Array, Array], Array]:
         """For one sequence, `advance(key, states, t)`: a draw of z[t] for each row of z[t-1]."""

@@ -27,28 +27,43 @@ class EnsembleModel(NamedTuple):
 class EnsembleRun(NamedTuple):
     predicted: Array  # (T, N, K)
     filtered: Array  # (T, N, K)
+    smoothed: Array  # (T, N, K)
     log_terms: Array  # of the whitened data
 
 
 def ensemble_filter(
-    key: Array, model: EnsembleModel, inflation: float, taper: Taper | None
+    key: Array, model: EnsembleModel, inflation: float, taper: Taper | None, lag: int = 0
 ) -> EnsembleRun:
-    num_steps = len(model.seen)
+    """With `lag`, each update also corrects that many earlier steps of every member.
 
-    def step(members: Array, t: Array) -> tuple[Array, EnsembleRun]:
+    That is the ensemble smoother. A backward pass in its place would run a chaotic system in reverse,
+    and blow up where there are no more members than states.
+    """
+    num_steps, (count, size) = len(model.seen), model.first_members.shape
+    lag = min(lag, num_steps - 1)
+
+    def step(window: Array, t: Array) -> tuple[Array, EnsembleRun]:
         update_key, advance_key = jax.random.split(jax.random.fold_in(key, t))
+        errors = lambda window: model.errors(window[:, -size:], t)  # noqa: E731
         if taper is None:
-            updated, log_term = _update_jointly(update_key, members, model.errors(members, t))
+            updated, log_term = _update_jointly(update_key, window, errors(window))
         else:
-            updated, log_term = _update_serially(members, lambda x: model.errors(x, t), taper)
+            updated, log_term = _update_serially(
+                window, errors, lambda j: jnp.tile(taper(j), lag + 1)
+            )
         following = jnp.minimum(t + 1, num_steps - 1)
-        advanced = model.advance(advance_key, updated, following)
+        advanced = model.advance(advance_key, updated[:, -size:], following)
         # Inflation offsets the spread that an update loses, so forecasts and gaps get none.
         factor = jnp.where(model.seen[following].any(), inflation, 1)
         advanced = advanced.mean(0) + factor * (advanced - advanced.mean(0))
-        return advanced, EnsembleRun(members, updated, log_term - model.seen[t].sum() * LOG_2PI / 2)
+        log_term -= model.seen[t].sum() * LOG_2PI / 2
+        run = EnsembleRun(window[:, -size:], updated[:, -size:], updated[:, :size], log_term)
+        return jnp.concatenate([updated[:, size:], advanced], 1), run
 
-    return jax.lax.scan(jax.checkpoint(step), model.first_members, steps(num_steps))[1]
+    first = jnp.pad(model.first_members, ((0, 0), (lag * size, 0)))
+    last, run = jax.lax.scan(jax.checkpoint(step), first, steps(num_steps))
+    unfinished = last.reshape(count, lag + 1, size)[:, :-1].swapaxes(0, 1)
+    return run._replace(smoothed=jnp.concatenate([run.smoothed[lag:], unfinished]))
 
 
 def _anomalies(members: Array) -> Array:
@@ -90,22 +105,3 @@ def _update_serially(
     channels = steps(jax.eval_shape(errors, members).shape[1])
     members, log_terms = jax.lax.scan(assimilate, members, channels)
     return members, log_terms.sum()
-
-
-def ensemble_smooth(run: EnsembleRun) -> Array:
-    """Rauch, Tung and Striebel's pass, regressing each step's members on their successors."""
-
-    def step(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        filtered, predicted = inputs
-        spread = predicted.std(0)
-        spread = jnp.where(spread > 0, spread, 1)
-        # Centring leaves a singular value at the rounding of the members, which must be cut.
-        cutoff = float(jnp.finfo(spread.dtype).eps) ** 0.5
-        inverse = jnp.linalg.pinv(_anomalies(predicted) / spread, rtol=cutoff)
-        chain = [(later - predicted) / spread, inverse, _anomalies(filtered)]
-        smoothed = filtered + jnp.linalg.multi_dot(chain)
-        return smoothed, smoothed
-
-    inputs = (run.filtered[:-1], run.predicted[1:])
-    _, earlier = jax.lax.scan(step, run.filtered[-1], inputs, reverse=True)
-    return jnp.concatenate([earlier, run.filtered[-1:]])

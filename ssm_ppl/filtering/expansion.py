@@ -9,12 +9,13 @@ from jax import Array
 
 from ssm_ppl.filtering.chain import Chain, Factors, factors_from_information
 from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, matmul, matvec, symmetrize
+from ssm_ppl.filtering.observations import apply_loadings
 from ssm_ppl.filtering.smoother import Smoothed, smooth
 
 
 def log_factors(factors: Factors, states: Array) -> Array:
     """The log of each step's factor at the given states, for noise variances of ±1."""
-    errors = factors.values - matvec(factors.loadings, states)
+    errors = factors.values - apply_loadings(factors.loadings, states)
     return -0.5 * (diagonal(factors.noise_cov) * errors**2).sum(-1)
 
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from ssm_ppl.filtering.chain import Chain, Factors, at_step, leaving
 from ssm_ppl.filtering.linalg import decorrelate, matmul, matvec, sandwich, symmetrize
-from ssm_ppl.filtering.recursion import Schedule, run_forward, steps
+from ssm_ppl.filtering.recursion import Schedule, has_settled, run_forward, steps
 
 
 class Update(NamedTuple):
@@ -55,7 +55,12 @@ def filter_covariances(chain: Chain, factors: Factors, *, settle: bool = True) -
 
     constant = all(matrix.ndim == 2 for matrix in (A, Q, H, R))
     start = (chain.initial_cov, jnp.zeros(R.shape[-2:], R.dtype))
-    return run_forward(step, start, len(factors.values), settle=settle and constant)
+    num_steps = len(factors.values)
+
+    def settled(before: tuple, after: tuple, _: Array) -> Array:
+        return has_settled(before, after, num_steps)
+
+    return run_forward(step, start, num_steps, settled if settle and constant else None)
 
 
 def filter_means(chain: Chain, factors: Factors, updates: Schedule[Update]) -> Filtered:
@@ -73,6 +78,17 @@ def filter_means(chain: Chain, factors: Factors, updates: Schedule[Update]) -> F
 
 def factor_terms(updates: Schedule[Update], filtered: Filtered) -> Array:
     """log p(x[t] | earlier x) for each step, without the constant -½ M log 2π."""
-    log_dets = Schedule(updates.entries.variances, updates.settled).in_full()
-    squares = filtered.innovations * filtered.scaled_innovations
-    return -0.5 * (jnp.log(jnp.abs(log_dets)) + squares).sum(-1)
+    squares = (filtered.innovations * filtered.scaled_innovations).sum(-1)
+    return -0.5 * (_log_dets(updates) + squares)
+
+
+def factor_total(updates: Schedule[Update], filtered: Filtered) -> Array:
+    """The sum of `factor_terms`, in fewer passes over the data."""
+    return -0.5 * (
+        _log_dets(updates).sum() + jnp.vdot(filtered.innovations, filtered.scaled_innovations)
+    )
+
+
+def _log_dets(updates: Schedule[Update]) -> Array:
+    log_dets = jnp.log(jnp.abs(updates.entries.variances)).sum(-1)
+    return Schedule(log_dets, updates.settled).in_full()

@@ -6,6 +6,7 @@ them at once: it may close over arrays shaped like the whole data set.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from ssm_ppl.filtering.chain import Chain, Factors, factors_from_information
 from ssm_ppl.filtering.forward import filter_covariances, filter_means
 from ssm_ppl.filtering.linalg import matvec
 from ssm_ppl.filtering.observations import apply_loadings, information
+from ssm_ppl.filtering.recursion import in_turn
 
 MAX_NEWTON_STEPS = 200
 
@@ -86,8 +88,9 @@ def expand(problem: Problem, states: Array) -> tuple[Array, Array]:
 
 
 def expansion_factors(problem: Problem, states: Array) -> Factors:
-    to_factors = lambda J, h: factors_from_information(J, h, definite=problem.concave)  # noqa: E731
-    return jax.vmap(to_factors)(*expand(problem, states))
+    return in_turn(
+        partial(factors_from_information, definite=problem.concave), *expand(problem, states)
+    )
 
 
 def _informative(slope: Array, curvature: Array, predictor: Array) -> tuple[Array, Array]:
@@ -127,8 +130,9 @@ def find_mode(problem: Problem, prior_means: Array, guess: Array) -> Mode:
         exact = ~cautious | jnp.all(curvature >= 0, axis=(1, 2))
         curvature = jnp.where(cautious[:, None, None], jnp.abs(curvature), curvature)
         J, h = jax.vmap(information)(problem.loadings, *_informative(slope, curvature, predictor))
-        solve = jax.vmap(lambda *args: _solve(*args, problem.concave))
-        states, pulls, proper = solve(problem.chain, J, h)
+        states, pulls, proper = in_turn(
+            partial(_solve, definite=problem.concave), problem.chain, J, h
+        )
 
         def partway(size: Array) -> tuple[Array, Array]:
             size = size[:, None, None]
@@ -146,7 +150,7 @@ def find_mode(problem: Problem, prior_means: Array, guess: Array) -> Mode:
         states, pulls = jax.tree.map(
             lambda new, old: jnp.where(moved[:, None, None], new, old), partway(size), mode[:2]
         )
-        converged = mode.converged | (near & exact & (jnp.abs(decrement) < eps**0.6))
+        converged = mode.converged | (near & exact & (jnp.abs(decrement) < eps**0.5))
         mode = Mode(states, pulls, converged, mode.num_steps + 1)
         return (
             mode,

@@ -20,10 +20,11 @@ from jax import Array
 from ssm_ppl.filtering.backward import Adjoints, smooth_means
 from ssm_ppl.filtering.chain import Chain, Factors
 from ssm_ppl.filtering.expansion import differentiable_factors, log_factors
-from ssm_ppl.filtering.forward import factor_terms, filter_covariances, filter_means
+from ssm_ppl.filtering.forward import Update, factor_terms, filter_covariances, filter_means
 from ssm_ppl.filtering.laplace import Problem, elementwise_jvp, expand, expansion_factors
 from ssm_ppl.filtering.linalg import back_substitute, diagonal
 from ssm_ppl.filtering.observations import apply_loadings, projected_variances
+from ssm_ppl.filtering.recursion import Schedule, in_turn
 from ssm_ppl.filtering.score import chain_score, smoothed_cov
 from ssm_ppl.filtering.smoother import smoothed_means
 
@@ -43,7 +44,7 @@ def log_marginal(problem: Problem, mode: Array) -> Array:
         updates = filter_covariances(chain, factors)
         return factor_terms(updates, filter_means(chain, factors, updates))
 
-    terms = jax.vmap(normalizer)(problem.chain, factors)
+    terms = in_turn(normalizer, problem.chain, factors)
     return (terms + expansion_errors(problem, factors, mode)).sum(-1)
 
 
@@ -94,10 +95,28 @@ def _second_order(primals: tuple[Problem, Array], tangents: Any) -> tuple[Any, A
 
 def _passes(problem: Problem, mode: Array, factors: Factors) -> tuple[Array, tuple]:
     """log Z; then its gradient in the chain, ẑ, V and z̃."""
-    predictor = problem.predictor(mode)
-    third = -elementwise_jvp(lambda at: problem.slopes(at)[1], predictor)[1]
-    terms, rest = jax.vmap(_sequence_passes)(problem.chain, problem.loadings, factors, third)
+    third = third_derivatives(problem, mode)
+    terms, rest = in_turn(_sequence_passes, problem.chain, problem.loadings, factors, third)
     return (terms + expansion_errors(problem, factors, mode)).sum(-1), rest
+
+
+def third_derivatives(problem: Problem, mode: Array) -> Array:
+    return -elementwise_jvp(lambda at: problem.slopes(at)[1], problem.predictor(mode))[1]
+
+
+def skew_response(
+    chain: Chain, C: Array, factors: Factors, updates: Schedule[Update], third: Array, covs: Array
+) -> Adjoints:
+    """The adjoints whose means are z̃, which is also the posterior mean less the mode, to first order."""
+    tilt = apply_loadings(C.mT, third * projected_variances(C, covs)) / 2
+    # The tilt lies in the range of the loadings H, so it can enter as data x with HᵀR⁻¹x = s.
+    size = tilt.shape[-1]
+    values = diagonal(factors.noise_cov)[..., :size] * _forward_substitute(
+        factors.loadings[:, :size].mT, tilt
+    )
+    tilted = replace(factors, values=jnp.zeros_like(factors.values).at[:, :size].set(values))
+    at_rest = chain._replace(initial_mean=0 * chain.initial_mean, bias=0 * chain.bias)
+    return smooth_means(at_rest, tilted, updates, filter_means(at_rest, tilted, updates))
 
 
 def _sequence_passes(chain: Chain, C: Array, factors: Factors, third: Array) -> tuple[Array, tuple]:
@@ -106,18 +125,7 @@ def _sequence_passes(chain: Chain, C: Array, factors: Factors, third: Array) -> 
     adjoints = smooth_means(chain, factors, updates, filtered)
     score = partial(chain_score, chain, factors, updates, collect=smoothed_cov)
     _, covs = score(adjoints)
-    tilt = apply_loadings(C.mT, third * projected_variances(C, covs)) / 2
-
-    # The tilt lies in the range of the loadings H, so it can enter as data x with HᵀR⁻¹x = s.
-    size = tilt.shape[-1]
-    signs = diagonal(factors.noise_cov)[..., :size]
-    values = signs * _forward_substitute(factors.loadings[:, :size].mT, tilt)
-    tilted = replace(factors, values=jnp.zeros_like(factors.values).at[:, :size].set(values))
-    at_rest = chain._replace(initial_mean=0 * chain.initial_mean, bias=0 * chain.bias)
-    response: Adjoints = smooth_means(
-        at_rest, tilted, updates, filter_means(at_rest, tilted, updates)
-    )
-
+    response = skew_response(chain, C, factors, updates, third, covs)
     (in_chain, _), (through_mode, _) = jax.jvp(score, (adjoints,), (response,))
     in_chain = jax.tree.map(jnp.add, in_chain, through_mode)
     return factor_terms(updates, filtered), (in_chain, adjoints.means, covs, response.means)

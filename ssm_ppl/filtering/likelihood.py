@@ -11,8 +11,14 @@ from jax.custom_derivatives import SymbolicZero
 from ssm_ppl.filtering.backward import smooth_means
 from ssm_ppl.filtering.chain import Chain, Factors
 from ssm_ppl.filtering.expansion import differentiable_factors
-from ssm_ppl.filtering.forward import factor_terms, filter_covariances, filter_means
-from ssm_ppl.filtering.observations import Observations, information, reduce_observations
+from ssm_ppl.filtering.forward import factor_terms, factor_total, filter_covariances, filter_means
+from ssm_ppl.filtering.observations import (
+    LOG_2PI,
+    Observations,
+    apply_loadings,
+    information,
+    reduce_observations,
+)
 from ssm_ppl.filtering.score import score
 
 Gradient = tuple[Chain, Observations]
@@ -49,8 +55,13 @@ def directional(gradient: Any, tangent: Any) -> Array:
 @jax.custom_jvp
 def _value_and_gradient(chain: Chain, data: Observations) -> tuple[Array, Gradient]:
     factors, remainder = reduce_observations(data)
-    terms, gradient = _both_passes(chain, data, factors, settle=True)
-    return (terms + remainder).sum(), gradient
+    total, means, gradient = _both_passes(chain, data, factors, settle=True)
+    if not data.collapses:
+        return total + remainder.sum(), gradient
+    # The remainder is the same at any states, and at these the gradient has formed the residuals.
+    cells = data.squares(means) / data.noise + data.counts() * (LOG_2PI + jnp.log(data.noise))
+    explained = factors.values - apply_loadings(factors.loadings, means)
+    return total + (jnp.vdot(explained, explained) - cells.sum()) / 2, gradient
 
 
 @_value_and_gradient.defjvp
@@ -59,7 +70,7 @@ def _second_order(primals: Gradient, tangents: Gradient) -> tuple[Any, Any]:
 
     def gradient_at(chain: Chain, data: Observations) -> Gradient:
         factors = _differentiable_collapse(data) if data.collapses else reduce_observations(data)[0]
-        return _both_passes(chain, data, factors, settle=False)[1]
+        return _both_passes(chain, data, factors, settle=False)[2]
 
     value, slope = jax.jvp(log_likelihood, primals, tangents)
     gradient, curvature = jax.jvp(gradient_at, primals, tangents)
@@ -68,11 +79,15 @@ def _second_order(primals: Gradient, tangents: Gradient) -> tuple[Any, Any]:
 
 def _both_passes(
     chain: Chain, data: Observations, factors: Factors, *, settle: bool
-) -> tuple[Array, Gradient]:
+) -> tuple[Array, Array, Gradient]:
     updates = filter_covariances(chain, factors, settle=settle)
     filtered = filter_means(chain, factors, updates)
     adjoints = smooth_means(chain, factors, updates, filtered)
-    return factor_terms(updates, filtered), score(chain, data, factors, updates, adjoints)
+    return (
+        factor_total(updates, filtered),
+        adjoints.means,
+        score(chain, data, factors, updates, adjoints),
+    )
 
 
 def _differentiable_collapse(data: Observations) -> Factors:

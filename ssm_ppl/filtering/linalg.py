@@ -4,30 +4,36 @@ On a CPU, a call to LAPACK or `dot` costs more than the arithmetic of a small ma
 operands use elementwise operations that XLA fuses. Leading axes are batch axes throughout.
 """
 
+from functools import reduce
+from operator import add
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-SMALL = 8
+SMALL = 12
+UNROLLED = 8
 
 
 def matmul(left: Array, right: Array) -> Array:
-    if max(*left.shape[-2:], right.shape[-1]) > SMALL:
+    is_stack = left.ndim > 2 or right.ndim > 2
+    if max(*left.shape[-2:], right.shape[-1]) > SMALL or (is_stack and right.ndim == 2):
         return left @ right
-    return sum_terms(
-        [left[..., :, k, None] * right[..., None, k, :] for k in range(left.shape[-1])]
-    )
+    if is_stack:
+        return reduce(
+            add, (left[..., :, k, None] * right[..., None, k, :] for k in range(left.shape[-1]))
+        )
+    return (left[:, :, None] * right).sum(1)
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
     if max(matrix.shape[-2:]) > 2 * SMALL:
         return jnp.einsum("...ij,...j->...i", matrix, vector)
-    return (matrix * vector[..., None, :]).sum(-1)
-
-
-def sum_terms(terms: list[Array]) -> Array:
-    return sum(terms[1:], start=terms[0])
+    if vector.shape[-1] > UNROLLED:
+        return (matrix * vector[..., None, :]).sum(-1)
+    # Written out, this stays fused under `vmap`, where a reduction would become a library call.
+    return reduce(add, (matrix[..., k] * vector[..., k, None] for k in range(vector.shape[-1])))
 
 
 def outer(left: Array, right: Array) -> Array:
@@ -112,3 +118,8 @@ def back_substitute(upper: Array, values: Array) -> Array:
 
     rows = jnp.arange(values.shape[-1])
     return jax.lax.scan(solve_row, jnp.zeros_like(values), rows, reverse=True)[0]
+
+
+def summed_outer(wide: Array, narrow: Array) -> Array:
+    """Σₜ wide[t] narrow[t]ᵀ. XLA takes half the time if kept to the narrow side as rows."""
+    return jax.lax.optimization_barrier(narrow.T @ wide).T

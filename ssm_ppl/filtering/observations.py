@@ -37,6 +37,20 @@ class Observations:
     def centered(self) -> Array:
         return self.where_seen(self.values - self.bias)
 
+    def errors(self, states: Array) -> Array:
+        return self.where_seen(self.values - self.bias - apply_loadings(self.loadings, states))
+
+    def squares(self, states: Array) -> Array:
+        """The squared errors that belong to each entry of a diagonal `noise`."""
+        # The barrier stops XLA from repeating this pass over the data for each user of the result.
+        return jax.lax.optimization_barrier(to_ndim(self.errors(states) ** 2, self.noise.ndim))
+
+    def counts(self) -> Array:
+        """How often each entry of a diagonal `noise` is used."""
+        if self.seen is None:
+            return jnp.full_like(self.noise, 1 if self.noise.ndim == 2 else len(self.values))
+        return to_ndim(self.seen.astype(self.noise.dtype), self.noise.ndim)
+
 
 class Reduction(NamedTuple):
     factors: Factors
@@ -45,6 +59,11 @@ class Reduction(NamedTuple):
 
 def reduce_observations(data: Observations) -> Reduction:
     return _collapse(data) if data.collapses else _keep_channels(data)
+
+
+def to_ndim(terms: Array, ndim: int) -> Array:
+    """Sum over time, for an argument that is constant."""
+    return terms if terms.ndim == ndim else terms.sum(0)
 
 
 def apply_loadings(loadings: Array, states: Array) -> Array:
@@ -59,13 +78,16 @@ def projected_variances(loadings: Array, covs: Array) -> Array:
     return ((loadings @ covs) * loadings).sum(-1)
 
 
-def information(loadings: Array, weights: Array, pulls: Array) -> tuple[Array, Array]:
-    """J[t] = Cᵀ diag(weights[t]) C and h[t] = Cᵀ pulls[t], in time linear in the channels."""
+def gram(loadings: Array, weights: Array) -> Array:
+    """Cᵀ diag(weights[t]) C at every step, in time linear in the channels."""
     if loadings.ndim == 2:
-        precision = jnp.tensordot(weights, outer(loadings, loadings), 1)
-    else:
-        precision = (loadings.mT * weights[..., None, :]) @ loadings
-    return precision, apply_loadings(loadings.mT, pulls)
+        return jnp.tensordot(weights, outer(loadings, loadings), 1)
+    return (loadings.mT * weights[..., None, :]) @ loadings
+
+
+def information(loadings: Array, weights: Array, pulls: Array) -> tuple[Array, Array]:
+    """J[t] = Cᵀ diag(weights[t]) C and h[t] = Cᵀ pulls[t]."""
+    return gram(loadings, weights), apply_loadings(loadings.mT, pulls)
 
 
 def fill_gaps(noise_cov: Array, seen: Array) -> Array:
@@ -89,19 +111,22 @@ def _collapse(data: Observations) -> Reduction:
     What is left over is summed from explicit residuals, since |y|² - |x|² would cancel.
     """
     inverse_sd = jax.lax.rsqrt(data.noise)
-    C, y = data.loadings * inverse_sd[..., None], data.centered() * inverse_sd
-    identity = jnp.eye(C.shape[-1], dtype=C.dtype)
+    C, identity = data.loadings * inverse_sd[..., None], jnp.eye(data.loadings.shape[-1])
     if data.seen is not None and C.ndim == 3:
         C = jnp.where(data.seen[..., None], C, 0)
     basis, H = jnp.linalg.qr(C)
-    if data.seen is None or C.ndim == 3:
-        x = apply_loadings(basis.mT, y)
-        squares = ((y - apply_loadings(basis, x)) ** 2).sum(-1)
+    projector = (basis * inverse_sd[..., None]).mT
+    if data.seen is None and data.bias.ndim == 1:
+        x = apply_loadings(projector, data.values) - matvec(projector, data.bias)
     else:
+        x = apply_loadings(projector, data.centered())
+    fitted = x
+    if data.seen is not None and C.ndim == 2:
         # One basis serves every pattern of gaps, through its well-scaled Gram matrix at each step.
-        within = factors_from_information(*information(basis, data.seen.astype(y.dtype), y))
+        within = factors_from_information(gram(basis, data.seen.astype(x.dtype)), x)
         H, x = matmul(within.loadings, H), within.values
         fitted = back_substitute(within.loadings, x)
-        squares = (data.where_seen(y - apply_loadings(basis, fitted)) ** 2).sum(-1)
+    errors = data.where_seen(data.centered() * inverse_sd - apply_loadings(basis, fitted))
+    squares = (errors**2).sum(-1)
     constants = data.where_seen(LOG_2PI + jnp.log(data.noise)).sum(-1)
-    return Reduction(Factors(H, identity, x), -0.5 * (squares + constants))
+    return Reduction(Factors(H, identity.astype(x.dtype), x), -0.5 * (squares + constants))

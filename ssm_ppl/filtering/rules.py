@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.stats import qmc
 
 from ssm_ppl.filtering.chain import Gaussian
 from ssm_ppl.filtering.linalg import back_substitute, matmul, psd_root, sandwich
@@ -111,6 +110,8 @@ def hermite_nodes(order: int) -> tuple[np.ndarray, np.ndarray]:
 @cache
 def normal_points(size: int) -> np.ndarray:
     """Evenly spread, equally weighted points with a standard normal's first three moments."""
+    from scipy.stats import qmc  # here, because it takes most of a second to import
+
     count = max(256, 2 ** int(np.ceil(np.log2(2 * size))))
     half = qmc.MultivariateNormalQMC(np.zeros(size), rng=0).random(count)
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / count)).T

@@ -18,8 +18,8 @@ from jax import Array
 from ssm_ppl.filtering.backward import Adjoints, step_curvature
 from ssm_ppl.filtering.chain import Chain, Factors, at_step, leaving
 from ssm_ppl.filtering.forward import Update
-from ssm_ppl.filtering.linalg import diagonal, matmul, matvec, outer, sandwich
-from ssm_ppl.filtering.observations import Observations, apply_loadings
+from ssm_ppl.filtering.linalg import diagonal, matmul, matvec, outer, sandwich, summed_outer
+from ssm_ppl.filtering.observations import Observations, to_ndim
 from ssm_ppl.filtering.recursion import Schedule, steps, sum_backward
 
 
@@ -56,7 +56,7 @@ def chain_score(
         initial_mean=r0,
         initial_cov=(outer(r0, r0) - N0) / 2,
         transition=entering(_outer_less(r, adjoints.means, NAP, chain.transition.ndim)),
-        bias=entering(_to_ndim(r, chain.bias.ndim), 1),
+        bias=entering(to_ndim(r, chain.bias.ndim), 1),
         noise_cov=entering(_outer_less(r, r, N, chain.noise_cov.ndim)) / 2,
     )
     return gradient, collected
@@ -79,7 +79,7 @@ def score(
     in_chain, collected = chain_score(chain, factors, updates, adjoints, collect)
     from_terms = _score_from_moments if data.collapses else _score_from_disturbances
     pulls, in_loadings, in_noise = from_terms(data, adjoints, collected)
-    in_bias = _to_ndim(pulls, data.bias.ndim)
+    in_bias = to_ndim(pulls, data.bias.ndim)
     return in_chain, replace(
         data, loadings=in_loadings, bias=in_bias, noise=in_noise, values=-pulls, seen=None
     )
@@ -108,24 +108,23 @@ def _score_from_moments(
 ) -> tuple[Array, Array, Array]:
     """Fisher's identity: the expected gradient of log p(y | z)."""
     C, precision = data.loadings, 1 / data.noise
-    pulls = data.where_seen(data.centered() - apply_loadings(C, adjoints.means)) * precision
-    seen = data.where_seen(jnp.ones_like(pulls))
+    errors = data.errors(adjoints.means)
     if C.ndim == 3 or precision.ndim == 2:
-        CV, counts = seen[..., None] * (C @ covs.mT), seen
-    elif data.seen is None:
-        CV, counts = C @ _to_ndim(covs, 2).T, seen.sum(0)
+        CV = data.where_seen(jnp.ones_like(errors))[..., None] * (C @ covs.mT)
+        cross = to_ndim((outer(errors, adjoints.means) - CV) * precision[..., None], C.ndim)
     else:
-        CV, counts = matvec(jnp.tensordot(seen.T, covs, 1), C), seen.sum(0)
-    shortfall = precision * (counts - precision * (CV * C).sum(-1))
-    in_noise = _to_ndim(pulls**2, precision.ndim) - _to_ndim(shortfall, precision.ndim)
-    in_loadings = _outer_less(pulls, adjoints.means, CV * precision[..., None], C.ndim)
-    return pulls, in_loadings, in_noise / 2
-
-
-def _to_ndim(gradient: Array, ndim: int) -> Array:
-    """Sum over time, for an argument that is constant."""
-    return gradient if gradient.ndim == ndim else gradient.sum(0)
+        totals = (
+            to_ndim(covs, 2)
+            if data.seen is None
+            else summed_outer(data.seen.astype(C.dtype), covs.reshape(len(covs), -1)).reshape(
+                -1, *covs.shape[1:]
+            )
+        )
+        CV = matvec(totals, C)
+        cross = (summed_outer(errors, adjoints.means) - CV) * precision[:, None]
+    squares = data.squares(adjoints.means) + to_ndim((CV * C).sum(-1), precision.ndim)
+    return errors * precision, cross, precision * (precision * squares - data.counts()) / 2
 
 
 def _outer_less(left: Array, right: Array, correction: Array, ndim: int) -> Array:
-    return (left.T @ right if ndim == 2 else outer(left, right)) - _to_ndim(correction, ndim)
+    return (left.T @ right if ndim == 2 else outer(left, right)) - to_ndim(correction, ndim)

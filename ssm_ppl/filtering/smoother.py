@@ -11,9 +11,17 @@ from jax.scipy.linalg import solve_triangular
 from ssm_ppl.filtering.backward import retained, smooth_means, step_curvature
 from ssm_ppl.filtering.chain import Chain, Factors, Gaussian, at_step, leaving
 from ssm_ppl.filtering.forward import Update, factor_terms, filter_covariances, filter_means
-from ssm_ppl.filtering.linalg import decorrelate, matmul, matvec, psd_root, sandwich, symmetrize
+from ssm_ppl.filtering.linalg import (
+    decorrelate,
+    diagonal,
+    matmul,
+    matvec,
+    psd_root,
+    sandwich,
+    symmetrize,
+)
 from ssm_ppl.filtering.observations import apply_loadings
-from ssm_ppl.filtering.recursion import Schedule, steps
+from ssm_ppl.filtering.recursion import Schedule, run_backward, run_forward
 
 
 class Smoothed(NamedTuple):
@@ -55,35 +63,48 @@ def smooth(chain: Chain, factors: Factors) -> Smoothed:
     earlier = jnp.concatenate([jnp.zeros_like(scattered[:1]), scattered[:-1]])
     return Smoothed(
         means=adjoints.means + X @ delta,
-        covs=symmetrize(covs) + matmul(scattered, scattered.mT),
+        covs=covs + matmul(scattered, scattered.mT),
         lag_covs=jnp.roll(lag_covs, 1, axis=0).at[0].set(0) + matmul(scattered, earlier.mT),
         log_normalizer=terms.sum() - delta @ delta / 2 - jnp.log(jnp.diag(root)).sum(),
     )
 
 
+def _filtered_response(
+    chain: Chain, factors: Factors, updates: Schedule[Update], F: Array
+) -> Schedule[Array]:
+    """How each filtered mean moves with δ. It settles near zero, once the filter has forgotten."""
+    A, num_steps = leaving(chain.transition), len(factors.values)
+    negligible = float(jnp.finfo(F.dtype).eps) ** 2
+
+    def step(X: Array, t: Array) -> tuple[Array, Array]:
+        X = matmul(retained(updates.at(t), at_step(factors.loadings, t)), X)
+        return matmul(at_step(A, t), X), X
+
+    def forgotten(_: Array, X: Array, t: Array) -> Array:
+        small = (X**2).sum(1) <= negligible * diagonal(updates.at(t).cov)
+        return (t > updates.settled) & small.all()
+
+    return run_forward(step, F, num_steps, None if updates.settled is None else forgotten)
+
+
 def _smooth_covariances(
     chain: Chain, factors: Factors, updates: Schedule[Update], F: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """N[0], then Cov(z[t]), Cov(z[t+1], z[t]) and the smoothed mean's response to F at each step."""
-    A, Q, H = leaving(chain.transition), leaving(chain.noise_cov), factors.loadings
+    """N[0]; then at each step Cov(z[t]), Cov(z[t+1], z[t]) and the smoothed mean's response to δ."""
+    A, Q = leaving(chain.transition), leaving(chain.noise_cov)
+    response = _filtered_response(chain, factors, updates, F)
 
-    def respond(X: Array, t: Array) -> tuple[Array, Array]:
-        X = matmul(retained(updates.at(t), at_step(H, t)), X)
-        return matmul(at_step(A, t), X), X
-
-    def retreat(N: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array, Array]]:
-        t, X = inputs
-        update, transition = updates.at(t), at_step(A, t)
+    def step(N: Array, t: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        update, transition, X = updates.at(t), at_step(A, t), response.at(t)
         NA = matmul(N, transition)
         ahead = matmul(transition.T, NA)
         pull = matmul(update.cov, ahead)
-        cov = update.cov - matmul(pull, update.cov)
+        cov = symmetrize(update.cov - matmul(pull, update.cov))
         lag_cov = matmul(transition, cov) - matmul(at_step(Q, t), matmul(NA, update.cov))
-        return step_curvature(ahead, update, at_step(H, t)), (cov, lag_cov, X - matmul(pull, X))
+        entry = cov, lag_cov, X - matmul(pull, X)
+        return step_curvature(ahead, update, at_step(factors.loadings, t)), entry
 
-    times = steps(len(factors.values))
-    _, filtered_response = jax.lax.scan(respond, F, times)
-    N0, moments = jax.lax.scan(retreat, jnp.zeros_like(F), (times, filtered_response), reverse=True)
+    N0, moments = run_backward(step, jnp.zeros_like(F), len(factors.values), response.settled)
     return N0, *moments
 
 
@@ -96,30 +117,16 @@ def leave_one_out(chain: Chain, factors: Factors) -> Array:
     pulls = smooth_means(chain, factors, updates, filter_means(chain, factors, updates)).factors
     A = leaving(chain.transition)
 
-    def step(N: Array, t: Array) -> tuple[Array, Array]:
+    def step(N: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
         update = E, d, G, _ = updates.at(t)
         ahead = sandwich(at_step(A, t).T, N)
         precision = matmul(E.T / d, E) + sandwich(matmul(G, E).T, ahead)
-        rotation, pivots = decorrelate(precision, definite=factors.definite)
-        terms = jnp.log(jnp.abs(pivots)) - matvec(rotation, pulls[t]) ** 2 / pivots
-        return step_curvature(ahead, update, at_step(factors.loadings, t)), terms.sum() / 2
+        entry = decorrelate(precision, definite=factors.definite)
+        return step_curvature(ahead, update, at_step(factors.loadings, t)), entry
 
-    return jax.lax.scan(step, jnp.zeros_like(chain.initial_cov), steps(len(pulls)), reverse=True)[1]
-
-
-def gaussian_noise(key: Array, cov: Array, num_steps: int) -> Array:
-    """One draw of N(0, cov[t]) per step; the covariance may be singular."""
-    normals = jax.random.normal(key, (num_steps, cov.shape[-1]), cov.dtype)
-    return apply_loadings(psd_root(cov), normals)
-
-
-def perturb(key: Array, chain: Chain, num_steps: int) -> Chain:
-    """The chain with a draw of its noise added to its initial mean and its bias."""
-    start_key, noise_key = jax.random.split(key)
-    return chain._replace(
-        initial_mean=chain.initial_mean + gaussian_noise(start_key, chain.initial_cov, 1)[0],
-        bias=chain.bias + gaussian_noise(noise_key, chain.noise_cov, num_steps),
-    )
+    start = jnp.zeros_like(chain.initial_cov)
+    _, (rotations, pivots) = run_backward(step, start, len(pulls), updates.settled)
+    return (jnp.log(jnp.abs(pivots)) - matvec(rotations, pulls) ** 2 / pivots).sum(-1) / 2
 
 
 def sample_path(key: Array, chain: Chain, factors: Factors) -> Array:
@@ -128,9 +135,14 @@ def sample_path(key: Array, chain: Chain, factors: Factors) -> Array:
     Shifting every mean in the model by a draw of its own noise makes the smoothed mean a draw from
     the posterior. No covariance is inverted, and nothing grows with an explosive transition.
     """
-    chain_key, factor_key = jax.random.split(key)
-    num_steps = len(factors.values)
-    noisy = factors.values + gaussian_noise(factor_key, factors.noise_cov, num_steps)
-    updates = filter_covariances(chain, factors)
-    shifted = perturb(chain_key, chain, num_steps)
-    return smoothed_means(shifted, replace(factors, values=noisy), updates)
+    (num_steps, width), size = factors.values.shape, len(chain.initial_mean)
+    normals = jax.random.normal(key, (num_steps, size + width), factors.values.dtype)
+    # Step 0 has no transition, which leaves its numbers for the start.
+    shifted = chain._replace(
+        initial_mean=chain.initial_mean + psd_root(chain.initial_cov) @ normals[0, :size],
+        bias=chain.bias + apply_loadings(psd_root(chain.noise_cov), normals[:, :size]),
+    )
+    noisy = factors.values + apply_loadings(psd_root(factors.noise_cov), normals[:, size:])
+    return smoothed_means(
+        shifted, replace(factors, values=noisy), filter_covariances(chain, factors)
+    )

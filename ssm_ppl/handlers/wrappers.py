@@ -64,6 +64,7 @@ def ensemble_kalman(
     *,
     inflation: float = 1.0,
     localization: Any = None,
+    lag: int | None = None,
     seed: int = 0,
 ) -> Callable:
     """Integrate out large paths with an ensemble Kalman filter.
@@ -74,12 +75,20 @@ def ensemble_kalman(
         inflation: A factor of at least one on the members' spread before each update.
         localization: Weights in [0, 1] on each channel's gain: a (state, channel) array, or a
             function from a channel's index to its column.
+        lag: How many later steps of data smooth each state; by default a quarter of `num_members`.
         seed: Fixes the random numbers, so that the likelihood is smooth and can be optimised.
     """
     require_count("num_members", num_members, least=2)
     if not inflation >= 1:
         raise ValueError(f"inflation must be at least 1, but is {inflation!r}.")
-    options = {"inflation": inflation, "localization": localization, "seed": seed}
+    lag = num_members // 4 if lag is None else lag
+    require_count("lag", lag, least=0)
+    options: dict[str, Any] = {
+        "inflation": inflation,
+        "localization": localization,
+        "lag": lag,
+        "seed": seed,
+    }
     return Marginalized(
         model, partial(EnsembleKalman, num_members=num_members, **options), "ensemble_kalman"
     )

@@ -35,7 +35,7 @@ class EMState(NamedTuple):
     estimate: Estimate  # the one whose objective was last reported
     following: Estimate  # its M-step
     modes: Values  # the last most probable path of each count model
-    step: Array
+    step: Any
     rng_key: Array
 
 
@@ -81,7 +81,7 @@ class _Engine:
 
     def update(self, state: EMState, *args: Any, **kwargs: Any) -> tuple[EMState, Array]:
         """One iteration. Returns the new state and its objective."""
-        return _iterate(self._program.with_arguments(args, kwargs), self._recipe, state)
+        return _iterate(self._recipe, self._program.with_arguments(args, kwargs), state)
 
     def get_params(self, state: EMState) -> Values:
         return dict(state.estimate.values)
@@ -120,24 +120,14 @@ class _Engine:
             sum(int((~np.isnan(x.value)).sum()) for p in paths.values() for x in p.observed), 1
         )
         estimate = Estimate(
-            values, {}, {x.site: jnp.zeros(values[x.site].shape) for x in plan.indicators}
+            values, {}, {x.site: np.zeros(values[x.site].shape) for x in plan.indicators}
         )
         counts = {x.path for x in plan.regressions if x.kind == "glm"}
-        modes = {name: jnp.full(paths[name].dynamics.shape(), jnp.nan, float) for name in counts}
-        state = EMState(estimate, estimate, modes, jnp.zeros((), int), key)
+        modes = {name: np.full(paths[name].dynamics.shape(), np.nan) for name in counts}
         if self.how is Extraction.MOMENTS:
-            # The first pass has no q to correct for: give it factors of zero, of the right shapes.
-            shapes = jax.eval_shape(
-                partial(_iterate, recipe=self._recipe, bare=True), self._program, state=state
-            )
-            factors = jax.tree.map(
-                lambda x: jnp.zeros(x.shape, x.dtype), shapes[0].following.factors
-            )
-            state = state._replace(
-                estimate=estimate._replace(factors=factors),
-                following=estimate._replace(factors=factors),
-            )
-        return _iterate(self._program, self._recipe, state)[0]
+            estimate = estimate._replace(factors=variational.point_factors(plan, setup.start))
+        state = EMState(estimate, estimate, modes, np.zeros((), int), key)
+        return _iterate(self._recipe, self._program, state)[0]
 
     def _climb(self, state: EMState, num_steps: int, show: bool) -> EMResult:
         require_count("The number of iterations", num_steps)
@@ -149,7 +139,7 @@ class _Engine:
         with open_bar(num_steps, name, show) as bar:
             try:
                 while len(history) < num_steps and not converged:
-                    state, objective = _iterate(self._program, self._recipe, state)
+                    state, objective = _iterate(self._recipe, self._program, state)
                     value, comparable = float(objective), len(history) > settled_from
                     gain = (value - history[best_at]) / self._num_cells if comparable else np.inf
                     if not np.isfinite(value) or (gain < -LARGEST_FALL and not approximate):
@@ -207,7 +197,7 @@ class VBEM(_Engine):
     def sample_posterior(self, rng_key: Array, state: EMState, num_draws: int) -> Values:
         """Independent draws of every site from the approximate posterior."""
         return _draw(
-            self._program, self._recipe, state.estimate, jax.random.split(rng_key, num_draws)
+            self._recipe, self._program, state.estimate, jax.random.split(rng_key, num_draws)
         )
 
 
@@ -220,33 +210,36 @@ def _failure(engine: str, iteration: int, value: float) -> str:
     )
 
 
-@partial(jax.jit, static_argnames="recipe")
-def _draw(program: Program, recipe: Recipe, estimate: Estimate, keys: Array) -> Values:
+@partial(jax.jit, static_argnums=0)
+def _draw(recipe: Recipe, program: Program, estimate: Estimate, keys: Array) -> Values:
     reading = program.read(estimate.values)
     return jax.vmap(lambda key: variational.draw(key, recipe.plan, reading, estimate))(keys)
 
 
-def _expect(reading: Reading, name: str, mode: Array | None) -> tuple[States, Array]:
+def _expect(reading: Reading, name: str, guess: Array | None) -> tuple[States, Array, Array | None]:
+    """The path's moments, its log-likelihood, and for counts its mode."""
     path = reading.paths[name]
-    moments = Kalman(path).moments() if mode is None else Laplace(path, guess=mode).moments()
-    total = moments.log_normalizer + path.unwarped()[1].sum(-1)
-    return States(*moments[:3]), jnp.where(path.dynamics.is_proper(), total, -jnp.inf).sum()
+    solver = Kalman(path) if guess is None else Laplace(path, guess=guess)
+    means, covs, lag_covs, total = solver.moments()
+    total = jnp.where(path.dynamics.is_proper(), total + path.unwarped()[1].sum(-1), -jnp.inf).sum()
+    if isinstance(solver, Kalman):
+        return States(means, covs, lag_covs), total, None
+    # Taking the mode for the mean would bias every step one way, and let the offsets drift.
+    return States(means + solver.skew(), covs, lag_covs), total, means
 
 
-@partial(jax.jit, static_argnames=("recipe", "bare"))
-def _iterate(
-    program: Program, recipe: Recipe, state: EMState, bare: bool = False
-) -> tuple[EMState, Array]:
-    """The E-step and objective of `state.following`, then its M-step. If `bare`, q is a point."""
+@partial(jax.jit, static_argnums=0)
+def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState, Array]:
+    """The E-step and objective of `state.following`, then its M-step."""
     plan, estimate = recipe.plan, state.following
     reading = program.read(estimate.values)
-    is_variational = recipe.how is Extraction.MOMENTS and not bare
-    states, objective = {}, jnp.zeros(())
+    is_variational = recipe.how is Extraction.MOMENTS
+    states, modes, objective = {}, {}, jnp.zeros(())
     for name in reading.paths:
         if is_variational:
             states[name], term = variational.smooth(plan, reading, estimate, name)
         else:
-            states[name], term = _expect(reading, name, state.modes.get(name))
+            states[name], term, modes[name] = _expect(reading, name, state.modes.get(name))
         objective += term
     statistics = recipe.statistics(reading, states)
     if is_variational:
@@ -260,7 +253,7 @@ def _iterate(
         following = following.with_values(
             numerical.maximize(program, plan, following.values, statistics, states)
         )
-    modes = {name: states[name].means for name in state.modes}
+    modes = {name: modes[name] for name in state.modes}
     return EMState(
         estimate, sweep.hyperparameters(following), modes, state.step + 1, state.rng_key
     ), objective

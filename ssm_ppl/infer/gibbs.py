@@ -57,9 +57,9 @@ class GibbsChain:
         return GibbsState(sampled, params, jnp.array(False), nuts, jnp.zeros((), int), key)
 
     def step(self, program: Program, state: GibbsState) -> GibbsState:
-        recipe, (key, path_key, gap_key, sweep_key, nuts_key) = (
+        recipe, (key, path_key, sweep_key, nuts_key) = (
             self.recipe,
-            jax.random.split(state.rng_key, 5),
+            jax.random.split(state.rng_key, 4),
         )
         estimate = Estimate(state.z | state.params, {}, {})
         reading = program.read(estimate.values)
@@ -69,7 +69,7 @@ class GibbsChain:
         }
         sweep = recipe.sweep(program, state.i, sweep_key)
         estimate, statistics = recipe.closed_forms(
-            sweep, estimate, recipe.statistics(reading, states, gap_key), states
+            sweep, estimate, recipe.statistics(reading, states, sweep.random), states
         )
         if names := recipe.plan.numerical:
             values = estimate.values

@@ -105,7 +105,7 @@ def _from_data(reading: Reading, open_sites: Mapping[tuple[str, str], str]) -> V
             path
         ):
             continue
-        for key, guess in guess_arguments(path, lambda *key: key in open_sites).items():
+        for key, guess in guess_arguments(path, lambda *pair: pair in open_sites).items():
             if name := open_sites.get(key):
                 shape = np.shape(values[name])
                 guess = guess.mean() if guess.ndim == 1 and shape[-1:] != guess.shape else guess

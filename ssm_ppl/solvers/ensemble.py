@@ -1,6 +1,6 @@
 """The ensemble Kalman filter and smoother."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssm_ppl.distributions.arguments import Index, as_float
-from ssm_ppl.distributions.batching import over_batch, over_batch_with_keys
+from ssm_ppl.distributions.batching import over_batch_with_keys
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import GaussianNoiseEmission
 from ssm_ppl.distributions.gaussian import inverse_root, require_density
@@ -39,6 +39,7 @@ class EnsembleKalman(Solver):
         num_members: int = 100,
         inflation: float = 1.0,
         localization: Any = None,
+        lag: int = 0,
         seed: int = 0,
     ) -> None:
         super().__init__(path, jax.random.key(seed))
@@ -47,6 +48,7 @@ class EnsembleKalman(Solver):
             inflation,
             self._taper(localization),
         )
+        self.lag = lag
         for site in self.path.observed:
             require_density(site.emission)
 
@@ -72,7 +74,7 @@ class EnsembleKalman(Solver):
             )
         return localization if callable(localization) else lambda j: as_float(localization)[:, j]
 
-    def _filter(self, index: Index, key: Array) -> ensemble.EnsembleRun:
+    def _filter(self, index: Index, key: Array, lag: int = 0) -> ensemble.EnsembleRun:
         dynamics, sites = self.path.sequence(index)
         h = jax.vmap(stack_functions(sites), (0, None))
         values, (noise, is_diagonal) = stack_values(sites), stack_noise(sites)
@@ -93,7 +95,7 @@ class EnsembleKalman(Solver):
         start_key, run_key = jax.random.split(key)
         first = dynamics.draw_start(start_key, self.num_members)
         model = ensemble.EnsembleModel(first, dynamics.stepper(), errors, seen)
-        run = ensemble.ensemble_filter(run_key, model, self.inflation, self.taper)
+        run = ensemble.ensemble_filter(run_key, model, self.inflation, self.taper, lag)
         return run._replace(log_terms=run.log_terms + jax.lax.map(log_scale, steps(len(values))))
 
     @cached_property
@@ -112,12 +114,14 @@ class EnsembleKalman(Solver):
     def filtered(self) -> Cloud:
         return self._cloud(self._run.filtered)
 
+    def _smoothed_members(self, key: Any) -> Array:
+        return over_batch_with_keys(
+            partial(self._filter, lag=self.lag), self.path.batch_shape, key
+        ).smoothed
+
     def smoothed(self) -> Cloud:
-        run = self._run
-        smooth = lambda i: ensemble.ensemble_smooth(jax.tree.map(lambda x: x[i], run))  # noqa: E731
-        return self._cloud(over_batch(smooth, self.path.batch_shape))
+        return self._cloud(self._smoothed_members(self.key))
 
     def sample(self, key: Array) -> Array:
         """One member's path, from a run with its own random numbers."""
-        one = lambda i, key: ensemble.ensemble_smooth(self._filter(i, key))[:, 0]  # noqa: E731
-        return over_batch_with_keys(one, self.path.batch_shape, key)
+        return self._smoothed_members(key)[..., 0, :]

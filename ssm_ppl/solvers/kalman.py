@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssm_ppl.distributions import GaussianEmission, LinearDynamics
-from ssm_ppl.distributions.arguments import Index, take
-from ssm_ppl.distributions.batching import over_batch
 from ssm_ppl.filtering import likelihood, smoother
 from ssm_ppl.filtering.chain import Chain, Gaussian
 from ssm_ppl.filtering.linalg import matvec, sandwich
 from ssm_ppl.filtering.observations import Observations, reduce_observations
 from ssm_ppl.solvers.base import Solver
-from ssm_ppl.solvers.stacking import stack_observations
+from ssm_ppl.solvers.path import Gaps, Observed
+from ssm_ppl.solvers.stacking import stack_observations, stack_values
 
 Result = TypeVar("Result")
+
+COVARIANCE_ARGUMENTS = {"transition", "loadings", "noise_cov", "noise_var", "initial_cov"}
 
 
 class Kalman(Solver):
@@ -36,21 +37,25 @@ class Kalman(Solver):
         Sequences with the same gaps share one mask, so `vmap` runs their covariances once.
         """
         path = self.path
+        users = (path.dynamics, *(site.emission for site in path.observed))
+        matrices_shared = not any(COVARIANCE_ARGUMENTS & set(x.batched_arguments()) for x in users)
 
-        def run(seen: Array | None) -> Result:
-            def one(index: Index) -> Result:
-                dynamics, sites = path.sequence(index)
-                data = stack_observations(sites, None if seen is None else take(seen, index, 2))
-                return function(dynamics.chain(), data, *(extra[index] for extra in extras))
+        def run(gaps: Gaps) -> Result:
+            shared = (
+                ~jnp.isnan(path.values()[(0,) * len(path.batch_shape)])
+                if gaps == "shared"
+                else None
+            )
 
-            return over_batch(one, path.batch_shape)
+            def one(dynamics: LinearDynamics, sites: list[Observed], *extras: Array) -> Result:
+                seen = ~jnp.isnan(stack_values(sites)) if gaps == "any" else shared
+                return function(dynamics.chain(), stack_observations(sites, seen), *extras)
 
-        if path.gaps == "none":
-            return run(None)
-        seen = ~jnp.isnan(path.values())
-        if path.gaps is None:
-            return jax.lax.cond(seen.all(), lambda: run(None), lambda: run(seen))
-        return run(seen[(0,) * len(path.batch_shape)] if path.gaps == "shared" else seen)
+            return path.map_sequences(one, *extras, share=gaps != "any" and matrices_shared)
+
+        if path.gaps is not None:
+            return run(path.gaps)
+        return jax.lax.cond(jnp.isnan(path.values().sum()), lambda: run("any"), lambda: run("none"))
 
     def _log_likelihood(self) -> Array:
         return self.over_sequences(_log_likelihood)

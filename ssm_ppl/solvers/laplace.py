@@ -14,13 +14,20 @@ from ssm_ppl.distributions.arguments import Index, as_float, take
 from ssm_ppl.distributions.batching import flatten, over_batch, unflatten
 from ssm_ppl.distributions.emissions import LinearEmission, StepDensity
 from ssm_ppl.filtering import laplace, smoother
-from ssm_ppl.filtering.chain import Factors, Gaussian
+from ssm_ppl.filtering.chain import Chain, Factors, Gaussian
 from ssm_ppl.filtering.expansion import eigen_root, sample_from_moments
+from ssm_ppl.filtering.forward import filter_covariances
 from ssm_ppl.filtering.laplace_filter import laplace_filter
-from ssm_ppl.filtering.laplace_marginal import expansion_errors, log_marginal
+from ssm_ppl.filtering.laplace_marginal import (
+    expansion_errors,
+    log_marginal,
+    skew_response,
+    third_derivatives,
+)
 from ssm_ppl.filtering.linalg import matvec
 from ssm_ppl.filtering.nonlinear import FilterRun
 from ssm_ppl.filtering.prior import prior_moments
+from ssm_ppl.filtering.recursion import in_turn
 from ssm_ppl.filtering.rules import normal_points
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.path import Path
@@ -90,13 +97,30 @@ class Laplace(Solver):
     @cached_property
     def flat_moments(self) -> smoother.Smoothed:
         """Smoothed moments along one axis of sequences, normalised by the stand-in factors."""
-        return jax.vmap(smoother.smooth)(self.problem.chain, self.factors)
+        return in_turn(smoother.smooth, self.problem.chain, self.factors)
 
     def moments(self) -> smoother.Smoothed:
         """Smoothed moments, whose normaliser is the approximate log-likelihood."""
         errors = expansion_errors(self.problem, self.factors, self.mode.states).sum(-1)
         total = jnp.where(self.mode.converged, self.flat_moments.log_normalizer + errors, jnp.nan)
         return self._batched(self.flat_moments._replace(log_normalizer=total))
+
+    def skew(self) -> Array:
+        """The posterior mean of the path less its mode, to first order in the third derivatives."""
+
+        def one(
+            chain: Chain, loadings: Array, factors: Factors, third: Array, covs: Array
+        ) -> Array:
+            return skew_response(
+                chain, loadings, factors, filter_covariances(chain, factors), third, covs
+            ).means
+
+        problem, third = self.problem, third_derivatives(self.problem, self.mode.states)
+        return self._batched(
+            in_turn(
+                one, problem.chain, problem.loadings, self.factors, third, self.flat_moments.covs
+            )
+        )
 
     def _batched(self, tree: Any) -> Any:
         return unflatten(tree, self.path.batch_shape)
@@ -119,7 +143,7 @@ class Laplace(Solver):
         errors = jax.lax.map(
             lambda x: expansion_errors(self.problem, self.factors, means + matvec(roots, x)), points
         )
-        terms = jax.vmap(smoother.leave_one_out)(self.problem.chain, self.factors)
+        terms = in_turn(smoother.leave_one_out, self.problem.chain, self.factors)
         return self._batched(terms + logsumexp(errors, axis=0) - jnp.log(len(points)))
 
     @cached_property
@@ -148,7 +172,7 @@ class Laplace(Solver):
     def sample(self, key: Array) -> Array:
         keys = jax.random.split(key, len(self.mode.states))
         if self.problem.concave:
-            paths = jax.vmap(smoother.sample_path)(keys, self.problem.chain, self.factors)
+            paths = in_turn(smoother.sample_path, keys, self.problem.chain, self.factors)
         else:
             paths = jax.vmap(sample_from_moments)(keys, self.flat_moments)
         return self._batched(paths)

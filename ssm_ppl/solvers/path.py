@@ -1,8 +1,9 @@
 """A latent path with the data that it emits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +11,17 @@ import numpy as np
 from jax import Array
 
 from ssm_ppl.distributions.arguments import Index, Shape, as_float, is_concrete, take, until_last
+from ssm_ppl.distributions.batching import flatten, unflatten
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import Emission, require_inputs
 from ssm_ppl.distributions.flow import FlowEmission
+from ssm_ppl.filtering.recursion import in_turn
 
 # Whether cells are missing: nowhere, in the same places in every sequence, or anywhere.
 Gaps = Literal["none", "shared", "any"]
+
+
+Result = TypeVar("Result")
 
 
 class Observed(NamedTuple):
@@ -62,6 +68,34 @@ class Path:
             for name, emission, value in self.observed
         ]
         return self.dynamics.sequence(index), sites
+
+    def map_sequences(
+        self, function: Callable[..., Result], *extras: Any, share: bool = False
+    ) -> Result:
+        """Stack `function(dynamics, sites, *extras)` over the batch, along which the extras run.
+
+        With `share`, work that depends only on what the sequences have in common is done once.
+        """
+        batch, users = self.batch_shape, [self.dynamics, *(site.emission for site in self.observed)]
+
+        def spread(array: Any, ndim: int) -> Array:
+            return jnp.broadcast_to(
+                as_float(array), batch + jnp.shape(array)[jnp.ndim(array) - ndim :]
+            )
+
+        def one(parts: list[dict[str, Array]], values: list[Array], *extras: Any) -> Result:
+            dynamics, *emissions = (user.unbatched(x) for user, x in zip(users, parts, strict=True))
+            names = (site.name for site in self.observed)
+            return function(dynamics, list(map(Observed, names, emissions, values)), *extras)
+
+        parts = [
+            {name: spread(*x) for name, x in user.batched_arguments().items()} for user in users
+        ]
+        inputs = (parts, [spread(site.value, 2) for site in self.observed], *extras)
+        if not batch:
+            return one(*inputs)
+        inputs = flatten(inputs, batch)
+        return unflatten(jax.vmap(one)(*inputs) if share else in_turn(one, *inputs), batch)
 
     def known_gaps(self) -> Gaps | None:
         if self.gaps is not None or not all(is_concrete(site.value) for site in self.observed):

@@ -3,7 +3,10 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 from jax import Array
+from numpyro.diagnostics import split_gelman_rubin
+from scipy.special import ndtri
 
 from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.infer.program import Program
@@ -11,7 +14,6 @@ from ssm_ppl.infer.reading import Reading, Values
 from ssm_ppl.solvers.gaussian_filter import GaussianFilter
 from ssm_ppl.solvers.particles import ParticleFilter
 from ssm_ppl.validation import FitWarning
-from ssm_ppl.workflow import compat
 from ssm_ppl.workflow.bound import Bound
 from ssm_ppl.workflow.posterior import Draws, over_draws
 
@@ -65,11 +67,20 @@ def _largest_rhat(draws: np.ndarray) -> float:
     """Entries that alignment holds constant, to rounding, have nothing to converge to."""
     flat = draws.reshape(*draws.shape[:2], -1)
     varies = np.ptp(flat, axis=(0, 1)) > 1e-12 * np.abs(flat).max()
-    return (
-        float(np.nan_to_num(compat.rhat(flat[..., varies]), nan=np.inf).max())
-        if varies.any()
-        else 1.0
+    if not varies.any():
+        return 1.0
+    flat = flat[..., varies]
+    return float(
+        np.nan_to_num(
+            [_rank_rhat(x) for x in (flat, np.abs(flat - np.median(flat, (0, 1))))], nan=np.inf
+        ).max()
     )
+
+
+def _rank_rhat(draws: np.ndarray) -> np.ndarray:
+    """Split R-hat of normal scores, as ArviZ has it. This spares every fit ArviZ's slow import."""
+    ranks = pd.DataFrame(draws.reshape(-1, draws.shape[-1])).rank().to_numpy()
+    return split_gelman_rubin(ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape))
 
 
 def _trouble(

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ def _arviz() -> Any:
 
 
 def _is_legacy() -> bool:
-    return _arviz().__version__.startswith("0.")
+    return version("arviz").startswith("0.")
 
 
 def container(groups: Mapping[str, xr.Dataset]) -> Any:
@@ -31,17 +32,6 @@ def summary(posterior: xr.Dataset, with_diagnostics: bool, **options: Any) -> pd
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a constant has no R-hat
         return pd.DataFrame(_arviz().summary(container({"posterior": posterior}), **options))
-
-
-def rhat(draws: np.ndarray) -> np.ndarray:
-    """The rank-normalised split R-hat of (chain, draw, ...), which is NaN for a constant."""
-    if len(draws) == 1:
-        half = draws.shape[1] // 2
-        draws = draws[0, : 2 * half].reshape(2, half, *draws.shape[2:])
-    flat = xr.Dataset({"x": (("chain", "draw", "entry"), draws.reshape(*draws.shape[:2], -1))})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        return np.asarray(_arviz().rhat(flat)["x"]).reshape(draws.shape[2:])
 
 
 def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:

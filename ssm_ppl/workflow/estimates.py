@@ -80,10 +80,6 @@ def _path_draw(
     return paths[path] if basis is None else paths[path] @ basis.matrix.T + basis.shift, trouble
 
 
-def basis_lookup(bases: Bases, path: str) -> Any:
-    return lambda index: bases[path].at(index) if path in bases else None
-
-
 def _require_room(bound: Bound, path: Path, width: int, cov: bool) -> None:
     rows, size = prod(path.batch_shape) * path.num_steps, path.dynamics.event_shape[1]
     working = 0 if bound.solver(path).monte_carlo else WORKING_MATRICES * size**2
@@ -110,9 +106,14 @@ def states(
 ) -> xr.Dataset:
     _require_room(bound, path, path.dynamics.event_shape[1], cov)
     indices = draws.for_moments(bound, path) if indices is None else indices
-    lookup, totals = basis_lookup(bases, path.name), dict[str, Any]()
+    totals = dict[str, Any]()
     results = over_draws(
-        _state_summary, (path.name, when, cov), bound.program, draws, indices, extra=lookup
+        _state_summary,
+        (path.name, when, cov),
+        bound.program,
+        draws,
+        indices,
+        basis=bases.get(path.name),
     )
 
     def summaries() -> Any:
@@ -164,9 +165,15 @@ def path_draws(
         path = bound.path(site)
         site, shape, dims = path.name, path.dynamics.shape(), bound.dims(path.name, ())
     require_memory(count * prod(shape), f"{count:,} paths", "Ask for fewer draws, or use states().")
-    lookup = basis_lookup(bases, path.name)
+
     results = over_draws(
-        _path_draw, (path.name, site), bound.program, draws, draws.spread(count), seed, lookup
+        _path_draw,
+        (path.name, site),
+        bound.program,
+        draws,
+        draws.spread(count),
+        seed,
+        bases.get(path.name),
     )
     (array,) = bound.dataset(
         {site: (("draw", *dims), stack(heed(results, bound, path), count))}

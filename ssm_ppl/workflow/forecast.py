@@ -80,9 +80,9 @@ def forecast(
     wanted = np.bincount(np.arange(num_draws) * len(indices) // num_draws, minlength=len(indices))
     options, extra = (
         (path.name, observed.name, num_steps, each, exact),
-        jax.device_put((future.program, lengths)),
+        (future.program, lengths),
     )
-    results = over_draws(_forecast, options, past.program, draws, indices, seed, lambda _: extra)
+    results = over_draws(_forecast, options, past.program, draws, indices, seed, shared=extra)
     kept = []
 
     def summaries() -> Any:

@@ -24,9 +24,9 @@ def _arguments(
 ) -> dict[str, Array]:
     own = program.read(values).paths[path]
     found = {"A": own.dynamics.array("transition"), "Q": own.dynamics.noise_matrix()}
-    users = {"B": own.dynamics} | {
-        "D": inner_emission(x.emission) for x in own.observed if x.name == site
-    }
+    users = {"B": own.dynamics}
+    if site:
+        users["D"] = next(inner_emission(x.emission) for x in own.observed if x.name == site)
     found |= {
         letter: x.array("input_weights") for letter, x in users.items() if "inputs" in x.given()
     }

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,8 @@ from ssm_ppl.workflow.bound import Bound
 
 # Moments from a Monte Carlo solver average over at most this many parameter draws.
 MONTE_CARLO_DRAWS = 100
+# Draws in a batch, for a model whose data and sites hold at most so many numbers.
+BATCH, SMALL_MODEL = 20, 2000
 
 
 class Basis(NamedTuple):
@@ -28,7 +31,7 @@ class Basis(NamedTuple):
     matrix: np.ndarray  # (draw, K, K), with chains run together
     shift: np.ndarray  # (draw, K)
 
-    def at(self, index: int) -> "Basis":
+    def at(self, index: Any) -> "Basis":
         return Basis(self.matrix[index], self.shift[index])
 
 
@@ -61,15 +64,19 @@ class Draws:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _evaluate(
-    function: Callable,
-    options: tuple,
-    program: Program,
-    values: Values,
-    key: Array,
-    index: int,
-    extra: Any,
+    function: Callable, options: tuple, program: Program, key: Array, batch: tuple, shared: Any
 ) -> Any:
-    return function(program, values, jax.random.fold_in(key, index), extra, *options)
+    def one(draw: tuple[Values, Array, Any]) -> Any:
+        values, count, own = draw
+        return function(
+            program,
+            values,
+            jax.random.fold_in(key, count),
+            shared if own is None else own,
+            *options,
+        )
+
+    return jax.lax.map(one, batch)
 
 
 def over_draws(
@@ -79,20 +86,42 @@ def over_draws(
     draws: Draws,
     indices: Any = None,
     seed: int = 0,
-    extra: Callable[[int], Any] = lambda index: None,
+    basis: Basis | None = None,
+    shared: Any = None,
 ) -> Iterator[Any]:
-    """`function(program, values, key, extra(index), *options)` for each draw, as NumPy arrays.
+    """`function(program, values, key, extra, *options)` for each draw, as NumPy arrays.
 
-    One result at a time is in memory, with the next being computed.
+    `extra` is the draw's part of `basis`, or else `shared`. Small results are computed in batches;
+    of large ones, memory holds one at a time, and the next.
     """
-    program, key, pending = jax.device_put(program), jax.random.key(seed), []
-    for count, index in enumerate(range(len(draws)) if indices is None else indices):
-        pending.append(
-            _evaluate(function, options, program, draws.at(index), key, count, extra(index))
+    indices = np.arange(len(draws)) if indices is None else np.asarray(indices)
+    size = sum(np.size(array) for array in (*program.arrays, *draws.at(0).values()))
+    width = BATCH if len(indices) >= BATCH and size <= SMALL_MODEL and shared is None else 1
+    program, shared, key, values = (
+        *jax.device_put((program, shared)),
+        jax.random.key(seed),
+        draws.flat(),
+    )
+
+    def launch(start: int) -> Any:
+        counts = np.arange(start, start + width)
+        chosen = indices[np.minimum(counts, len(indices) - 1)]
+        batch = (
+            {name: value[chosen] for name, value in values.items()},
+            counts,
+            basis and basis.at(chosen),
         )
-        if len(pending) > 1:
-            yield jax.device_get(pending.pop(0))
-    yield from jax.device_get(pending)
+        return _evaluate(function, options, program, key, batch, shared)
+
+    upcoming = launch(0)
+    for start in range(0, len(indices), width):
+        current, upcoming = (
+            upcoming,
+            launch(start + width) if start + width < len(indices) else None,
+        )
+        current = jax.device_get(current)
+        for row in range(min(width, len(indices) - start)):
+            yield jax.tree.map(itemgetter(row), current)
 
 
 def stack(results: Iterator[Any], count: int) -> Any:

@@ -12,8 +12,9 @@ from ssm_ppl.infer.mstep.plan import Plan, make_plan
 from ssm_ppl.infer.mstep.rotation import Rotation, obstacle
 from ssm_ppl.infer.mstep.sparsity import Schedule
 from ssm_ppl.infer.mstep.statistics import States, collect
-from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep, key_stream
+from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep
 from ssm_ppl.infer.program import Program
+from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.infer.reading import Reading, scale_of, support_of
 from ssm_ppl.infer.start import Setup
 from ssm_ppl.solvers.choice import automatic, best_solver, solver_class
@@ -29,11 +30,10 @@ class Recipe(NamedTuple):
     schedule: Schedule
 
     def statistics(
-        self, reading: Reading, states: Mapping[str, States], key: Array | None = None
+        self, reading: Reading, states: Mapping[str, States], random: Randomness | None = None
     ) -> AllStatistics:
-        keys = key_stream(key) if key is not None else None
         gaussian = (x for x in self.plan.regressions if x.kind != "glm")
-        return {x: collect(x, reading, states[x.path], keys and next(keys)) for x in gaussian}
+        return {x: collect(x, reading, states[x.path], random) for x in gaussian}
 
     def closed_forms(
         self,
@@ -48,7 +48,7 @@ class Recipe(NamedTuple):
         return sweep.regressions(estimate, statistics, states), statistics
 
     def sweep(self, program: Program, step: Array, key: Array) -> Sweep:
-        return Sweep(program, self.plan, self.how, self.schedule, step, key_stream(key))
+        return Sweep(program, self.plan, self.how, self.schedule, step, Randomness(key))
 
 
 def prepare(setup: Setup, how: Extraction, rotate: bool | None, schedule: Schedule) -> Recipe:

@@ -3,12 +3,12 @@
 from enum import Enum
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ssm_ppl.infer.mstep.noise import InverseWishart, as_value
 from ssm_ppl.infer.mstep.plan import Noise
+from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.infer.reading import Values
 
 
@@ -35,10 +35,10 @@ class Estimate(NamedTuple):
 
 
 def extract_noise(
-    estimate: Estimate, block: Noise, belief: InverseWishart, how: Extraction, key: Array
+    estimate: Estimate, block: Noise, belief: InverseWishart, how: Extraction, random: Randomness
 ) -> Estimate:
     if how is Extraction.DRAW:
-        return estimate.with_values({block.site: as_value(block, belief.draw(key))})
+        return estimate.with_values({block.site: as_value(block, belief.draw(random))})
     if how is Extraction.MOMENTS and not block.flat:
         return estimate.with_values(
             {block.site: as_value(block, belief.harmonic_mean())}, {block.site: belief}
@@ -49,30 +49,20 @@ def extract_noise(
     return estimate.with_values({block.site: mode})
 
 
-def draw_gamma(key: Array, concentration: Array, rate: Array) -> Array:
-    """Kept above zero, to which half of the draws of Gamma(1e-3) would underflow."""
-    drawn = jax.random.gamma(key, concentration) / rate
-    return jnp.maximum(drawn, jnp.finfo(drawn.dtype).tiny ** 0.25)
-
-
 def extract_precision(
-    estimate: Estimate, site: str, belief: tuple[Array, Array], how: Extraction, key: Array
+    estimate: Estimate, site: str, belief: tuple[Array, Array], how: Extraction, random: Randomness
 ) -> Estimate:
     """EM takes the mean too: that is the E-step of a precision that is integrated out."""
-    value = draw_gamma(key, *belief) if how is Extraction.DRAW else belief[0] / belief[1]
+    value = random.gamma(*belief) if how is Extraction.DRAW else belief[0] / belief[1]
     return estimate.with_values(
         {site: value}, {site: belief} if how is Extraction.MOMENTS else None
     )
 
 
 def extract_rate(
-    estimate: Estimate, site: str, belief: tuple[Array, Array], how: Extraction, key: Array
+    estimate: Estimate, site: str, belief: tuple[Array, Array], how: Extraction, random: Randomness
 ) -> Estimate:
-    value = (
-        jax.random.beta(key, *belief)
-        if how is Extraction.DRAW
-        else belief[0] / (belief[0] + belief[1])
-    )
+    value = random.beta(*belief) if how is Extraction.DRAW else belief[0] / (belief[0] + belief[1])
     value = jnp.clip(value, jnp.finfo(value.dtype).eps, 1 - jnp.finfo(value.dtype).eps)
     return estimate.with_values(
         {site: value}, {site: belief} if how is Extraction.MOMENTS else None

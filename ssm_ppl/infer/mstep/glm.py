@@ -18,8 +18,6 @@ from ssm_ppl.infer.mstep.statistics import States
 from ssm_ppl.infer.mstep.weights import Layout, Prior, with_prior
 from ssm_ppl.infer.reading import Reading
 
-NEWTON_STEPS = 2
-
 
 def expected_log_likelihood(regression: Regression, reading: Reading, states: States) -> Array:
     _, emission, value = regression.observed(reading)
@@ -28,6 +26,7 @@ def expected_log_likelihood(regression: Regression, reading: Reading, states: St
 
 
 def newton_update(layout: Layout, reading: Reading, prior: Prior, states: States) -> Array:
+    """One damped step. The weights move little between iterations, so a second gains nothing."""
     (regression,) = layout.block.regressions
     _, emission, value = regression.observed(reading)
     columns = regression.columns(reading, layout.block.arguments)
@@ -50,16 +49,13 @@ def newton_update(layout: Layout, reading: Reading, prior: Prior, states: States
         penalty = (error * matvec(prior.precision, error)).sum(-1) / 2
         return expected(*predictor(weights.at[:, columns].set(block[0]))).sum(0) - penalty
 
-    def newton(_: Array, block: Array) -> Array:
-        W = weights.at[:, columns].set(block[0])
-        gradient, hessian = _derivatives(expected, *predictor(W), W, v, V)
-        terms = gradient[None, :, columns], _absolute(-hessian[:, columns][:, :, columns])[None]
-        _, gradient, precision = with_prior(layout, prior, block, terms)
-        step = jnp.linalg.solve(precision, gradient[..., None])[..., 0]
-        stride, _ = backtrack(lambda stride: merit(block + stride[..., None] * step), merit(block))
-        return jnp.where(stride[..., None] > 0, block + stride[..., None] * step, block)
-
-    return jax.lax.fori_loop(0, NEWTON_STEPS, newton, weights[None, :, columns])
+    block = weights[None, :, columns]
+    gradient, hessian = _derivatives(expected, *predictor(weights), weights, v, V)
+    terms = gradient[None, :, columns], _absolute(-hessian[:, columns][:, :, columns])[None]
+    _, gradient, precision = with_prior(layout, prior, block, terms)
+    step = jnp.linalg.solve(precision, gradient[..., None])[..., 0]
+    stride, _ = backtrack(lambda stride: merit(block + stride[..., None] * step), merit(block))
+    return jnp.where(stride[..., None] > 0, block + stride[..., None] * step, block)
 
 
 def _derivatives(

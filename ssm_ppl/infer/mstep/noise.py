@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
@@ -12,6 +11,7 @@ from jax.scipy.special import digamma, gammaln
 from ssm_ppl.distributions.arguments import as_float
 from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, symmetrize
 from ssm_ppl.infer.mstep.plan import Noise
+from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.infer.reading import Reading
 from ssm_ppl.infer.relevance import sum_to
 
@@ -56,15 +56,12 @@ class InverseWishart(NamedTuple):
         log_ratio = self.log_det_scale() - prior.log_det_scale()
         return (terms.sum(-1) + (prior_dof * log_ratio + dof * (trace - self.size)) / 2).sum()
 
-    def draw(self, key: Array) -> Array:
+    def draw(self, random: Randomness) -> Array:
         """By Bartlett's decomposition."""
-        gamma_key, normal_key = jax.random.split(key)
-        squares = 2 * jax.random.gamma(gamma_key, self._halves())
+        squares = random.gamma(self._halves(), 0.5)
         if self.size == 1:
-            return self.scale / jnp.maximum(
-                squares[..., None], jnp.finfo(squares.dtype).tiny ** 0.25
-            )
-        normals = jax.random.normal(normal_key, self.scale.shape, squares.dtype)
+            return self.scale / squares[..., None]
+        normals = random.normal(self.scale.shape)
         bartlett = diagonal_matrix(jnp.sqrt(squares)) + jnp.tril(normals, -1)
         root = solve_triangular(bartlett, jnp.linalg.cholesky(self.scale).mT, lower=True)
         return symmetrize(root.mT @ root)

@@ -169,14 +169,14 @@ def _find_weights(
     for (regressions, _, flat, scaled_by), members in groups.items():
         members.sort(key=lambda member: regressions[0].weight_arguments.index(member[1]))
         sites, arguments, correlations = zip(*members, strict=True)
-        by_rows = not any(correlations) and all(x.arrays(reading).diagonal for x in regressions)
+        by_rows = not any(correlations) and all(x.has_diagonal_noise(reading) for x in regressions)
         blocks.append(Weights(sites, arguments, regressions, flat, scaled_by, by_rows))
     return tuple(blocks)
 
 
 def _suits_newton(reading: Reading, regressions: tuple[Regression, ...]) -> bool:
     """Newton's method on each channel needs one GLM, whose weights all trials and steps share."""
-    return len(regressions) == 1 and set(regressions[0].arrays(reading).weights.shape[:-2]) == {1}
+    return len(regressions) == 1 and set(regressions[0].leading_shape(reading)) == {1}
 
 
 def _as_noise(

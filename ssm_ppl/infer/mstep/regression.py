@@ -2,6 +2,7 @@
 
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -75,12 +76,25 @@ class Regression(NamedTuple):
         weights = jnp.concatenate([jnp.broadcast_to(x, rows + x.shape[-1:]) for x in parts], -1)
         if self.kind == "glm":
             return Linear(weights, None, True)
-        diagonal = self.kind != "start" and own.noise_name == "noise_var"
+        diagonal = self.has_diagonal_noise(reading)
         noise = (
             own.start().cov[..., None, :, :] if self.kind == "start" else own.timed(own.noise_name)
         )
         return Linear(
             weights, jnp.expand_dims(noise, range(ndim + 2 - diagonal - noise.ndim)), diagonal
+        )
+
+    def leading_shape(self, reading: Reading) -> tuple[int, ...]:
+        """The axes of batch and time along which the weights or the noise vary; one elsewhere."""
+        weights, noise = jax.eval_shape(lambda: self.arrays(reading)[:2])
+        ndim = weights.ndim - 2
+        return jnp.broadcast_shapes(
+            weights.shape[:ndim], () if noise is None else noise.shape[:ndim]
+        )
+
+    def has_diagonal_noise(self, reading: Reading) -> bool:
+        return self.kind == "glm" or (
+            self.kind != "start" and self.distribution(reading).noise_name == "noise_var"
         )
 
     def regressors(self, reading: Reading, states: Array) -> Array:

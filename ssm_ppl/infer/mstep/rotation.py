@@ -23,6 +23,7 @@ from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import Statistics
 from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep, residual_scatter, weight_variances
 from ssm_ppl.infer.mstep.weights import Layout, weight_prior
+from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.infer.reading import Reading, Values
 from ssm_ppl.infer.relevance import has_prior, precision_posterior
 from ssm_ppl.infer.varimax import varimax
@@ -47,14 +48,13 @@ def obstacle(plan: Plan, reading: Reading, path: str) -> str | None:
             return f'"{regression.site}" depends on a site that has no closed form'
         if not regression.is_latent and not any("loadings" in x.arguments for x in blocks):
             return f'the loadings of "{regression.site}" are not a conjugate site'
-        linear = regression.arrays(reading)
-        leading = linear.weights.shape[:-2] + linear.noise.shape[: linear.weights.ndim - 2]
+
         sharing = [
             x
             for x in (*plan.weights, *plan.noises)
             if regression in x.regressions and len(x.regressions) > 1
         ]
-        if set(leading) != {1} or sharing:
+        if set(regression.leading_shape(reading)) != {1} or sharing:
             return f'the matrices of "{regression.site}" vary by step or trial, or are shared'
         correlated = any(has_prior(reading, name, *CORRELATED) for x in blocks for name in x.sites)
         scaled = any(
@@ -219,18 +219,18 @@ class Rotation:
     def apply(self, R: Array) -> tuple[Estimate, AllStatistics]:
         """The covariances of the weights go stale here; the sweep that follows replaces them."""
         _, values, beliefs = self.evaluate(R)
-        estimate, how, keys = self.estimate.with_values(values), self.sweep.how, self.sweep.keys
+        estimate, how, random = self.estimate.with_values(values), self.sweep.how, self.sweep.random
         for block, belief in beliefs.items():
             if isinstance(block, Noise):
-                estimate = extract_noise(estimate, block, belief, how, next(keys))
+                estimate = extract_noise(estimate, block, belief, how, random)
             else:
-                estimate = extract_precision(estimate, block.site, belief, how, next(keys))
+                estimate = extract_precision(estimate, block.site, belief, how, random)
         moved = {x: self._moved_statistics(x, R, jnp.linalg.inv(R)) for x in self.regressions}
         return estimate, {**self.statistics, **moved}
 
     def choose(self) -> Array:
         R = (
-            self._metropolis(next(self.sweep.keys))
+            self._metropolis(self.sweep.random)
             if self.sweep.how is Extraction.DRAW
             else self._climb()
         )
@@ -251,25 +251,23 @@ class Rotation:
             ascend(lambda x: self.evaluate(to_matrix(x))[0], 0 * identity, ASCENT_STEPS)
         )
 
-    def _metropolis(self, key: Array) -> Array:
+    def _metropolis(self, random: Randomness) -> Array:
         """Proposals come from Cayley's map of a symmetric law, so R and R⁻¹ are equally likely.
 
         They alternate between stretches and turns, at sizes spread over two decades.
         """
-        identity, keys = jnp.eye(self.size), jax.random.split(key, 3)
-        normals = jax.random.normal(keys[0], (METROPOLIS_STEPS, self.size, self.size))
+        identity = jnp.eye(self.size)
+        normals = random.normal((METROPOLIS_STEPS, self.size, self.size))
         signs = jnp.where(
             (jnp.arange(METROPOLIS_STEPS) % 2 == 0) | self.scale_only | (self.size == 1), 1, -1
         )
-        sizes = (
-            10 ** jax.random.uniform(keys[1], (METROPOLIS_STEPS,), minval=-2, maxval=0) / self.size
-        )
+        sizes = 10 ** (-2 * random.uniform((METROPOLIS_STEPS,))) / self.size
         changes = (
             jax.vmap(self._allowed)(normals + signs[:, None, None] * normals.mT)
             * sizes[:, None, None]
         )
         proposals = jnp.linalg.solve(identity - changes / 2, identity + changes / 2)
-        thresholds = jnp.log(jax.random.uniform(keys[2], (METROPOLIS_STEPS,)))
+        thresholds = jnp.log(random.uniform((METROPOLIS_STEPS,)))
 
         def step(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, None]:
             R, height = state

@@ -57,7 +57,7 @@ def free_energy_change(
 
 
 def draw_indicators(
-    key: Array,
+    uniforms: Array,
     quadratic: Quadratic,
     prior_precisions: Array,
     kept: Array,
@@ -75,7 +75,7 @@ def draw_indicators(
         cov = (cov - outer(link, link) / variance[..., None, None]) * outer(others, others)
         change, addition = free_energy_change(quadratic, cov, prior_precisions, column)
         probability = jax.nn.sigmoid(change + log_odds[..., column])
-        drawn = jax.random.bernoulli(jax.random.fold_in(key, column), probability)
+        drawn = uniforms[..., column] < probability
         cov = jnp.where(drawn[..., None, None], cov + addition, cov)
         return (
             kept.at[..., column].set(drawn),

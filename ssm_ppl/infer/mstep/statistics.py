@@ -15,6 +15,7 @@ from ssm_ppl.distributions.gaussian import inverse_root
 from ssm_ppl.filtering.linalg import diagonal, matvec, outer, symmetrize
 from ssm_ppl.filtering.observations import LOG_2PI, fill_gaps
 from ssm_ppl.infer.mstep.regression import Linear, Regression
+from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.infer.reading import Reading
 
 
@@ -66,9 +67,9 @@ def expected_log_prob(statistics: Statistics, linear: Linear) -> Array:
 
 
 def collect(
-    regression: Regression, reading: Reading, states: States, key: Array | None = None
+    regression: Regression, reading: Reading, states: States, random: Randomness | None = None
 ) -> Statistics:
-    """With `key`, the cells that full noise needs imputed are drawn; otherwise averaged over."""
+    """With `random`, the cells that full noise needs imputed are drawn; otherwise averaged over."""
     linear, counted = regression.arrays(reading), regression.counted(reading)
     if regression.kind == "start":
         states, counted = jax.tree.map(
@@ -87,7 +88,7 @@ def collect(
         and not linear.diagonal
         and reading.paths[regression.path].gaps != "none"
     ):
-        errors, completion = _impute(errors, ~jnp.isnan(target), linear.noise, key)
+        errors, completion = _impute(errors, ~jnp.isnan(target), linear.noise, random)
         errors = jnp.where(counted, errors, 0)
     weights, e = group(counted.astype(v.dtype)), group(errors)
     total = lambda x: jnp.einsum("...ri,...rpq->...ipq", weights, group(x))  # noqa: E731
@@ -132,12 +133,14 @@ def _first_step(array: Array, time_axis: int) -> Array:
     return jax.lax.slice_in_dim(array, 0, 1, axis=time_axis)
 
 
-def _impute(errors: Array, seen: Array, noise: Array, key: Array | None) -> tuple[Array, Array]:
+def _impute(
+    errors: Array, seen: Array, noise: Array, random: Randomness | None
+) -> tuple[Array, Array]:
     """Residuals with their gaps filled in, and the matrix that takes the seen ones to all."""
     completion = noise @ jnp.where(outer(seen, seen), jnp.linalg.inv(fill_gaps(noise, seen)), 0)
-    if key is None:
+    if random is None:
         return matvec(completion, errors), completion
-    drawn = matvec(jnp.linalg.cholesky(noise), jax.random.normal(key, errors.shape, errors.dtype))
+    drawn = matvec(jnp.linalg.cholesky(noise), random.normal(errors.shape))
     return drawn + matvec(completion, errors - drawn), completion
 
 

@@ -1,8 +1,7 @@
 """One pass over the blocks that have closed forms: weights, noise, precisions, inclusion rates."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import count
 from typing import Any
 
 import jax
@@ -25,14 +24,11 @@ from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.sparsity import Schedule, draw_indicators
 from ssm_ppl.infer.mstep.statistics import States, Statistics
 from ssm_ppl.infer.program import Program
+from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.infer.reading import Reading
 from ssm_ppl.infer.relevance import precision_posterior, sum_to
 
 AllStatistics = Mapping[Regression, Statistics]
-
-
-def key_stream(key: Array) -> Iterator[Array]:
-    return (jax.random.fold_in(key, index) for index in count())
 
 
 def log_mean_gap(belief: tuple[Array, Array]) -> Array:
@@ -79,7 +75,7 @@ class Sweep:
     how: Extraction
     schedule: Schedule
     step: Array
-    keys: Iterator[Array]
+    random: Randomness
 
     def regressions(
         self, estimate: Estimate, statistics: AllStatistics, states: Mapping[str, States]
@@ -104,7 +100,7 @@ class Sweep:
         variances = weight_variances(self.plan, reading, estimate)
         for block in self.plan.relevances:
             belief = precision_posterior(block, reading, estimate.values, variances)
-            estimate = extract_precision(estimate, block.site, belief, self.how, next(self.keys))
+            estimate = extract_precision(estimate, block.site, belief, self.how, self.random)
         for site, _, rate in self.plan.indicators:
             if rate:
                 prior, shape = reading.prior(rate), jnp.shape(estimate.values[rate])
@@ -112,7 +108,7 @@ class Sweep:
                 included, informed = estimate.values[site], self.step >= self.schedule.burn_in
                 ones, zeros = (informed * sum_to(x, shape) for x in (included, 1 - included))
                 belief = prior.concentration1 + ones, prior.concentration0 + zeros
-                estimate = extract_rate(estimate, rate, belief, self.how, next(self.keys))
+                estimate = extract_rate(estimate, rate, belief, self.how, self.random)
         return estimate
 
     def _quadratic(
@@ -136,7 +132,7 @@ class Sweep:
     ) -> Estimate:
         _, layout, prior, quadratic = self._quadratic(estimate, block, statistics)
         posterior = weights.solve(quadratic, layout.stack(prior.kept))
-        value = posterior.draw(next(self.keys)) if how is Extraction.DRAW else posterior.mean
+        value = posterior.draw(self.random) if how is Extraction.DRAW else posterior.mean
         factors = (
             {block.sites[0]: posterior.cov()}
             if how is Extraction.MOMENTS and not block.flat
@@ -163,7 +159,7 @@ class Sweep:
             children = {name: estimate.values[name] for name in scaled.sites}
             counts = self.how is Extraction.MODE or block.flat
             belief = noise.observe_weights(block, belief, reading, children, counts)
-        return extract_noise(estimate, block, belief, self.how, next(self.keys))
+        return extract_noise(estimate, block, belief, self.how, self.random)
 
     def _indicators(
         self, estimate: Estimate, block: Weights, statistics: AllStatistics
@@ -180,7 +176,7 @@ class Sweep:
             np.repeat([name in members for name in block.sites], layout.widths)
         )
         inputs = (
-            next(self.keys),
+            self.random.uniform(prior.kept.shape),
             quadratic,
             diagonal(prior.precision),
             prior.kept,

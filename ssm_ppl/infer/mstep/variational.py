@@ -5,24 +5,29 @@ times exp(-½ vᵀMv), where M sums the covariances of the rows that are counted
 constant for the noise. That is one more Gaussian factor on the state.
 """
 
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import digamma
 
-from ssm_ppl.distributions.batching import over_batch
 from ssm_ppl.filtering.chain import factors_from_information
 from ssm_ppl.filtering.expansion import smooth_relative
 from ssm_ppl.filtering.linalg import matvec
 from ssm_ppl.filtering.observations import information
 from ssm_ppl.infer.mstep import noise, weights
-from ssm_ppl.infer.mstep.estimate import Estimate, draw_gamma
+from ssm_ppl.infer.mstep.estimate import Estimate
 from ssm_ppl.infer.mstep.plan import Plan
 from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import States
-from ssm_ppl.infer.mstep.sweep import AllStatistics, key_stream, log_mean_gap
+from ssm_ppl.infer.mstep.sweep import AllStatistics, log_mean_gap
+from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.infer.reading import Reading, Values
+from ssm_ppl.solvers.path import Observed
 
 
 def uncertainty(plan: Plan, reading: Reading, estimate: Estimate, regression: Regression) -> Array:
@@ -61,13 +66,10 @@ def smooth(plan: Plan, reading: Reading, estimate: Estimate, name: str) -> tuple
             J += jnp.roll(M[..., :size, :size], shift, axis=-3)
             h -= jnp.roll(matvec(M[..., :size, :], known), shift, axis=-2)
 
-    def one(index: tuple[Array, ...]) -> tuple[States, Array]:
-        dynamics, sites = path.sequence(index)
-        precision, shift, cells = (
-            J[index],
-            h[index],
-            [site.emission.cells(site.value) for site in sites],
-        )
+    def one(
+        dynamics: Any, sites: list[Observed], precision: Array, shift: Array
+    ) -> tuple[States, Array]:
+        cells = [site.emission.cells(site.value) for site in sites]
         for site, part in zip(sites, cells, strict=True):
             loadings = part.loadings[0] if len(part.loadings) == 1 else part.loadings
             terms = information(loadings, 1.0 - jnp.isnan(site.value), part.guess)
@@ -76,7 +78,7 @@ def smooth(plan: Plan, reading: Reading, estimate: Estimate, name: str) -> tuple
         fit = sum(part.log_prob(matvec(part.loadings, smoothed.means)).sum() for part in cells)
         return States(*smoothed[:3]), smoothed.log_normalizer + fit
 
-    states, totals = over_batch(one, path.batch_shape)
+    states, totals = path.map_sequences(one, J, h)
     total = totals.sum() + log_det.sum()
     for regression, M in corrections.items():
         v = regression.regressors(reading, states.means)
@@ -120,6 +122,20 @@ def parameter_terms(
     return total
 
 
+def point_factors(plan: Plan, reading: Reading) -> dict[str, Any]:
+    """Factors of q for the first E-step, in which the weights are known. Only their shapes last."""
+    values, factors = reading.values(), dict[str, Any]()
+    for block in (x for x in plan.weights if not x.flat):
+        layout = weights.Layout(block, reading)
+        stacked = jax.eval_shape(layout.stack, np.zeros(layout.shape)).shape
+        factors[block.sites[0]] = np.zeros(stacked + stacked[-1:])
+    for site in (x for x in plan.noises if not x.flat):
+        shapes = jax.eval_shape(partial(noise.noise_prior, site, reading))
+        factors[site.site] = jax.tree.map(lambda x: np.ones(x.shape), shapes)
+    pairs = [x.site for x in plan.relevances] + [x.rate for x in plan.indicators if x.rate]
+    return factors | {name: (np.ones(np.shape(values[name])),) * 2 for name in pairs}
+
+
 def posterior_means(plan: Plan, estimate: Estimate) -> Values:
     blocks = (x for x in plan.noises if not x.flat)
     return estimate.values | {
@@ -129,20 +145,16 @@ def posterior_means(plan: Plan, estimate: Estimate) -> Values:
 
 def draw(key: Array, plan: Plan, reading: Reading, estimate: Estimate) -> Values:
     """One draw of every site from q."""
-    keys, factors, values = key_stream(key), estimate.factors, dict(estimate.values)
+    random, factors, values = Randomness(key), estimate.factors, dict(estimate.values)
     noises = {x.site: x for x in plan.noises if not x.flat}
-    values |= {
-        name: noise.as_value(x, factors[name].draw(next(keys))) for name, x in noises.items()
-    }
-    values |= {x.site: draw_gamma(next(keys), *factors[x.site]) for x in plan.relevances}
-    values |= {
-        x.rate: jax.random.beta(next(keys), *factors[x.rate]) for x in plan.indicators if x.rate
-    }
+    values |= {name: noise.as_value(x, factors[name].draw(random)) for name, x in noises.items()}
+    values |= {x.site: random.gamma(*factors[x.site]) for x in plan.relevances}
+    values |= {x.rate: random.beta(*factors[x.rate]) for x in plan.indicators if x.rate}
     for block in (x for x in plan.weights if not x.flat):
         layout = weights.Layout(block, reading)
         kept = layout.stack(weights.weight_prior(layout, reading).kept)
         root = jnp.linalg.cholesky(weights.restrict(factors[block.sites[0]], kept))
-        deviation = layout.unstack(kept * matvec(root, jax.random.normal(next(keys), kept.shape)))
+        deviation = layout.unstack(kept * matvec(root, random.normal(kept.shape)))
         if block.scaled_by in noises:
             drawn, typical = values[block.scaled_by], estimate.values[block.scaled_by]  # type: ignore[index]
             if noises[block.scaled_by].is_matrix:  # type: ignore[index]

@@ -19,6 +19,7 @@ from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, matvec, outer
 from ssm_ppl.infer.mstep.plan import Weights
 from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import Statistics
+from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.infer.reading import Reading, Values
 from ssm_ppl.infer.relevance import sum_to
 from ssm_ppl.priors.conjugate import ConjugateNormal
@@ -171,8 +172,8 @@ class Posterior(NamedTuple):
         inverse = solve_triangular(self.root, identity, lower=True)
         return jnp.where(outer(self.kept, self.kept), inverse.mT @ inverse, 0)
 
-    def draw(self, key: Array) -> Array:
-        normals = jax.random.normal(key, (*self.mean.shape, 1), self.mean.dtype)
+    def draw(self, random: Randomness) -> Array:
+        normals = random.normal((*self.mean.shape, 1))
         return self.mean + self.kept * solve_triangular(self.root.mT, normals)[..., 0]
 
 

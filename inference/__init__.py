@@ -1,0 +1,1 @@
+"""Runnable evidence on the engines: benchmarks beside peers, and calibration studies."""

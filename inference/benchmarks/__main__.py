@@ -1,0 +1,11 @@
+from inference.benchmarks.counts import spikes, vans
+from inference.benchmarks.factors import factors
+from inference.benchmarks.likelihood import likelihood, trials
+from inference.benchmarks.nile import nile
+from inference.benchmarks.nonlinear import lorenz, pendulum
+from inference.benchmarks.scale import memory, scale
+from inference.benchmarks.sweeps import sweeps
+from inference.report import run
+
+PARTS = (likelihood, trials, sweeps, nile, factors, spikes, vans, pendulum, lorenz, scale, memory)
+run({part.__name__: part for part in PARTS})
