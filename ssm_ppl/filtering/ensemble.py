@@ -1,6 +1,8 @@
 """The ensemble Kalman filter and smoother. With diagonal noise no K × K matrix is formed."""
 
 from collections.abc import Callable
+from functools import partial
+from math import isqrt
 from typing import NamedTuple
 
 import jax
@@ -94,14 +96,20 @@ def _update_serially(
     """Whitaker and Hamill's square-root update, one channel at a time with its gain tapered."""
 
     def assimilate(members: Array, channel: Array) -> tuple[Array, Array]:
-        error = errors(members)[:, channel]
+        all_errors = errors(members)
+        error = jnp.where(channel < count, all_errors[:, jnp.minimum(channel, count - 1)], 0)
         Y = -_anomalies(error)
         variance = 1 + Y @ Y
-        gain = taper(channel) * (Y @ _anomalies(members)) / variance
+        gain = taper(jnp.minimum(channel, count - 1)) * (Y @ _anomalies(members)) / variance
         shrunk = error.mean() + (error - error.mean()) / (1 + jax.lax.rsqrt(variance))
         log_term = -(jnp.log(variance) + error.mean() ** 2 / variance) / 2
         return members + shrunk[:, None] * gain, log_term
 
-    channels = steps(jax.eval_shape(errors, members).shape[1])
-    members, log_terms = jax.lax.scan(assimilate, members, channels)
+    # Two nested scans, so that a gradient stores the members √D times and not D.
+    count = jax.eval_shape(errors, members).shape[1]
+    width = isqrt(count - 1) + 1
+    channels = steps(width**2).reshape(width, width)
+    members, log_terms = jax.lax.scan(
+        jax.checkpoint(partial(jax.lax.scan, assimilate)), members, channels
+    )
     return members, log_terms.sum()

@@ -11,7 +11,14 @@ from jax.custom_derivatives import SymbolicZero
 from ssm_ppl.filtering.backward import smooth_means
 from ssm_ppl.filtering.chain import Chain, Factors
 from ssm_ppl.filtering.expansion import differentiable_factors
-from ssm_ppl.filtering.forward import factor_terms, factor_total, filter_covariances, filter_means
+from ssm_ppl.filtering.forward import (
+    Filtered,
+    Update,
+    factor_terms,
+    factor_total,
+    filter_covariances,
+    filter_means,
+)
 from ssm_ppl.filtering.observations import (
     LOG_2PI,
     Observations,
@@ -19,16 +26,26 @@ from ssm_ppl.filtering.observations import (
     information,
     reduce_observations,
 )
+from ssm_ppl.filtering.parallel import adjoints_in_parallel, filter_in_parallel
+from ssm_ppl.filtering.recursion import Schedule
 from ssm_ppl.filtering.score import score
 
 Gradient = tuple[Chain, Observations]
 
 
+def run_filter(
+    chain: Chain, factors: Factors, parallel: bool, settle: bool = True
+) -> tuple[Schedule[Update], Filtered]:
+    if parallel:
+        return filter_in_parallel(chain, factors)
+    updates = filter_covariances(chain, factors, settle=settle)
+    return updates, filter_means(chain, factors, updates)
+
+
 def step_terms(chain: Chain, data: Observations) -> Array:
     """log p(y[t] | y[:t]) at each step."""
     factors, remainder = reduce_observations(data)
-    updates = filter_covariances(chain, factors)
-    return factor_terms(updates, filter_means(chain, factors, updates)) + remainder
+    return factor_terms(*run_filter(chain, factors, data.parallel)) + remainder
 
 
 @jax.custom_jvp
@@ -80,13 +97,16 @@ def _second_order(primals: Gradient, tangents: Gradient) -> tuple[Any, Any]:
 def _both_passes(
     chain: Chain, data: Observations, factors: Factors, *, settle: bool
 ) -> tuple[Array, Array, Gradient]:
-    updates = filter_covariances(chain, factors, settle=settle)
-    filtered = filter_means(chain, factors, updates)
-    adjoints = smooth_means(chain, factors, updates, filtered)
+    parallel = data.parallel and settle  # second derivatives always take the plain loops
+    updates, filtered = run_filter(chain, factors, parallel, settle)
+    if parallel:
+        adjoints, curvatures = adjoints_in_parallel(chain, factors, updates.entries, filtered)
+    else:
+        adjoints, curvatures = smooth_means(chain, factors, updates, filtered), None
     return (
         factor_total(updates, filtered),
         adjoints.means,
-        score(chain, data, factors, updates, adjoints),
+        score(chain, data, factors, updates, adjoints, curvatures),
     )
 
 

@@ -25,6 +25,7 @@ class Observations:
     values: Array  # (T, D), always
     seen: Array | None  # (T, D), boolean
     diagonal: bool = field(metadata={"static": True})
+    parallel: bool = field(default=False, metadata={"static": True})  # in time, by `parallel`
 
     @property
     def collapses(self) -> bool:

@@ -29,10 +29,12 @@ def chain_score(
     updates: Schedule[Update],
     adjoints: Adjoints,
     collect: Callable[[Update, Array], Any],
+    curvatures: Array | None = None,
 ) -> tuple[Chain, Any]:
     """The gradient in the chain, and `collect(update, AᵀNA)` at each step.
 
-    If the schedule settles, what is collected comes summed over the steps.
+    If the schedule settles, what is collected comes summed over the steps. Given `curvatures`, the
+    N of every step, nothing is left to loop over.
     """
     A, num_steps = leaving(chain.transition), len(factors.values)
 
@@ -43,7 +45,12 @@ def chain_score(
         return step_curvature(ahead, update, at_step(factors.loadings, t)), entry
 
     start = jnp.zeros_like(chain.initial_cov)
-    if updates.settled is None:
+    if curvatures is not None:
+        N0, (N, NAP, collected) = (
+            curvatures[0],
+            jax.vmap(step)(leaving(curvatures), steps(num_steps))[1],
+        )
+    elif updates.settled is None:
         N0, (N, NAP, collected) = jax.lax.scan(step, start, steps(num_steps), reverse=True)
     else:
         N0, (N, NAP, collected) = sum_backward(step, start, num_steps, updates.settled)
@@ -73,10 +80,11 @@ def score(
     factors: Factors,
     updates: Schedule[Update],
     adjoints: Adjoints,
+    curvatures: Array | None = None,
 ) -> tuple[Chain, Observations]:
     """The gradient in the chain and in the observation model, each shaped as its argument."""
     collect = smoothed_cov if data.collapses else _disturbance_terms
-    in_chain, collected = chain_score(chain, factors, updates, adjoints, collect)
+    in_chain, collected = chain_score(chain, factors, updates, adjoints, collect, curvatures)
     from_terms = _score_from_moments if data.collapses else _score_from_disturbances
     pulls, in_loadings, in_noise = from_terms(data, adjoints, collected)
     in_bias = to_ndim(pulls, data.bias.ndim)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from ssm_ppl.filtering.backward import retained, smooth_means, step_curvature
-from ssm_ppl.filtering.chain import Chain, Factors, Gaussian, at_step, leaving
+from ssm_ppl.filtering.chain import Chain, Factors, at_step, leaving
 from ssm_ppl.filtering.forward import Update, factor_terms, filter_covariances, filter_means
 from ssm_ppl.filtering.linalg import (
     decorrelate,
@@ -29,11 +29,6 @@ class Smoothed(NamedTuple):
     covs: Array  # (T, K, K)
     lag_covs: Array  # (T, K, K): Cov(z[t], z[t-1]), zero at step 0
     log_normalizer: Array  # the sum of `factor_terms`
-
-
-def filtered_moments(chain: Chain, factors: Factors) -> Gaussian:
-    updates = filter_covariances(chain, factors)
-    return Gaussian(filter_means(chain, factors, updates).means, updates.in_full().cov)
 
 
 def smoothed_means(chain: Chain, factors: Factors, updates: Schedule[Update]) -> Array:
@@ -129,11 +124,11 @@ def leave_one_out(chain: Chain, factors: Factors) -> Array:
     return (jnp.log(jnp.abs(pivots)) - matvec(rotations, pulls) ** 2 / pivots).sum(-1) / 2
 
 
-def sample_path(key: Array, chain: Chain, factors: Factors) -> Array:
-    """An exact draw of the path given every factor, by one pass forward and one backward.
+def perturb(key: Array, chain: Chain, factors: Factors) -> tuple[Chain, Factors]:
+    """The model with each mean shifted by a draw of its own noise.
 
-    Shifting every mean in the model by a draw of its own noise makes the smoothed mean a draw from
-    the posterior. No covariance is inverted, and nothing grows with an explosive transition.
+    Its smoothed mean is an exact draw from the posterior of the original. No covariance is inverted,
+    and nothing grows with an explosive transition.
     """
     (num_steps, width), size = factors.values.shape, len(chain.initial_mean)
     normals = jax.random.normal(key, (num_steps, size + width), factors.values.dtype)
@@ -143,6 +138,9 @@ def sample_path(key: Array, chain: Chain, factors: Factors) -> Array:
         bias=chain.bias + apply_loadings(psd_root(chain.noise_cov), normals[:, :size]),
     )
     noisy = factors.values + apply_loadings(psd_root(factors.noise_cov), normals[:, size:])
-    return smoothed_means(
-        shifted, replace(factors, values=noisy), filter_covariances(chain, factors)
-    )
+    return shifted, replace(factors, values=noisy)
+
+
+def sample_path(key: Array, chain: Chain, factors: Factors) -> Array:
+    """A draw of the path given every factor, by one pass forward and one backward."""
+    return smoothed_means(*perturb(key, chain, factors), filter_covariances(chain, factors))

@@ -18,13 +18,15 @@ from ssm_ppl.solvers.particles import ParticleFilter
 from ssm_ppl.validation import require_choice, require_count
 
 
-def kalman(model: Callable) -> Callable:
+def kalman(model: Callable, *, parallel: bool = False) -> Callable:
     """Integrate every linear-Gaussian path out of the model, exactly.
 
     The path leaves the trace, with any deterministic site and any part of the return value that
     depends on it. Each emission stays an observed site. Any other use of the path raises.
+
+    `parallel` runs the filter as an associative scan over time, which is meant for accelerators.
     """
-    return Marginalized(model, Kalman, "kalman")
+    return Marginalized(model, partial(Kalman, parallel=True) if parallel else Kalman, "kalman")
 
 
 def laplace(model: Callable) -> Callable:

@@ -1,6 +1,7 @@
 """Exact inference for linear-Gaussian paths."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 import jax
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssm_ppl.distributions import GaussianEmission, LinearDynamics
+from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.filtering import likelihood, smoother
 from ssm_ppl.filtering.chain import Chain, Gaussian
-from ssm_ppl.filtering.linalg import matvec, sandwich
+from ssm_ppl.filtering.linalg import diagonal, matvec, sandwich
 from ssm_ppl.filtering.observations import Observations, reduce_observations
+from ssm_ppl.filtering.parallel import smooth_in_parallel
 from ssm_ppl.solvers.base import Solver
-from ssm_ppl.solvers.path import Gaps, Observed
+from ssm_ppl.solvers.path import Gaps, Observed, Path
 from ssm_ppl.solvers.stacking import stack_observations, stack_values
 
 Result = TypeVar("Result")
@@ -30,6 +33,15 @@ class Kalman(Solver):
         "Look for a channel with no variance at all, a transition that overflows, or NaN in a site.",
     )
     exact = True
+
+    def __init__(self, path: Path, key: Array | None = None, parallel: bool = False) -> None:
+        super().__init__(path, key)
+        self.parallel = parallel
+        for site in self.path.observed if parallel else ():
+            if singular_argument(site.emission):
+                raise ValueError(
+                    f'kalman(parallel=True) needs regular noise, but that of "{site.name}" is singular. Leave parallel off.'
+                )
 
     def over_sequences(self, function: Callable[..., Result], *extras: Array) -> Result:
         """Stack `function(chain, data, *extras)` over the batch, along which the extras run.
@@ -49,7 +61,8 @@ class Kalman(Solver):
 
             def one(dynamics: LinearDynamics, sites: list[Observed], *extras: Array) -> Result:
                 seen = ~jnp.isnan(stack_values(sites)) if gaps == "any" else shared
-                return function(dynamics.chain(), stack_observations(sites, seen), *extras)
+                data = replace(stack_observations(sites, seen), parallel=self.parallel)
+                return function(dynamics.chain(), data, *extras)
 
             return path.map_sequences(one, *extras, share=gaps != "any" and matrices_shared)
 
@@ -73,6 +86,8 @@ class Kalman(Solver):
         return self.over_sequences(_filtered)
 
     def smoothed(self) -> Gaussian:
+        if self.parallel:
+            return self.over_sequences(_smoothed_in_parallel)
         return Gaussian(*self.moments()[:2])
 
     def moments(self) -> smoother.Smoothed:
@@ -96,7 +111,10 @@ def _leave_one_out(chain: Chain, data: Observations) -> Array:
 
 @jax.jit
 def _filtered(chain: Chain, data: Observations) -> Gaussian:
-    return smoother.filtered_moments(chain, reduce_observations(data).factors)
+    updates, filtered = likelihood.run_filter(
+        chain, reduce_observations(data).factors, data.parallel
+    )
+    return Gaussian(filtered.means, updates.in_full().cov)
 
 
 @jax.jit
@@ -117,4 +135,19 @@ def _moments(chain: Chain, data: Observations) -> smoother.Smoothed:
 
 @jax.jit
 def _sample(chain: Chain, data: Observations, key: Array) -> Array:
-    return smoother.sample_path(key, chain, reduce_observations(data).factors)
+    factors = reduce_observations(data).factors
+    if data.parallel:
+        return smooth_in_parallel(*smoother.perturb(key, chain, factors)).mean
+    return smoother.sample_path(key, chain, factors)
+
+
+@jax.jit
+def _smoothed_in_parallel(chain: Chain, data: Observations) -> Gaussian:
+    """The variances of a vague start cancel in this form. Where they may have, the loops take over."""
+    factors = reduce_observations(data).factors
+    smoothed = smooth_in_parallel(chain, factors)
+    shrinkage = diagonal(smoothed.cov).min(0) / diagonal(_filtered(chain, data).cov).max(0)
+    cancelled = jnp.any(shrinkage < jnp.finfo(shrinkage.dtype).eps ** 0.25)
+    return jax.lax.cond(
+        cancelled, lambda: Gaussian(*smoother.smooth(chain, factors)[:2]), lambda: smoothed
+    )

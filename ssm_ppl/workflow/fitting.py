@@ -3,7 +3,10 @@
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any
+
+import jax
 
 from ssm_ppl.handlers import particle_filter
 from ssm_ppl.handlers.marginalize import Marginalized
@@ -16,7 +19,7 @@ from ssm_ppl.workflow.data import Data, read_data
 from ssm_ppl.workflow.resources import in_float64
 from ssm_ppl.workflow.result import Fit
 from ssm_ppl.workflow.runs import Run
-from ssm_ppl.workflow.sharding import distribute
+from ssm_ppl.workflow.sharding import automatic_axes, distribute
 
 METHODS: dict[str, Callable] = {
     "nuts": samplers.nuts,
@@ -107,9 +110,10 @@ def fit_data(
     local = setup.program
     if mesh is not None:
         setup, local = distribute(model, data, setup, mesh)
-    outcome = METHODS[method](
-        Run(model, setup, seed, progress, sharded=mesh is not None), **options
-    )
+    with nullcontext() if mesh is None else jax.set_mesh(automatic_axes(mesh)):
+        outcome = METHODS[method](
+            Run(model, setup, seed, progress, sharded=mesh is not None), **options
+        )
     bound = Bound(data, local, setup.start if mesh is None else local.read(setup.start.values()))
     bound.uses = setup.uses
     return Fit(model, bound, method, seed, options, outcome, fit_data)

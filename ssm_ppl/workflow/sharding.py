@@ -7,11 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from ssm_ppl.infer.program import Program, bind
 from ssm_ppl.infer.start import Setup
 from ssm_ppl.workflow.data import Block, Data
+
+
+def automatic_axes(mesh: Mesh) -> Mesh:
+    """The same devices, with the compiler left to carry the split through the model."""
+    return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 
 def distribute(model: Callable, data: Data, setup: Setup, mesh: Any) -> tuple[Setup, Program]:
@@ -34,8 +39,7 @@ def distribute(model: Callable, data: Data, setup: Setup, mesh: Any) -> tuple[Se
             f"{num_trials} trials do not split evenly over {num_devices} devices. Add trials that are "
             "all NaN, which change nothing."
         )
-    # A mesh with automatic axes leaves it to the compiler to carry the split through the model.
-    mesh = Mesh(mesh.devices, mesh.axis_names)
+    mesh = automatic_axes(mesh)
 
     def shard(block: Block) -> Block:
         sharding = NamedSharding(mesh, PartitionSpec(*[mesh.axis_names][: block.time_axis]))

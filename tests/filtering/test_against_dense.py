@@ -165,3 +165,30 @@ def test_a_channel_never_seen_has_no_gradient():
     p, y = CASES["a channel never seen"]()
     gradient = jax.jit(jax.grad(lambda p: log_joint(kalman(model_of(p)), y)))(p)
     assert not any(gradient[name][2].any() for name in "Cdr")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "one missing cell",
+        pytest.param("all per step, all sizes 3", marks=pytest.mark.slow),
+        pytest.param("companion form", marks=pytest.mark.slow),
+    ],
+)
+def test_the_associative_scan_equals_the_loops(name):
+    p, y = CASES[name]()
+
+    def everything(p, parallel):
+        handled = lambda p: kalman(model_of(p), parallel=parallel)  # noqa: E731
+        solver, gradient = (
+            solve(handled(p), y),
+            jax.value_and_grad(lambda p: log_joint(handled(p), y)),
+        )
+        return gradient(p), solver.filtered(), solver.smoothed(), solver.sample(jax.random.key(0))
+
+    assert_trees_close(*(jax.jit(everything, static_argnums=1)(p, flag) for flag in (True, False)))
+    program = str(
+        jax.make_jaxpr(jax.grad(lambda p: log_joint(kalman(model_of(p), parallel=True), y)))(p)
+    )
+    assert "while[" not in program
+    assert name != "one missing cell" or f"length={len(y)}" not in program

@@ -52,7 +52,14 @@ def test_the_path_and_what_depends_on_it_leave_the_trace():
 
 @pytest.mark.parametrize("chain_method", ["sequential", "vectorized", "parallel"])
 def test_nuts_and_arviz(chain_method):
-    mcmc = MCMC(NUTS(kalman(shifted)), num_warmup=200, num_samples=1000, num_chains=2, chain_method=chain_method, progress_bar=False)
+    mcmc = MCMC(
+        NUTS(kalman(shifted)),
+        num_warmup=200,
+        num_samples=1000,
+        num_chains=2,
+        chain_method=chain_method,
+        progress_bar=False,
+    )
     mcmc.run(KEY, Y)
     draws, (mean, sd) = mcmc.get_samples(group_by_chain=True)["shift"], shift_posterior()
     assert not np.allclose(*draws)
@@ -62,7 +69,9 @@ def test_nuts_and_arviz(chain_method):
         assert idata.log_likelihood["y"].shape == (2, 1000)
 
 
-@pytest.mark.parametrize("kind", ["AutoDelta", "AutoMultivariateNormal", "AutoLaplaceApproximation"])
+@pytest.mark.parametrize(
+    "kind", ["AutoDelta", "AutoMultivariateNormal", "AutoLaplaceApproximation"]
+)
 def test_svi(kind):
     model, (mean, sd) = kalman(shifted), shift_posterior()
     guide = getattr(autoguide, kind)(model)
@@ -70,7 +79,9 @@ def test_svi(kind):
     params = svi.run(KEY, 4000, Y, progress_bar=False).params
     assert abs(guide.median(params)["shift"] - mean) < 0.1 * sd
     if kind != "AutoDelta":
-        np.testing.assert_allclose(guide.get_posterior(params).scale_tril, sd, rtol=0.1 if "Multi" in kind else 1e-6)
+        np.testing.assert_allclose(
+            guide.get_posterior(params).scale_tril, sd, rtol=0.1 if "Multi" in kind else 1e-6
+        )
 
 
 def test_subsampled_trials_are_scaled_and_fit_a_param_site():
@@ -80,12 +91,23 @@ def test_subsampled_trials_are_scaled_and_fit_a_param_site():
         shift = numpyro.param("shift", 0.0)
         with numpyro.plate("trial", 4, subsample_size=2):
             z = numpyro.sample("z", dynamics_of(P, 5))
-            numpyro.sample("y", emission_of(P | {"d": P["d"] + shift}, z), obs=numpyro.subsample(y, 2))
+            numpyro.sample(
+                "y", emission_of(P | {"d": P["d"] + shift}, z), obs=numpyro.subsample(y, 2)
+            )
 
     expected = 2 * (oracle.log_likelihood(P, trials[3]) + oracle.log_likelihood(P, trials[1]))
-    np.testing.assert_allclose(log_joint(kalman(model), trials, values={"trial": jnp.array([3, 1])}), expected)
-    below, middle, above = (sum(oracle.log_likelihood(P, y - s) for y in trials) for s in (-1, 0, 1))
-    svi = SVI(kalman(model), lambda y: None, numpyro.optim.Adam(lambda step: 0.1 / (1 + step / 20)), Trace_ELBO())
+    np.testing.assert_allclose(
+        log_joint(kalman(model), trials, values={"trial": jnp.array([3, 1])}), expected
+    )
+    below, middle, above = (
+        sum(oracle.log_likelihood(P, y - s) for y in trials) for s in (-1, 0, 1)
+    )
+    svi = SVI(
+        kalman(model),
+        lambda y: None,
+        numpyro.optim.Adam(lambda step: 0.1 / (1 + step / 20)),
+        Trace_ELBO(),
+    )
     found = svi.run(KEY, 2000, trials, progress_bar=False).params["shift"]
     assert abs(found - (above - below) / 2 / (2 * middle - below - above)) < 0.1
 
@@ -101,14 +123,23 @@ def test_other_handlers(inside):
     check(lambda m: handlers.condition(m, {"y": Y, "shift": 0.5}), None, {}, joint)
     check(lambda m: handlers.substitute(m, {"shift": 0.5}), Y, {}, joint)
     check(lambda m: handlers.scale(m, 3.0), Y, {"shift": 0.5}, 3 * joint)
-    check(lambda m: handlers.reparam(m, {"shift": LocScaleReparam(0)}), Y, {"shift_decentered": -0.25}, joint + np.log(2))
+    check(
+        lambda m: handlers.reparam(m, {"shift": LocScaleReparam(0)}),
+        Y,
+        {"shift_decentered": -0.25},
+        joint + np.log(2),
+    )
     known = {"shift": 0.5, "z": Y[:, :2]}
     check(lambda m: handlers.condition(m, known), Y, {}, log_joint(shifted, Y, values=known))
 
 
 def test_jit_and_vmap():
-    density = jax.jit(jax.vmap(lambda shift, y: log_joint(kalman(shifted), y, values={"shift": shift}), (0, None)))
-    np.testing.assert_allclose(density(jnp.array([0.0, 1.0]), Y), [shifted_joint(0.0), shifted_joint(1.0)])
+    density = jax.jit(
+        jax.vmap(lambda shift, y: log_joint(kalman(shifted), y, values={"shift": shift}), (0, None))
+    )
+    np.testing.assert_allclose(
+        density(jnp.array([0.0, 1.0]), Y), [shifted_joint(0.0), shifted_joint(1.0)]
+    )
 
 
 def test_masked_trials_count_for_nothing():
@@ -118,8 +149,16 @@ def test_masked_trials_count_for_nothing():
 
 def two_emissions(y):
     z = numpyro.sample("z", dynamics_of(P, 5))
-    numpyro.sample("first", ssm.GaussianEmission(z, P["C"][:1], bias=P["d"][:1], noise_cov=np.diag(P["r"][:1])), obs=y[:, :1])
-    numpyro.sample("rest", ssm.GaussianEmission(z, P["C"][1:], bias=P["d"][1:], noise_var=P["r"][1:]), obs=y[:, 1:])
+    numpyro.sample(
+        "first",
+        ssm.GaussianEmission(z, P["C"][:1], bias=P["d"][:1], noise_cov=np.diag(P["r"][:1])),
+        obs=y[:, :1],
+    )
+    numpyro.sample(
+        "rest",
+        ssm.GaussianEmission(z, P["C"][1:], bias=P["d"][1:], noise_var=P["r"][1:]),
+        obs=y[:, 1:],
+    )
 
 
 def test_emissions_of_one_path_have_a_joint_marginal():
@@ -139,7 +178,9 @@ def test_recordings_with_their_own_loadings_add_up():
     def plated():
         with numpyro.plate("recording", 2):
             z = numpyro.sample("z", dynamics_of(P, 5))
-            emission = ssm.GaussianEmission(z, np.stack([P["C"], other["C"]]), bias=P["d"], noise_var=P["r"])
+            emission = ssm.GaussianEmission(
+                z, np.stack([P["C"], other["C"]]), bias=P["d"], noise_var=P["r"]
+            )
             numpyro.sample("y", emission, obs=np.stack([Y, Y + 1]))
 
     np.testing.assert_allclose([log_joint(kalman(scoped)), log_joint(kalman(plated))], expected)
@@ -163,16 +204,26 @@ def observe(emission):
 
 MISUSES = {
     "a factor": lambda z: numpyro.factor("culprit", -(z**2).sum()),
-    "a comparison": lambda z: numpyro.sample("culprit", dist.Bernoulli(jnp.where(z[0, 0] > 0, 0.9, 0.1)), obs=1),
+    "a comparison": lambda z: numpyro.sample(
+        "culprit", dist.Bernoulli(jnp.where(z[0, 0] > 0, 0.9, 0.1)), obs=1
+    ),
     "observed value": lambda z: numpyro.sample("culprit", dist.Normal(), obs=z[0, 0]),
-    "through a deterministic": lambda z: numpyro.factor("culprit", numpyro.deterministic("d", z.sum())),
+    "through a deterministic": lambda z: numpyro.factor(
+        "culprit", numpyro.deterministic("d", z.sum())
+    ),
     "a function of the path": lambda z: observe(emission_of(P, 2 * z)),
-    "an emission's noise": lambda z: observe(ssm.GaussianEmission(z, P["C"], noise_var=jnp.exp(z[0, 0]))),
+    "an emission's noise": lambda z: observe(
+        ssm.GaussianEmission(z, P["C"], noise_var=jnp.exp(z[0, 0]))
+    ),
     "an emission's data": lambda z: numpyro.sample("culprit", emission_of(P, z), obs=Y + z[0, 0]),
     "another path": lambda z: numpyro.sample("culprit", dynamics_of(P | {"m": z[-1]}, 5)),
     "a scaled emission": lambda z: handlers.scale(observe, 2.0)(emission_of(P, z)),
-    "trials that share a path": lambda z: numpyro.sample("culprit", emission_of(P, z), obs=np.stack([Y, Y])),
-    "counts": lambda z: numpyro.sample("culprit", ssm.PoissonEmission(z, P["C"]), obs=np.ones((5, 3))),
+    "trials that share a path": lambda z: numpyro.sample(
+        "culprit", emission_of(P, z), obs=np.stack([Y, Y])
+    ),
+    "counts": lambda z: numpyro.sample(
+        "culprit", ssm.PoissonEmission(z, P["C"]), obs=np.ones((5, 3))
+    ),
 }
 
 

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,20 +14,33 @@ from tests.helpers import log_joint
 
 
 def draw(block):
-    return {name: np.asarray(site["value"]) for name, site in handlers.trace(handlers.seed(block, 0)).get_trace().items()}
+    return {
+        name: np.asarray(site["value"])
+        for name, site in handlers.trace(handlers.seed(block, 0)).get_trace().items()
+    }
 
 
 def test_normal_inverse_wishart():
     scale = np.array([[2.0, 1], [1, 3]])
     block = lambda: priors.normal_inverse_wishart("x", np.ones(2), scale, strength=3.0, dof=5)  # noqa: E731
     v = {"x_cov": scale / 2 + np.eye(2), "x_mean": np.array([0.3, 2])}
-    expected = stats.invwishart.logpdf(v["x_cov"], 5, scale) + stats.multivariate_normal.logpdf(v["x_mean"], np.ones(2), v["x_cov"] / 3)
+    expected = stats.invwishart.logpdf(v["x_cov"], 5, scale) + stats.multivariate_normal.logpdf(
+        v["x_mean"], np.ones(2), v["x_cov"] / 3
+    )
     np.testing.assert_allclose(log_joint(block, values=v), expected)
 
 
 def test_spike_and_slab():
     noise = np.array([1.0, 2, 3, 4])
-    block = lambda: priors.spike_and_slab("w", (4, 3), noise_var=noise, concentration=2.0, rate=3.0, inclusion=(4, 5))  # noqa: E731
+    block = partial(
+        priors.spike_and_slab,
+        "w",
+        (4, 3),
+        noise_var=noise,
+        concentration=2.0,
+        rate=3.0,
+        inclusion=(4, 5),
+    )
     v = draw(block)
     included = v["w_included"] == 1
     assert 0 < included.sum() < 12
@@ -65,4 +80,6 @@ def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="square matrix"):
         priors.inverse_wishart("x", np.ones(3))
     with pytest.raises(ValueError, match=r"noise_var must have shape \(4,\)"):
-        draw(lambda: priors.scaled_normal("w", np.zeros((4, 2)), precision=1.0, noise_var=np.ones(2)))
+        draw(
+            lambda: priors.scaled_normal("w", np.zeros((4, 2)), precision=1.0, noise_var=np.ones(2))
+        )

@@ -20,7 +20,10 @@ def flow(y, transform, p=P):
 
 def test_the_exponential_map_is_a_model_of_the_logs():
     x = oracle.with_gaps(X, 0.3)
-    np.testing.assert_allclose(log_joint(kalman(flow), np.exp(x), transforms.ExpTransform()), oracle.log_likelihood(P, x) - np.nansum(x))
+    np.testing.assert_allclose(
+        log_joint(kalman(flow), np.exp(x), transforms.ExpTransform()),
+        oracle.log_likelihood(P, x) - np.nansum(x),
+    )
     with pytest.raises(ValueError, match=r"at \(0, 0\) lies outside"):
         log_joint(kalman(flow), -np.exp(X), transforms.ExpTransform())
 
@@ -29,11 +32,18 @@ def test_predictions_of_the_exponential_map_are_log_normal():
     p = P | {"C": P["C"] / 3}
     logs = ssm.fit(oracle.model_of(p), X).predict()
     levels = ssm.fit(lambda y: flow(y, transforms.ExpTransform(), p), np.exp(X)).predict()
-    np.testing.assert_allclose(levels["mean"], np.exp(logs["mean"] + logs["sd"] ** 2 / 2), rtol=1e-8)
+    np.testing.assert_allclose(
+        levels["mean"], np.exp(logs["mean"] + logs["sd"] ** 2 / 2), rtol=1e-8
+    )
 
 
 def spline():
-    return SplineTransform(*(jax.numpy.array([row]) for row in ([-2, -0.5, 0.2, 2], [-3, -2, 1, 4.0], [0.5, 2, 1, 1.5])))
+    return SplineTransform(
+        *(
+            jax.numpy.array([row])
+            for row in ([-2, -0.5, 0.2, 2], [-3, -2, 1, 4.0], [0.5, 2, 1, 1.5])
+        )
+    )
 
 
 def flowjax_spline():
@@ -52,14 +62,20 @@ def test_the_density_of_two_steps_integrates_to_one(make):
 def test_the_spline_inverts_and_knows_its_slope():
     x, transform = np.linspace(-4, 4, 41)[:, None], spline()
     np.testing.assert_allclose(transform.inv(transform(x)), x, atol=1e-12)
-    np.testing.assert_allclose(np.exp(transform.log_abs_det_jacobian(x, None)), (transform(x + 1e-7) - transform(x - 1e-7)) / 2e-7, rtol=1e-5)
+    np.testing.assert_allclose(
+        np.exp(transform.log_abs_det_jacobian(x, None)),
+        (transform(x + 1e-7) - transform(x - 1e-7)) / 2e-7,
+        rtol=1e-5,
+    )
 
 
 def test_a_map_of_rows_takes_empty_rows_and_refuses_partial_ones():
     lower, x = np.array([[2.0, 0], [1, 3]]), X.copy()
     transform, x[2] = transforms.LowerCholeskyAffine(np.zeros(2), lower), np.nan
     y = x @ lower.T
-    np.testing.assert_allclose(log_joint(kalman(flow), y, transform), oracle.log_likelihood(P, x) - 4 * np.log(6))
+    np.testing.assert_allclose(
+        log_joint(kalman(flow), y, transform), oracle.log_likelihood(P, x) - 4 * np.log(6)
+    )
     y[1, 0] = np.nan
     with pytest.raises(ValueError, match=r"row \(1,\) is partly missing"):
         log_joint(kalman(flow), y, transform)
@@ -71,5 +87,8 @@ def test_flow_lds_beats_lds_on_skewed_data(method):
     p = oracle.random_system(2, 1, 1, 3)[0]
     y = np.exp(0.6 * ssm.simulate(oracle.model_of(p), shape=(8, 80, 3))["y"])
     train, test = oracle.with_gaps(y[:5], 0.1), y[5:]
-    plain, bent = (ssm.fit(zoo(1), train, method=method, progress=False).score(test) for zoo in (ssm.zoo.lds, ssm.zoo.flow_lds))
+    plain, bent = (
+        ssm.fit(zoo(1), train, method=method, progress=False).score(test)
+        for zoo in (ssm.zoo.lds, ssm.zoo.flow_lds)
+    )
     assert bent > plain + 0.1 * test.size

@@ -38,7 +38,9 @@ def glm(name, p):
         if name == "poisson":
             emission = ssm.PoissonEmission(z, p["C"], bias=p["d"])
         else:
-            emission = ssm.GLMEmission(z, p["C"], lambda x: FAMILIES[name][0](x, p["shape"]), bias=p["d"])
+            emission = ssm.GLMEmission(
+                z, p["C"], lambda x: FAMILIES[name][0](x, p["shape"]), bias=p["d"]
+            )
         numpyro.sample("y", emission, obs=y)
 
     return model
@@ -49,29 +51,52 @@ def dense_laplace(name, p, start):
 
     def energy(z):
         cells = family(z.reshape(T, K) @ p["C"].T + p["d"], p["shape"]).log_prob(np.nan_to_num(y))
-        return -jnp.where(np.isnan(y), 0, cells).sum() - dist.MultivariateNormal(mean, cov).log_prob(z)
+        return -jnp.where(np.isnan(y), 0, cells).sum() - dist.MultivariateNormal(
+            mean, cov
+        ).log_prob(z)
 
     terms = jax.jit(lambda z: (energy(z), jax.grad(energy)(z), jax.hessian(energy)(z)))
     z = minimize(lambda z: terms(z)[:2], np.ravel(start), jac=True).x
     for _ in range(3):
         value, gradient, hessian = terms(z)
         z = z - np.linalg.solve(hessian, gradient)
-    return -value - np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2, z.reshape(T, K), np.linalg.inv(hessian).reshape(T, K, T, K)
+    return (
+        -value - np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2,
+        z.reshape(T, K),
+        np.linalg.inv(hessian).reshape(T, K, T, K),
+    )
 
 
-@pytest.mark.parametrize("name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in FAMILIES])
+@pytest.mark.parametrize(
+    "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in FAMILIES]
+)
 def test_marginal_moments_and_gradient(name):
-    y, (x, unravel) = FAMILIES[name][1], ravel_pytree({k: P[k] for k in ("A", "b", "C", "d", "m", "shape")} | {"q": 1.0})
+    y, (x, unravel) = (
+        FAMILIES[name][1],
+        ravel_pytree({k: P[k] for k in ("A", "b", "C", "d", "m", "shape")} | {"q": 1.0}),
+    )
 
     def marginal(x):
         free = unravel(x)
-        return log_joint(laplace(glm(name, P | free | {"Q": free["q"] * P["Q"], "P": free["q"] * P["P"]})), y)
+        return log_joint(
+            laplace(glm(name, P | free | {"Q": free["q"] * P["Q"], "P": free["q"] * P["P"]})), y
+        )
 
-    evaluate, moments = jax.jit(jax.value_and_grad(marginal)), jax.jit(lambda: solve(laplace(glm(name, P)), y).moments())()
+    evaluate, moments = (
+        jax.jit(jax.value_and_grad(marginal)),
+        jax.jit(lambda: solve(laplace(glm(name, P)), y).moments())(),
+    )
     # With outliers there may be several modes, so the dense search starts near ours.
     value, mode, cov = dense_laplace(name, P, moments.means + 0.05)
-    assert_trees_close([evaluate(x)[0], *moments[:2], moments.lag_covs[1:]], [value, mode, oracle.step_covs(cov), oracle.step_covs(cov, 1)], rtol=1e-6, atol=1e-7)
-    differences = [(evaluate(x + step)[0] - evaluate(x - step)[0]) / 2e-4 for step in 1e-4 * np.eye(len(x))]
+    assert_trees_close(
+        [evaluate(x)[0], *moments[:2], moments.lag_covs[1:]],
+        [value, mode, oracle.step_covs(cov), oracle.step_covs(cov, 1)],
+        rtol=1e-6,
+        atol=1e-7,
+    )
+    differences = [
+        (evaluate(x + step)[0] - evaluate(x - step)[0]) / 2e-4 for step in 1e-4 * np.eye(len(x))
+    ]
     np.testing.assert_allclose(evaluate(x)[1], differences, rtol=1e-4, atol=1e-4)
 
 
@@ -81,7 +106,11 @@ def test_path_draws_and_hessian(name):
     y = FAMILIES[name][1]
     _, mode, cov = dense_laplace(name, P, solve(laplace(glm(name, P)), y).smoothed().mean)
     assert_gaussian_draws(draw_paths(ffbs(glm(name, P)), y, 4000), mode, cov)
-    gradient = jax.jit(jax.grad(lambda x: log_joint(laplace(glm(name, P | {"A": x[0] * P["A"], "C": x[1] * P["C"]})), y)))
+    gradient = jax.jit(
+        jax.grad(
+            lambda x: log_joint(laplace(glm(name, P | {"A": x[0] * P["A"], "C": x[1] * P["C"]})), y)
+        )
+    )
     differences = [(gradient(1 + step) - gradient(1 - step)) / 2e-4 for step in 1e-4 * np.eye(2)]
     np.testing.assert_allclose(jax.jit(jax.jacfwd(gradient))(np.ones(2)), differences, rtol=1e-3)
 
@@ -93,7 +122,9 @@ def test_gaussian_data_gives_the_kalman_smoother_at_once():
     @jax.jit
     def both():
         ours, exact = (solve(handler(model_of(p)), y) for handler in (laplace, kalman))
-        return [(x.moments(), x.filtered(), x.step_terms(), x.leave_one_out()) for x in (ours, exact)], ours.mode.num_steps
+        return [
+            (x.moments(), x.filtered(), x.step_terms(), x.leave_one_out()) for x in (ours, exact)
+        ], ours.mode.num_steps
 
     results, num_steps = both()
     assert_trees_close(*results)
@@ -103,21 +134,31 @@ def test_gaussian_data_gives_the_kalman_smoother_at_once():
 def test_gaussian_and_count_emissions_share_a_path():
     def model(mixed):
         z = numpyro.sample("z", dynamics_of(P, T))
-        gaussian = oracle.emission_of(P, z) if mixed else ssm.GLMEmission(z, P["C"], lambda x: dist.Normal(x, P["r"] ** 0.5), bias=P["d"])
+        gaussian = (
+            oracle.emission_of(P, z)
+            if mixed
+            else ssm.GLMEmission(z, P["C"], lambda x: dist.Normal(x, P["r"] ** 0.5), bias=P["d"])
+        )
         numpyro.sample("levels", gaussian, obs=NOISE)
         numpyro.sample("y", ssm.PoissonEmission(z, P["C"]), obs=COUNTS)
 
     solver = solve(laplace(model), True)
     mode = solver.mode.states[0]
     energy = lambda z: -log_joint(model, False, values={"z": z})  # noqa: E731
-    value, slope, hessian = jax.jit(lambda z: (energy(z), jax.grad(energy)(z), jax.hessian(energy)(z)))(mode)
+    value, slope, hessian = jax.jit(
+        lambda z: (energy(z), jax.grad(energy)(z), jax.hessian(energy)(z))
+    )(mode)
     assert np.abs(slope).max() < 1e-6
     expected = -value - np.linalg.slogdet(hessian.reshape(T * K, -1) / (2 * np.pi))[1] / 2
-    np.testing.assert_allclose(jax.jit(lambda: log_joint(laplace(model), True))(), expected, rtol=1e-7)
+    np.testing.assert_allclose(
+        jax.jit(lambda: log_joint(laplace(model), True))(), expected, rtol=1e-7
+    )
 
 
 def walk(y, bias=0.0):
-    z = numpyro.sample("z", ssm.LinearDynamics(np.eye(1), noise_var=1.0, initial_cov=np.eye(1), num_steps=len(y)))
+    z = numpyro.sample(
+        "z", ssm.LinearDynamics(np.eye(1), noise_var=1.0, initial_cov=np.eye(1), num_steps=len(y))
+    )
     numpyro.sample("y", ssm.PoissonEmission(z, np.array([[1.0], [0.1]]), bias=bias), obs=y)
 
 
@@ -125,7 +166,9 @@ def test_huge_counts_beside_zeros_reach_a_mode_and_a_failure_says_so():
     y = np.stack([[5000, 0, 3, 4000, 0, 1, 5000.0], np.zeros(7)], 1)
     mode = solve(laplace(walk), y).mode
     assert mode.converged
-    assert np.abs(jax.grad(lambda z: log_joint(walk, y, values={"z": z}))(mode.states[0])).max() < 1e-5
+    assert (
+        np.abs(jax.grad(lambda z: log_joint(walk, y, values={"z": z}))(mode.states[0])).max() < 1e-5
+    )
     with pytest.warns(ssm.FitWarning, match='most probable path failed.* "z"'):
         assert np.isnan(log_joint(laplace(walk), y, np.array([0, 1e300])))
 
@@ -134,9 +177,18 @@ def test_exposure_scales_the_mean_and_bad_counts_are_named():
     exposure = np.array([1.0, 10, 1, 0])
     emission = ssm.PoissonEmission(np.ones((4, 1)), np.eye(1), exposure=ssm.per_step(exposure))
     np.testing.assert_allclose(emission.mean[:, 0], np.e * exposure)
-    np.testing.assert_allclose(emission.log_prob(np.array([[1], [9], [2], [0]])), dist.Poisson(np.e * exposure[:3]).log_prob(np.array([1, 9, 2])).sum())
-    for cell, value, reason in [(3, 1, "exposure is zero"), (1, -1, "non-negative"), (2, 0.5, "integers")]:
+    np.testing.assert_allclose(
+        emission.log_prob(np.array([[1], [9], [2], [0]])),
+        dist.Poisson(np.e * exposure[:3]).log_prob(np.array([1, 9, 2])).sum(),
+    )
+    for cell, value, reason in [
+        (3, 1, "exposure is zero"),
+        (1, -1, "non-negative"),
+        (2, 0.5, "integers"),
+    ]:
         with pytest.raises(ValueError, match=rf"{value} at \({cell}, 0\).*{reason}"):
             emission.log_prob(value * np.eye(4)[cell, :, None])
     with pytest.raises(ValueError, match=r"2 at \(0, 0\).*support"):
-        ssm.GLMEmission(np.ones((1, 1)), np.eye(1), lambda x: dist.Bernoulli(logits=x)).log_prob(np.array([[2.0]]))
+        ssm.GLMEmission(np.ones((1, 1)), np.eye(1), lambda x: dist.Bernoulli(logits=x)).log_prob(
+            np.array([[2.0]])
+        )

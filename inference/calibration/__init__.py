@@ -1,0 +1,1 @@
+"""Do the samplers draw from the posterior that they claim? `make calibrate`."""

@@ -1,0 +1,58 @@
+import jax
+
+from inference.calibration import models, sbc
+from inference.report import check, run
+
+REPLICATIONS = 200
+GIBBS = {"method": "gibbs", "num_chains": 1, "num_warmup": 200, "num_samples": 99, "thinning": 15}
+NUTS = {"method": "nuts", "num_chains": 1, "num_warmup": 200, "num_samples": 297}
+
+
+def study(label, model, **options):
+    """An exact sampler must pass at the 1% level. An approximate one is only described."""
+    for kind, ranks in sbc.ranks(model, REPLICATIONS, **options).items():
+        exact = options["method"] in ("gibbs", "nuts") and not kind
+        check(
+            f"{label} {kind}",
+            sbc.uniformity(ranks),
+            least=0.01 if exact else None,
+            note=sbc.coverage(ranks),
+        )
+
+
+def gibbs():
+    """p-values of uniform ranks"""
+    study("lds", models.lds(), **GIBBS)
+    study("dynamic_factor", models.dynamic_factor(), **GIBBS)
+    study("dynamic_factor, sparse", models.dynamic_factor(sparse=True), **GIBBS)
+
+
+def wrong():
+    """the p-value of a Gibbs sampler with a wrong gamma shape, which the study must catch"""
+    jax.clear_caches()
+    with sbc.with_wrong_shape():
+        ranks = sbc.ranks(models.dynamic_factor(), REPLICATIONS, **GIBBS)[""]
+    jax.clear_caches()
+    check("dynamic_factor", sbc.uniformity(ranks), most=0.01, note=sbc.coverage(ranks))
+
+
+def nuts():
+    """p-values of uniform ranks"""
+    study("lds", models.lds(), **NUTS)
+
+
+def counts():
+    """p-values of uniform ranks, under NUTS with and without the importance correction"""
+    study("poisson_lds", models.poisson_lds(), **NUTS)
+
+
+def variational():
+    """how far the approximations fall short"""
+    study("lds by VBEM", models.lds(), method="vbem", num_samples=99, tol=1e-5)
+    study(
+        "dynamic_factor by VBEM", models.dynamic_factor(), method="vbem", num_samples=99, tol=1e-5
+    )
+    study("lds by SVI", models.lds(), method="svi", num_samples=99)
+
+
+run({part.__name__: part for part in (gibbs, wrong, nuts, counts, variational)})
