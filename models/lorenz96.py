@@ -68,7 +68,8 @@ if __name__ == "__main__":
     truth, y = twin_experiment(600)
     fit = assimilate(y)
     print(
-        f"RMSE: analysis {error(fit.states(filtered=True), truth):.3f}, smoothed {error(fit.states(), truth):.3f}"
+        f"RMSE: analysis {error(fit.states(filtered=True), truth):.3f}, smoothed "
+        f"{error(fit.states(), truth):.3f}"
     )
     axes = ssm.plots.states(fit, state=0, filtered=True)
     axes.plot(truth[:, 0], "k--", linewidth=0.8, label="truth")

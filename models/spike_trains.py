@@ -1,6 +1,7 @@
 """A Poisson LDS of spike counts, scored on held-out units of held-out trials.
 
-The file is an .npz with `counts` (trial, bin, unit) and `lengths`. Without one, spikes are simulated.
+The file is an .npz with `counts` (trial, bin, unit) and `lengths`. Without one, spikes are
+simulated.
 
 Run: python models/spike_trains.py [FILE]
 """
@@ -23,7 +24,8 @@ def read_spikes(path):
         ) from None
     if counts.ndim != 3 or lengths.shape != counts.shape[:1]:
         raise ValueError(
-            f"{path} must hold counts (trial, bin, unit) and one length per trial; got {counts.shape} and {lengths.shape}."
+            f"{path} must hold counts (trial, bin, unit) and one length per trial; got "
+            f"{counts.shape} and {lengths.shape}."
         )
     counts[np.arange(counts.shape[1]) >= lengths[:, None]] = np.nan
     return counts
@@ -71,7 +73,8 @@ if __name__ == "__main__":
     fit = ssm.fit(ssm.zoo.poisson_lds(arguments.states), train, method="em")
     rates = fit.predict(shown)["mean"].to_numpy()
     print(
-        f"{bits_per_spike(*(x[..., held_out] for x in (rates, test, train))):.3f} bits per spike over a constant rate"
+        f"{bits_per_spike(*(x[..., held_out] for x in (rates, test, train))):.3f} bits per spike "
+        "over a constant rate"
     )
     ssm.plots.raster(fit).figure.savefig("spike_trains.png")
     print("Saved spike_trains.png")

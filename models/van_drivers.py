@@ -50,7 +50,8 @@ if __name__ == "__main__":
     fit = ssm.fit(model, counts, covariates={"regressors": regressors})
     print(fit.summary(var_names=["law", "level_sd"]).round(4).to_string())
     print(
-        f"Importance weights: Pareto k {fit.correction.pareto_k:.2f}, effective size {fit.correction.effective_size:.0f}"
+        f"Importance weights: Pareto k {fit.correction.pareto_k:.2f}, effective size "
+        f"{fit.correction.effective_size:.0f}"
     )
     ssm.plots.states(fit).figure.savefig("van_drivers.png")
     print("Saved van_drivers.png")

@@ -96,7 +96,7 @@ def path_prior(p, T, xp=np):
 
 
 def joint(p, y, xp=np):
-    """The prior of the path, then the seen cells' errors, covariance and covariance with the path."""
+    """The prior of the path, then the seen cells' errors, covariance and cross-covariance."""
     steps, seen = range(len(y)), ~np.isnan(y).ravel()
     mean, cov = path_prior(p, len(y), xp)
     C = _block_diagonal([_at(p, "C", t) for t in steps], xp)[seen]

@@ -21,7 +21,9 @@ def lds(num_states=2, **options):
         "initial_cov": dist.InverseWishart(num_states + 5.0, 4 * identity),
     }
     transition = {} if options.get("stable") else {"transition": dist.Normal(0, 0.35)}
-    return ssm.zoo.lds(num_states, priors=priors | noise | transition, **FIXED, **options)
+    return ssm.zoo.lds(
+        num_states, priors=priors | noise | transition, step_scale=1.0, **FIXED, **options
+    )
 
 
 def dynamic_factor(**options):

@@ -284,7 +284,7 @@ class NonlinearDynamics(Dynamics):
 
 
 def _choosing_values() -> bool:
-    """Whether an engine is trying out values, which it rejects by their density, not by an error."""
+    """Whether an engine is trying out values, which it rejects by density and not by error."""
     return any(
         isinstance(handler, handlers.substitute) and handler.substitute_fn is not None
         for handler in primitives._PYRO_STACK

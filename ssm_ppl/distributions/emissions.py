@@ -89,7 +89,8 @@ class Emission(SequenceDistribution):
             raise self.error("the data is a masked array. Pass y.filled(np.nan), or use ssm.fit")
         if is_concrete(value) and np.isinf(value).any():
             raise self.error(
-                f"the data holds inf at {first_index(np.isinf(value))}. Mark a missing cell with NaN"
+                f"the data holds inf at {first_index(np.isinf(value))}. Mark a missing cell with "
+                "NaN"
             )
         if is_concrete(value):
             require_inputs(self, until_last(~np.isnan(value).all(-1)))

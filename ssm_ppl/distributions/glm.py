@@ -79,7 +79,8 @@ class GLMEmission(LinearEmission):
             return self.family(predictor)
 
     def captured(self) -> Any:
-        return self.cell_distribution(jnp.ones(self.event_shape))
+        cells = self.cell_distribution(jnp.ones(self.event_shape))
+        return cells, cells.log_prob(jnp.ones(self.event_shape))
 
     @property
     def support(self) -> Any:  # type: ignore[override]

@@ -38,8 +38,8 @@ def ensemble_filter(
 ) -> EnsembleRun:
     """With `lag`, each update also corrects that many earlier steps of every member.
 
-    That is the ensemble smoother. A backward pass in its place would run a chaotic system in reverse,
-    and blow up where there are no more members than states.
+    That is the ensemble smoother. A backward pass in its place would run a chaotic system in
+    reverse, and blow up where there are no more members than states.
     """
     num_steps, (count, size) = len(model.seen), model.first_members.shape
     lag = min(lag, num_steps - 1)
@@ -73,7 +73,7 @@ def _anomalies(members: Array) -> Array:
 
 
 def _update_jointly(key: Array, members: Array, errors: Array) -> tuple[Array, Array]:
-    """The update with perturbed observations, solved among the members or the channels, if fewer."""
+    """The update with perturbed observations, solved among members or channels, the fewer."""
     X, Y, error = _anomalies(members), -_anomalies(errors), errors.mean(0)
     noise = jax.random.normal(key, errors.shape, errors.dtype)
     perturbed = errors + noise - noise.mean(0)

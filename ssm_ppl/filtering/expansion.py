@@ -22,7 +22,8 @@ def log_factors(factors: Factors, states: Array) -> Array:
 def smooth_relative(chain: Chain, factors: Factors) -> Smoothed:
     """Smooth, with each factor rescaled to equal one at the smoothed mean.
 
-    Adding the true log factors there, from explicit residuals, gives the normaliser to full accuracy.
+    Adding the true log factors there, from explicit residuals, gives the normaliser to full
+    accuracy.
     """
     smoothed = smooth(chain, factors)
     at_mean = log_factors(factors, smoothed.means).sum()
@@ -48,7 +49,7 @@ def differentiable_factors(precision: Array, shift: Array) -> Factors:
 
 
 def posterior_chain(smoothed: Smoothed) -> tuple[Array, Array]:
-    """Gains G and roots L with z[t] - m[t] = G[t] (z[t-1] - m[t-1]) + L[t] N(0, I), a posteriori."""
+    """The posterior as z[t] - m[t] = G[t] (z[t-1] - m[t-1]) + L[t] N(0, I)."""
     earlier = jnp.roll(smoothed.covs, 1, axis=0)
     # Work with correlations, so that what counts as singular does not depend on the states' units.
     sd = jnp.sqrt(jnp.maximum(diagonal(earlier), 0))

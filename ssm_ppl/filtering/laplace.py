@@ -94,7 +94,7 @@ def expansion_factors(problem: Problem, states: Array) -> Factors:
 
 
 def _informative(slope: Array, curvature: Array, predictor: Array) -> tuple[Array, Array]:
-    """Weights and pulls. A cell with a slope needs some curvature, to be written as an observation."""
+    """Weights and pulls. To pass as an observation, a cell with a slope needs curvature."""
     least = jnp.finfo(slope.dtype).eps ** 0.75 * slope**2
     weights = jnp.where(jnp.abs(curvature) < least, least, curvature)
     return weights, slope + weights * predictor

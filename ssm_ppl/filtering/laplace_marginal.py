@@ -107,7 +107,7 @@ def third_derivatives(problem: Problem, mode: Array) -> Array:
 def skew_response(
     chain: Chain, C: Array, factors: Factors, updates: Schedule[Update], third: Array, covs: Array
 ) -> Adjoints:
-    """The adjoints whose means are z̃, which is also the posterior mean less the mode, to first order."""
+    """The adjoints whose means are z̃, to first order the posterior mean less the mode."""
     tilt = apply_loadings(C.mT, third * projected_variances(C, covs)) / 2
     # The tilt lies in the range of the loadings H, so it can enter as data x with HᵀR⁻¹x = s.
     size = tilt.shape[-1]

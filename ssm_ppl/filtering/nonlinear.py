@@ -99,7 +99,7 @@ def linearize_filter(model: GaussMarkov, rule: Rule) -> tuple[Chain, Factors]:
 
 
 def linearize_iterated(model: GaussMarkov, rule: Rule) -> tuple[Chain, Factors, Array]:
-    """Relinearise about the smoothed beliefs until they stand still, and mark the steps that do not.
+    """Relinearise about the smoothed beliefs until they settle, and mark the steps that do not.
 
     With Taylor's rule this is Gauss-Newton on the path. The stride shrinks while moves oscillate.
     """

@@ -19,7 +19,8 @@ from ssm_ppl.filtering.linalg import outer
 Entry = TypeVar("Entry")
 Step = Callable[[Any, Array], tuple[Any, Entry]]
 
-# The most that a settled covariance may drift, relatively, were its last change to go on to the end.
+# The most that a settled covariance may drift, relatively, were its last change to go on to the
+# end.
 DRIFT = 1e-10
 
 
@@ -80,7 +81,7 @@ def _retreat(
     keep: Callable[..., Any],
     kept: Any,
 ) -> tuple[Any, Any]:
-    """A reverse scan whose step is fixed from `settled` on, folding `keep(kept, entry, t, repeats)`."""
+    """A reverse scan, steady from `settled` on, that folds `keep(kept, entry, t, repeats)`."""
 
     def retreat(state: tuple) -> tuple:
         t, before, kept = state

@@ -85,7 +85,7 @@ def _filtered_response(
 def _smooth_covariances(
     chain: Chain, factors: Factors, updates: Schedule[Update], F: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """N[0]; then at each step Cov(z[t]), Cov(z[t+1], z[t]) and the smoothed mean's response to δ."""
+    """N[0]; then by step Cov(z[t]), Cov(z[t+1], z[t]) and the smoothed mean's response to δ."""
     A, Q = leaving(chain.transition), leaving(chain.noise_cov)
     response = _filtered_response(chain, factors, updates, F)
 
@@ -127,8 +127,8 @@ def leave_one_out(chain: Chain, factors: Factors) -> Array:
 def perturb(key: Array, chain: Chain, factors: Factors) -> tuple[Chain, Factors]:
     """The model with each mean shifted by a draw of its own noise.
 
-    Its smoothed mean is an exact draw from the posterior of the original. No covariance is inverted,
-    and nothing grows with an explosive transition.
+    Its smoothed mean is an exact draw from the posterior of the original. No covariance is
+    inverted, and nothing grows with an explosive transition.
     """
     (num_steps, width), size = factors.values.shape, len(chain.initial_mean)
     normals = jax.random.normal(key, (num_steps, size + width), factors.values.dtype)

@@ -96,11 +96,19 @@ def follow_paths(
             "ssm.NonlinearDynamics, without .to_event()."
         )
 
+    attached = {
+        *reader.paths,
+        *(site.name for path in reader.paths.values() for site in path.observed),
+    }
+
     def probe(result: Any, trace: Trace, paths: Mapping[str, Any]) -> dict[tuple[str, Any], Any]:
-        found = {("result", i): leaf for i, leaf in enumerate(jax.tree.leaves(result))}
+        found: dict[tuple[str, Any], Any] = {
+            ("result", i): leaf for i, leaf in enumerate(jax.tree.leaves(result))
+        }
         for name, site in trace.items():
             if site["type"] in ("sample", "deterministic"):
-                found[site["type"], name] = _inputs(site, paths)
+                # Only what the reader attached to a path may read it.
+                found[site["type"], name] = _inputs(site, paths if name in attached else {})
         return found
 
     free = {

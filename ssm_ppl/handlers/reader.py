@@ -116,7 +116,7 @@ class PathReader(Messenger):
         dynamics = plated["fn"].expand_by(msg["kwargs"]["sample_shape"])
         self.paths[name] = Path(name, dynamics, gaps=self.gaps.get(name))
         # Inside most supports, so that a wrong use gets as far as the error that names it.
-        msg["value"], msg["stop"] = jnp.full(dynamics.shape(), 0.5), True
+        msg["value"], msg["stop"] = jnp.full(dynamics.shape(), 0.5, float), True
         self._placeholders[id(msg["value"])] = msg["value"], name
 
     def _attach(self, msg: Message, emission: Emission, mask: Any) -> None:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssm_ppl.distributions.batching import flatten
 from ssm_ppl.infer.mstep import numerical, variational
 from ssm_ppl.infer.mstep.engine import Recipe, prepare
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
@@ -34,7 +35,7 @@ PATIENCE = 10
 class EMState(NamedTuple):
     estimate: Estimate  # the one whose objective was last reported
     following: Estimate  # its M-step
-    modes: Values  # the last most probable path of each count model
+    modes: Values  # of each count model, the predictor at the last most probable path
     step: Any
     rng_key: Array
 
@@ -123,7 +124,10 @@ class _Engine:
             values, {}, {x.site: np.zeros(values[x.site].shape) for x in plan.indicators}
         )
         counts = {x.path for x in plan.regressions if x.kind == "glm"}
-        modes = {name: np.full(paths[name].dynamics.shape(), np.nan) for name in counts}
+        modes = {
+            name: np.full(flatten(paths[name].values(), paths[name].batch_shape).shape, np.nan)
+            for name in counts
+        }
         if self.how is Extraction.MOMENTS:
             estimate = estimate._replace(factors=variational.point_factors(plan, setup.start))
         state = EMState(estimate, estimate, modes, np.zeros((), int), key)
@@ -204,9 +208,9 @@ class VBEM(_Engine):
 def _failure(engine: str, iteration: int, value: float) -> str:
     fault = "lost its precision and fell" if np.isfinite(value) else f"became {value}"
     return (
-        f"{engine} stopped at iteration {iteration}, where the objective {fault}. The usual cause is a "
-        "noise variance that runs to zero, as for a constant or repeated channel: give it a prior, or "
-        "drop the channel."
+        f"{engine} stopped at iteration {iteration}, where the objective {fault}. The usual cause "
+        "is a noise variance that runs to zero, as for a constant or repeated channel: give it a "
+        "prior, or drop the channel."
     )
 
 
@@ -217,7 +221,7 @@ def _draw(recipe: Recipe, program: Program, estimate: Estimate, keys: Array) -> 
 
 
 def _expect(reading: Reading, name: str, guess: Array | None) -> tuple[States, Array, Array | None]:
-    """The path's moments, its log-likelihood, and for counts its mode."""
+    """The path's moments, its log-likelihood, and for counts the predictor at its mode."""
     path = reading.paths[name]
     solver = Kalman(path) if guess is None else Laplace(path, guess=guess)
     means, covs, lag_covs, total = solver.moments()
@@ -225,7 +229,11 @@ def _expect(reading: Reading, name: str, guess: Array | None) -> tuple[States, A
     if isinstance(solver, Kalman):
         return States(means, covs, lag_covs), total, None
     # Taking the mode for the mean would bias every step one way, and let the offsets drift.
-    return States(means + solver.skew(), covs, lag_covs), total, means
+    return (
+        States(means + solver.skew(), covs, lag_covs),
+        total,
+        solver.problem.predictor(solver.mode.states),
+    )
 
 
 @partial(jax.jit, static_argnums=0)
@@ -248,7 +256,7 @@ def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState,
         objective += collapsed_log_prior(plan.relevances, reading)
 
     sweep = recipe.sweep(program, state.step, jax.random.fold_in(state.rng_key, state.step))
-    following, statistics = recipe.closed_forms(sweep, estimate, statistics, states)
+    following, statistics, states = recipe.closed_forms(sweep, estimate, statistics, states)
     if plan.numerical:
         following = following.with_values(
             numerical.maximize(program, plan, following.values, statistics, states)

@@ -45,7 +45,8 @@ class FFBS(MCMCKernel):
         state = start(rng_key) if is_prng_key(rng_key) else jax.vmap(start)(rng_key)
         if init_params and set(init_params) != set(state.z):
             raise ValueError(
-                f"FFBS draws the paths {sorted(state.z)}, but its block lists {sorted(init_params)}."
+                f"FFBS draws the paths {sorted(state.z)}, but its block lists "
+                f"{sorted(init_params)}."
             )
         return state
 
@@ -74,5 +75,5 @@ class FFBS(MCMCKernel):
         return state
 
     def wrap_model(self, wrapper: Callable) -> "FFBS":
-        """`sample` conditions on the other blocks itself, inside the handler that hides the path."""
+        """`sample` conditions on the other blocks itself, within the handler of the path."""
         return self

@@ -68,7 +68,7 @@ class GibbsChain:
             for index, (name, path) in enumerate(reading.paths.items())
         }
         sweep = recipe.sweep(program, state.i, sweep_key)
-        estimate, statistics = recipe.closed_forms(
+        estimate, statistics, states = recipe.closed_forms(
             sweep, estimate, recipe.statistics(reading, states, sweep.random), states
         )
         if names := recipe.plan.numerical:
@@ -104,12 +104,13 @@ class GibbsChain:
 class BlockedGibbs(ProgramKernel):
     """An `MCMCKernel` for any linear-Gaussian model function.
 
-    Each sweep draws the paths, then the conjugate sites in closed form, then the rest by NUTS on the
-    sufficient statistics. Paths are not kept: draw them afterwards with `ffbs`.
+    Each sweep draws the paths, then the conjugate sites in closed form, then the rest by NUTS on
+    the sufficient statistics. Paths are not kept: draw them afterwards with `ffbs`.
 
     Args:
         model: The model function, with no handler.
-        rotate: Whether to add a Metropolis move that rotates the state. By default, where it is valid.
+        rotate: Whether to add a Metropolis move that rotates the state. By default, where it is
+            valid.
         burn_in: Sweeps before spike-and-slab indicators are drawn; half of the warm-up by default.
     """
 

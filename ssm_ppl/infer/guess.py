@@ -117,7 +117,7 @@ def _regress(targets: np.ndarray, regressors: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _principal_components(centered: np.ndarray, count: int) -> np.ndarray:
-    """Scores with unit variance. Earlier steps join in where there are fewer channels than states."""
+    """Scores with unit variance. Earlier steps join in where channels are too few."""
     sizes = np.sqrt(_column_means(centered**2))
     varied = sizes > 1e-9 * np.median(sizes)
     standard = np.nan_to_num(centered) / np.where(varied, sizes, np.inf)

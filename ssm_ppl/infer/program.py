@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssm_ppl.distributions.arguments import is_concrete
+from ssm_ppl.distributions.arguments import SequenceDistribution, is_concrete
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.filtering.rules import Rule
 from ssm_ppl.handlers.dependence import density_inputs
@@ -67,9 +67,21 @@ class Program:
 
     def with_arguments(self, args: tuple, kwargs: dict) -> "Program":
         """The same program on arguments that may be traced, and whose gaps may lie anywhere."""
+        arrays, rebuild, _ = _split((args, kwargs))
+        # Whatever is not traced was compiled in, and cannot change.
+        fixed = rebuild(
+            self.arrays if self.code.traces_data and len(arrays) == len(self.arrays) else arrays
+        )
+        pairs = zip(*map(jax.tree.leaves, (fixed, self.arguments)), strict=False)
+        if jax.tree.structure(fixed) != jax.tree.structure(self.arguments) or not all(
+            new is old or (is_concrete(new) and _same(new, old)) for new, old in pairs
+        ):
+            raise ValueError(
+                "The model's arguments differ from those given to init, in a part that is no array "
+                "or that the model reads with NumPy. Call init again."
+            )
         if not self.code.traces_data:
             return self
-        arrays = _split((args, kwargs))[0]
         if all(new is old for new, old in zip(arrays, self.arrays, strict=True)):
             return self
         gaps: Any = tuple((name, "any") for name, _ in self.code.gaps)
@@ -128,7 +140,7 @@ def bind(
     """
     solver: SolverFactory = automatic
     if isinstance(model, Marginalized):
-        model, solver = model.model, model.solver
+        solver, model = model.solver, model.model
     arrays, rebuild, layout = _split((args, kwargs))
     program = Program(arrays, constants or {}, _Code(None, (), model, solver, rebuild))
     with known_numbers():
@@ -159,6 +171,10 @@ def bind(
         fingerprint,
     )
     return replace(program, code=replace(program.code, identity=identity)), reading
+
+
+def _same(left: Any, right: Any) -> bool:
+    return np.array_equal(left, right, equal_nan=np.asarray(left).dtype.kind == "f")
 
 
 def known_numbers() -> Any:
@@ -217,13 +233,28 @@ def _fingerprint(program: Program, reading: Reading) -> str:
 
     inputs = jax.tree.map(_shape_of, (program.arrays, program.constants, reading.values()))
     traced = jax.jit(everything).trace(*inputs)
-    sites = [
-        (name, type(site.get("fn")).__name__, str(site.get("kwargs", {}).get("constraint")))
-        for name, site in reading.trace.items()
-    ]
+    sites = [_outline(site) for site in (reading.trace | reading.reader.path_sites).values()]
     if not all(map(is_concrete, traced.jaxpr.consts)):
         return uuid4().hex
     return hashlib.sha256((repr(sites) + traced.lower().as_text()).encode()).hexdigest()
+
+
+def _outline(site: Message) -> tuple:
+    """What the arrays of a site leave unsaid."""
+    own = unwrap(site.get("fn"))[0]
+    own = getattr(own, "emission", own)
+    roles = (
+        [(name, own.varies(name)) for name in own.given()]
+        if isinstance(own, SequenceDistribution)
+        else []
+    )
+    return (
+        site["name"],
+        site["type"],
+        type(own).__name__,
+        roles,
+        str(site.get("kwargs", {}).get("constraint")),
+    )
 
 
 def _shape_of(value: Any) -> Any:

@@ -17,7 +17,7 @@ GAMMA_TRIES = 10
 
 
 class Randomness:
-    """Hands out each of its numbers once. Draw outside `scan` and `cond`, and pass the result in."""
+    """Hands out each number once. Draw outside `scan` and `cond`, and pass the result in."""
 
     def __init__(self, key: Array) -> None:
         self._key, self._refills, self._normals = key, 0, jnp.zeros(0)

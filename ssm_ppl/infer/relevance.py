@@ -45,7 +45,7 @@ def has_prior(reading: Reading, name: str, *kinds: type) -> bool:
 def precision_posterior(
     block: Relevance, reading: Reading, values: Mapping[str, Any], variances: Mapping[str, Any]
 ) -> tuple[Array, Array]:
-    """The concentration and rate of the precisions, given weights with these means and variances."""
+    """The concentration and rate of the precisions, given the weights' means and variances."""
     prior, shape = reading.prior(block.site), jnp.shape(values[block.site])
     concentration, rate = prior.concentration, prior.rate
     for name in block.weights:

@@ -90,8 +90,8 @@ def _checked(given: Mapping[str, Any], prototype: Reading) -> Values:
             )
         if jnp.shape(value) != jnp.shape(values[name]):
             raise ValueError(
-                f'The starting value of "{name}" must have shape {jnp.shape(values[name])}, but has '
-                f"shape {jnp.shape(value)}."
+                f'The starting value of "{name}" must have shape {jnp.shape(values[name])}, but '
+                f"has shape {jnp.shape(value)}."
             )
     return {name: _as_array(value, sites[name]) for name, value in given.items()}
 

@@ -33,7 +33,7 @@ class Variational(NamedTuple):
 
 @dataclass(frozen=True)
 class Approximation:
-    """A guide over the first `size` coordinates. The others belong to `param` sites, and are points."""
+    """A guide over the first `size` coordinates. The others, of `param` sites, are points."""
 
     target: Target
     size: int

@@ -79,7 +79,8 @@ def pose(
     for name, value in free.items():
         if not np.isfinite(value).all():
             raise ValueError(
-                f'The starting value of "{name}" lies outside its support, {support_of(sites[name])}.'
+                f'The starting value of "{name}" lies outside its support, '
+                f"{support_of(sites[name])}."
             )
         support = getattr(support_of(sites[name]), "base_constraint", support_of(sites[name]))
         logarithmic.append(

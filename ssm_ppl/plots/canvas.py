@@ -22,6 +22,8 @@ def times(array: xr.DataArray | xr.Dataset, dim: Any) -> np.ndarray:
     index = array.get_index(dim)
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
+    if isinstance(index, pd.TimedeltaIndex):
+        index = index.total_seconds()
     return index.to_numpy() if index.dtype.kind in "iufM" else np.arange(len(index))
 
 

@@ -65,6 +65,7 @@ def forecast(
     fit: Fit,
     future: xr.Dataset | int,
     *,
+    covariates: Any = None,
     channel: Any = None,
     trial: Any = None,
     probs: tuple[float, ...] = (0.5, 0.9),
@@ -74,15 +75,21 @@ def forecast(
 ) -> Any:
     """A fan for one channel, after its last `history` steps.
 
-    `future` is the result of `fit.forecast`, or a number of steps.
+    `future` is the result of `fit.forecast`, or a number of steps with their `covariates`.
     """
-    future = future if isinstance(future, xr.Dataset) else fit.forecast(future, site=site)
+    ahead = (
+        future
+        if isinstance(future, xr.Dataset)
+        else fit.forecast(future, covariates=covariates, site=site)
+    )
+    if ahead is future and covariates is not None:
+        raise ValueError("covariates would be ignored, since the forecast is already made.")
     observed = _data(fit, site)
     *batch, time, axis = dims = observed.dims
-    past, future = (
-        pick(one_trial(x, dims, trial), axis, channel, "channel") for x in (observed, future)
+    past, ahead = (
+        pick(one_trial(x, dims, trial), axis, channel, "channel") for x in (observed, ahead)
     )
-    before, after = times(past, time), times(future, time)
+    before, after = times(past, time), times(ahead, time)
     if batch or not is_temporal(past.get_index(time)):
         past = past[: np.flatnonzero(past.notnull()).max(initial=0) + 1] if batch else past
         before, after = np.split(np.arange(len(past) + len(after)), [len(past)])
@@ -98,11 +105,16 @@ def forecast(
     )
     for rank, prob in enumerate(sorted(probs, reverse=True)):
         half_width(prob)
-        band = np.quantile(future["draws"], [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+        band = np.quantile(ahead["draws"], [(1 - prob) / 2, (1 + prob) / 2], axis=0)
         ax.fill_between(
-            after, *band, color="C0", alpha=0.2 + 0.15 * rank, linewidth=0, label=f"{prob:.0%}"
+            after,
+            *band,
+            color="C0",
+            alpha=0.2 + 0.15 * rank,
+            linewidth=6 * (len(after) == 1),
+            label=f"{prob:.0%}",
         )
-    ax.plot(after, future["mean"], color="C0", label="forecast")
+    ax.plot(after, ahead["mean"], ".-", color="C0", markersize=4, label="forecast")
     name = past[axis].item()
     ax.set(
         xlabel="step" if batch else _time_label(fit),

@@ -88,7 +88,8 @@ def spike_and_slab(
 ) -> Any:
     """An `ard` matrix in which each entry may be exactly zero, for EM, VBEM and Gibbs.
 
-    `{name}_inclusion_rate` ~ Beta(*inclusion), and `{name}_included[i, j]` is Bernoulli at that rate.
+    `{name}_inclusion_rate` ~ Beta(*inclusion), and `{name}_included[i, j]` is Bernoulli at that
+    rate.
     """
     precision = _column_precisions(name, shape, concentration, rate, dims)
     share = numpyro.sample(f"{name}_inclusion_rate", dist.Beta(*map(as_float, inclusion)))

@@ -30,7 +30,8 @@ class Kalman(Solver):
     emission_types = (GaussianEmission,)
     complaint = (
         "the data has no finite density at {where}",
-        "Look for a channel with no variance at all, a transition that overflows, or NaN in a site.",
+        "Look for a channel with no variance at all, a transition that overflows, or NaN in a "
+        "site.",
     )
     exact = True
 
@@ -40,7 +41,8 @@ class Kalman(Solver):
         for site in self.path.observed if parallel else ():
             if singular_argument(site.emission):
                 raise ValueError(
-                    f'kalman(parallel=True) needs regular noise, but that of "{site.name}" is singular. Leave parallel off.'
+                    f'kalman(parallel=True) needs regular noise, but that of "{site.name}" is '
+                    "singular. Leave parallel off."
                 )
 
     def over_sequences(self, function: Callable[..., Result], *extras: Array) -> Result:
@@ -143,7 +145,7 @@ def _sample(chain: Chain, data: Observations, key: Array) -> Array:
 
 @jax.jit
 def _smoothed_in_parallel(chain: Chain, data: Observations) -> Gaussian:
-    """The variances of a vague start cancel in this form. Where they may have, the loops take over."""
+    """A vague start's variances cancel in this form. Where they may have, the loops take over."""
     factors = reduce_observations(data).factors
     smoothed = smooth_in_parallel(chain, factors)
     shrinkage = diagonal(smoothed.cov).min(0) / diagonal(_filtered(chain, data).cov).max(0)

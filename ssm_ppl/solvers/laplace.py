@@ -43,7 +43,7 @@ def joint_step_density(path: Path, index: Index) -> StepDensity:
 
 
 class Laplace(Solver):
-    """The search for the mode starts from the path `guess`, where that is given and not NaN."""
+    """The search for the mode starts from the predictor `guess`, where that is not NaN."""
 
     name = "laplace"
     dynamics_types = (LinearDynamics,)
@@ -57,8 +57,7 @@ class Laplace(Solver):
         super().__init__(path, key)
         self.problem, rough = self._pose()
         if guess is not None:
-            warm = self.problem.predictor(flatten(guess, self.path.batch_shape))
-            rough = jnp.where(jnp.isnan(warm), rough, warm)
+            rough = jnp.where(jnp.isnan(guess), rough, guess)
         self._rough = rough
 
     def _pose(self) -> tuple[laplace.Problem, Array]:

@@ -54,8 +54,8 @@ class ParticleFilter(Solver):
         obstacle = Laplace.unsupported_site(self.path)
         if proposal == "laplace" and obstacle:
             raise ValueError(
-                f'particle_filter: the Laplace proposal needs a linear model, but "{obstacle[0]}" is '
-                f'a {type(obstacle[1]).__name__}. Use proposal="bootstrap".'
+                f'particle_filter: the Laplace proposal needs a linear model, but "{obstacle[0]}" '
+                f'is a {type(obstacle[1]).__name__}. Use proposal="bootstrap".'
             )
         has_counts = any(isinstance(site.emission, GLMEmission) for site in self.path.observed)
         self.guided = proposal == "laplace" or (proposal is None and has_counts and not obstacle)
@@ -75,7 +75,7 @@ class ParticleFilter(Solver):
         )
 
     def _proposal(self) -> Callable[[Index, Array], particles.ParticleModel]:
-        """Particles follow the Laplace posterior, weighted by each true density over its stand-in."""
+        """Particles follow the Laplace posterior, weighted by true density over stand-in."""
         if not self.guided:
             return self._bootstrap
         guide = unflatten((self.guide.flat_moments, self.guide.factors), self.path.batch_shape)

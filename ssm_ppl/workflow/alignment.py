@@ -96,8 +96,8 @@ def find_basis(
         method in ("procrustes", "varimax") or form == "orthonormal_loadings"
     ):
         raise ValueError(
-            f'"{method if form != "orthonormal_loadings" else form}" would mix the states, which exact zeros or '
-            'a diagonal state noise forbid. Use method="permutation", with no form.'
+            f'"{method if form != "orthonormal_loadings" else form}" would mix the states, which '
+            'exact zeros or a diagonal state noise forbid. Use method="permutation", with no form.'
         )
     if reference is not None and method == "varimax":
         raise ValueError(

@@ -35,7 +35,7 @@ class Bound:
     def create(
         cls, model: Callable, data: Data, constants: Values, shapes: Mapping[str, tuple]
     ) -> "Bound":
-        """Raises if the model, on this data, has other sites than those whose `shapes` are given."""
+        """Raises if the model, on this data, has other sites than those in `shapes`."""
         program, reading = bind(model, *data.arguments, "fit", constants)
         wanted = {name: np.shape(value) for name, value in reading.values().items()}
         for name in sorted(wanted.keys() | shapes.keys()):
@@ -44,9 +44,9 @@ class Bound:
                     f"shape {x[name]}" if name in x else "no entries" for x in (shapes, wanted)
                 )
                 raise ValueError(
-                    f'The fit has {have} for the site "{name}", but here the model needs {need}. A site '
-                    "with an entry for each step or trial cannot serve new ones: fit again with those "
-                    "steps or trials included as NaN."
+                    f'The fit has {have} for the site "{name}", but here the model needs {need}. A '
+                    "site with an entry for each step or trial cannot serve new ones: fit again "
+                    "with those steps or trials included as NaN."
                 )
         return cls(data, program, reading)
 

@@ -25,14 +25,16 @@ def regular_index(index: pd.Index, name: str) -> pd.Index:
         raise ValueError(
             f"The index of {name} is missing at row {np.argmax(index.isna())}. Drop that row."
         )
+    if index.dtype.kind in "iu":
+        _require_plain_integers(index, name)
     ordered = index.sort_values()
     step = spacing(ordered)
     if step is None:
         gaps = np.diff(ordered.asi8 if index.dtype.kind not in "iuf" else ordered)
         raise ValueError(
-            f"The rows of {name} are not evenly spaced: see {ordered[np.argmax(gaps != np.median(gaps)) + 1]}. "
-            "Put them on a grid with resample or asfreq, or use reset_index(drop=True) to treat "
-            "each row as one step."
+            f"The rows of {name} are not evenly spaced: see "
+            f"{ordered[np.argmax(gaps != np.median(gaps)) + 1]}. Put them on a grid with resample "
+            "or asfreq, or use reset_index(drop=True) to treat each row as one step."
         )
     full = _grid(ordered, step)
     if len(full) == len(ordered):
@@ -44,6 +46,20 @@ def regular_index(index: pd.Index, name: str) -> pd.Index:
         stacklevel=2,
     )
     return full
+
+
+def _require_plain_integers(index: pd.Index, name: str) -> None:
+    if index.name is None and not index.is_monotonic_increasing:
+        raise ValueError(
+            f"The integer index of {name} is out of order, and may be left over from sorting. Use "
+            "reset_index(drop=True) to keep the rows as they are, or sort_index() to follow it."
+        )
+    looks_dated = index.astype(str).str.fullmatch(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])([0-3]\d)?")
+    if looks_dated.all() and np.ptp(np.diff(np.sort(index))) > 0:
+        raise ValueError(
+            f"The index of {name} holds dates as integers, such as {index[0]}. Convert it with "
+            "pd.to_datetime(index, format=...)."
+        )
 
 
 def spacing(index: pd.Index) -> Any:
@@ -70,6 +86,8 @@ def _candidates(index: pd.Index) -> Iterator[Any]:
             yield from (
                 pd.offsets.MonthBegin(months),
                 pd.offsets.MonthEnd(months),
+                pd.offsets.BMonthBegin(months),
+                pd.offsets.BMonthEnd(months),
                 pd.DateOffset(months=months),
             )
         if shortest.days == 1 and (index.dayofweek < 5).all() and (index[-1] - index[0]).days > 14:

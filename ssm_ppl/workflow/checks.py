@@ -29,8 +29,8 @@ def warn_of_hazards(start: Reading) -> None:
             site["args"][0],
         ):
             warnings.warn(
-                f'fit uses all of the plate "{name}", not a subsample. To subsample, run NumPyro\'s SVI '
-                "on the handled model.",
+                f'fit uses all of the plate "{name}", not a subsample. To subsample, run '
+                "NumPyro's SVI on the handled model.",
                 FitWarning,
                 stacklevel=2,
             )
@@ -40,8 +40,9 @@ def warn_of_hazards(start: Reading) -> None:
             noise = np.nanmax(np.asarray(own.raw(own.noise_name)))
             if 0 < VAGUEST_START * noise < np.max(np.asarray(own.raw("initial_cov"))):
                 warnings.warn(
-                    f'The initial variance of "{name}" is over {VAGUEST_START:g} times its state noise, so '
-                    "the likelihood may lose its digits. Lower it: 1e8 times is as good as diffuse.",
+                    f'The initial variance of "{name}" is over {VAGUEST_START:g} times its state '
+                    "noise, so the likelihood may lose its digits. Lower it: 1e8 times is as good "
+                    "as diffuse.",
                     FitWarning,
                     stacklevel=2,
                 )
@@ -91,7 +92,7 @@ def _trouble(
 
 
 def solver_problems(bound: Bound, draws: Draws) -> list[str]:
-    """What the filters say at the last draw. Other failures make the density NaN, and show anyway."""
+    """What the filters say at the last draw. Other failures show as a NaN density."""
     solvers = {name: bound.solver(path) for name, path in bound.reading.paths.items()}
     if not (
         names := tuple(name for name, x in solvers.items() if x in (ParticleFilter, GaussianFilter))

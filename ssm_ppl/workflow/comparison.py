@@ -105,7 +105,8 @@ def leave_future_out(
         raise ValueError("leave_future_out needs every path to cover the same steps. Use score.")
     if min_steps + horizon > num_steps:
         raise ValueError(
-            f"min_steps + horizon must be at most the {num_steps} steps of the data, but is {min_steps + horizon}."
+            f"min_steps + horizon must be at most the {num_steps} steps of the data, but is "
+            f"{min_steps + horizon}."
         )
     rows, terms, fitted_to = [], None, 0
     for step in range(min_steps, num_steps - horizon + 1):

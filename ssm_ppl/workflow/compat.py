@@ -1,4 +1,4 @@
-"""Everything that differs between ArviZ 0.23 and ArviZ 1. ArviZ is slow to import, so that waits."""
+"""Everything that differs between ArviZ 0.23 and ArviZ 1. Its slow import is put off."""
 
 import warnings
 from collections.abc import Mapping

@@ -41,7 +41,7 @@ def _log_weight(
 def correct(
     outcome: Outcome, program: Program, paths: tuple[str, ...], num_particles: int, seed: int
 ) -> Outcome:
-    """Resample within each chain, in order, so that chains and their autocorrelation stay readable."""
+    """Resample within each chain, in order, so that the autocorrelation stays readable."""
     draws = outcome.draws
     raw = stack(
         over_draws(_log_weight, (paths, num_particles), program, draws, seed=seed), len(draws)
@@ -52,9 +52,9 @@ def correct(
     record = Correction(log_weights.reshape(draws.shape), size, k, reliable, draws.values)
     if not reliable:
         problem = (
-            f"The importance weights that correct the Laplace approximation are not reliable (Pareto k "
-            f"{k:.2f}, effective size {size:.0f} of {len(draws)}), so the draws are left uncorrected. "
-            'Raise num_particles or num_samples, or use method="pmmh".'
+            "The importance weights that correct the Laplace approximation are not reliable "
+            f"(Pareto k {k:.2f}, effective size {size:.0f} of {len(draws)}), so the draws are left "
+            'uncorrected. Raise num_particles or num_samples, or use method="pmmh".'
         )
         return replace(outcome, correction=record, problems=(*outcome.problems, problem))
     totals = np.cumsum(np.exp(record.log_weights), axis=1)

@@ -37,12 +37,14 @@ def _heading(fit: FittedModel) -> list[str]:
         solver = bound.solver(path)
         lines.append(
             f"{name}: {sizes}; {np.isnan(site.value).mean():.0%} missing; path {path.name} of size "
-            f"{path.dynamics.event_shape[1]}, by {solver.name}{'' if solver.exact else ' (approximate)'}"
+            f"{path.dynamics.event_shape[1]}, by "
+            f"{solver.name}{'' if solver.exact else ' (approximate)'}"
         )
     if record := fit.correction:
         state = "applied" if record.applied else "not applied"
         lines.append(
-            f"Importance correction {state}: Pareto k {record.pareto_k:.2f}, effective size {record.effective_size:.0f}"
+            f"Importance correction {state}: Pareto k {record.pareto_k:.2f}, effective size "
+            f"{record.effective_size:.0f}"
         )
     return lines + [f"Warning: {problem}" for problem in fit.problems]
 

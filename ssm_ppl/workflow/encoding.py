@@ -1,5 +1,7 @@
 """A tree of plain values, arrays and indexes, as JSON with the arrays kept beside it."""
 
+from contextlib import suppress
+from datetime import timezone
 from typing import Any
 
 import numpy as np
@@ -30,15 +32,36 @@ def _encode_index(index: pd.Index, arrays: list[np.ndarray]) -> dict[str, Any]:
     if isinstance(index, pd.PeriodIndex):
         return {"periods": encode(index.asi8, arrays), "freq": index.freqstr}
     if index.dtype.kind in "mM":
-        zone = getattr(index, "tz", None)
         return {
             "ticks": encode(index.asi8, arrays),
             "dtype": f"{index.dtype.kind}8[{index.unit}]",
-            "zone": zone and str(zone),
+            "zone": _zone_name(getattr(index, "tz", None)),
+            "freq": _encode_freq(index.freq),
         }
     return {
         "labels": encode(index.to_numpy() if index.dtype.kind in "iuf" else index.tolist(), arrays)
     }
+
+
+def _zone_name(zone: Any) -> str | None:
+    """A name that pandas reads back. dateutil's zones know only the file that they came from."""
+    if zone is None:
+        return None
+    if file := getattr(zone, "_filename", None):
+        return str(file).rpartition("zoneinfo/")[2]
+    offset = zone.utcoffset(None)
+    return str(zone if offset is None else timezone(offset))
+
+
+def _encode_freq(freq: Any) -> Any:
+    if isinstance(freq, pd.offsets.CustomBusinessDay):
+        return {
+            "n": freq.n,
+            "weekmask": freq.weekmask,
+            "holidays": [str(day) for day in freq.holidays],
+        }
+    # A relative step has no name, and is found again from the dates.
+    return None if freq is None or type(freq) is pd.DateOffset else freq.freqstr
 
 
 def decode(node: Any, arrays: list[np.ndarray]) -> Any:
@@ -58,7 +81,15 @@ def _decode_index(node: dict[str, Any], arrays: list[np.ndarray]) -> pd.Index:
         return pd.PeriodIndex.from_ordinals(decode(node["periods"], arrays), freq=node["freq"])
     if "ticks" in node:
         index = pd.Index(decode(node["ticks"], arrays).view(node["dtype"]))
-        return index.tz_localize("UTC").tz_convert(node["zone"]) if node["zone"] else index
+        index = index.tz_localize("UTC").tz_convert(node["zone"]) if node["zone"] else index
+        freq = (
+            pd.offsets.CustomBusinessDay(**node["freq"])
+            if isinstance(node["freq"], dict)
+            else node["freq"]
+        )
+        with suppress(ValueError):  # a frequency that this pandas does not know is inferred instead
+            index.freq = freq
+        return index
     labels = decode(node["labels"], arrays)
     return (
         pd.Index(list(labels), tupleize_cols=False)

@@ -1,5 +1,6 @@
 """States, fitted values, residuals and path draws, averaged over parameter draws."""
 
+import warnings
 from collections.abc import Mapping
 from math import prod
 from typing import Any
@@ -15,7 +16,8 @@ from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.reading import Values
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.beliefs import Belief, Cloud, Summary, summarize_data, summarize_states
-from ssm_ppl.solvers.path import Path
+from ssm_ppl.solvers.path import Path, inner_emission
+from ssm_ppl.validation import FitWarning
 from ssm_ppl.workflow.bound import Bound, Dims
 from ssm_ppl.workflow.posterior import Basis, Draws, heed, mix, over_draws, stack
 from ssm_ppl.workflow.resources import require_memory
@@ -80,7 +82,16 @@ def _path_draw(
     return paths[path] if basis is None else paths[path] @ basis.matrix.T + basis.shift, trouble
 
 
-def _require_room(bound: Bound, path: Path, width: int, cov: bool) -> None:
+def _check_request(bound: Bound, path: Path, width: int, cov: bool) -> None:
+    users = (path.dynamics, *(inner_emission(site.emission) for site in path.observed))
+    if not path.batch_shape and any(
+        np.isnan(x.raw("inputs")).any() for x in users if "inputs" in x.given()
+    ):
+        warnings.warn(
+            "The last inputs are NaN, and count as zero in the results for those steps.",
+            FitWarning,
+            stacklevel=2,
+        )
     rows, size = prod(path.batch_shape) * path.num_steps, path.dynamics.event_shape[1]
     working = 0 if bound.solver(path).monte_carlo else WORKING_MATRICES * size**2
     remedy = "Leave cov=False, or pass" if cov else "Pass"
@@ -104,7 +115,7 @@ def to_dataset(bound: Bound, summary: Summary, dims: Dims, **coords: Any) -> xr.
 def states(
     bound: Bound, draws: Draws, bases: Bases, path: Path, when: str, cov: bool, indices: Any = None
 ) -> xr.Dataset:
-    _require_room(bound, path, path.dynamics.event_shape[1], cov)
+    _check_request(bound, path, path.dynamics.event_shape[1], cov)
     indices = draws.for_moments(bound, path) if indices is None else indices
     totals = dict[str, Any]()
     results = over_draws(
@@ -131,12 +142,20 @@ def states(
 
 def predictions(bound: Bound, draws: Draws, site: str | None, when: str, cov: bool) -> xr.Dataset:
     path, observed = bound.emission(site)
-    _require_room(bound, path, observed.emission.event_shape[1], cov)
+    _check_request(bound, path, observed.emission.event_shape[1], cov)
     options = (path.name, observed.name, when, cov)
     results = over_draws(
         _data_summary, options, bound.program, draws, draws.for_moments(bound, path)
     )
-    return to_dataset(bound, mix(heed(results, bound, path)), bound.dims(observed.name, ()))
+    dataset = to_dataset(bound, mix(heed(results, bound, path)), bound.dims(observed.name, ()))
+    if not np.isfinite(dataset["sd"]).all():
+        warnings.warn(
+            f'The predictions of "{observed.name}" are not finite: its family has no finite '
+            "moments, or a rate overflowed.",
+            FitWarning,
+            stacklevel=2,
+        )
+    return dataset
 
 
 def residuals(bound: Bound, draws: Draws, site: str | None) -> xr.DataArray:

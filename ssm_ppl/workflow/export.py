@@ -24,7 +24,7 @@ def _deterministic(program: Program, values: Values, key: Array, _: None) -> Val
 def posterior_group(
     bound: Bound, shown: Draws, raw: Draws, bases: Mapping[str, Basis]
 ) -> xr.Dataset:
-    """The free sites and the deterministic ones, with any fixed covariance that alignment has moved."""
+    """The free sites and the deterministic ones, and fixed covariances that alignment moved."""
     values = dict(shown.values)
     if jax.eval_shape(Program.deterministic, bound.program, raw.at(0)):
         derived = stack(over_draws(_deterministic, (), bound.program, shown), len(shown))

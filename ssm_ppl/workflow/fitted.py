@@ -90,14 +90,13 @@ class FittedModel:
 
     @property
     def correction(self) -> Correction | None:
-        """After NUTS on a Laplace marginal: `log_weights`, `effective_size`, `pareto_k`, whether they
-        were `applied`, and the `uncorrected` draws."""
+        """The importance correction that follows NUTS on a Laplace marginal."""
         return self._outcome.correction
 
     @cached_property
     @in_float64
     def idata(self) -> Any:
-        """The installed ArviZ's own container. Its `log_likelihood` holds leave-one-step-out terms."""
+        """ArviZ's own container. Its `log_likelihood` holds leave-one-step-out terms."""
         return compat.container(self._all_groups())
 
     @property
@@ -117,16 +116,14 @@ class FittedModel:
         """This fit with every draw in one basis of the state. No draw's likelihood changes.
 
         Args:
-            method: "procrustes" rotates, "permutation" only flips and reorders, and "varimax" rotates
-                towards simple loadings. By default the first that the model allows.
+            method: "procrustes" rotates, "permutation" only flips and reorders, and "varimax"
+                rotates towards simple loadings. By default the first that the model allows.
             form: "identity_noise" for Q = I, or "orthonormal_loadings".
             reference: Another fit to the same channels, whose basis this one takes.
             site: The path, if the model has several.
         """
         path = self._bound.path(site)
-        symmetry = find_symmetry(self._bound, path)
-        if isinstance(symmetry, str):
-            raise ValueError(f'The state of "{path.name}" has no basis to choose: {symmetry}.')
+        symmetry = self._symmetry(path)
         target = None if reference is None else reference._geometry_for(self._bound, path)
         basis = find_basis(
             symmetry,
@@ -138,24 +135,30 @@ class FittedModel:
         )
         return self._with_bases(self._bases | {path.name: basis})
 
+    def _symmetry(self, path: Path) -> Symmetry:
+        symmetry = find_symmetry(self._bound, path)
+        if isinstance(symmetry, str):
+            raise ValueError(f'The state of "{path.name}" has no basis to choose: {symmetry}.')
+        return symmetry
+
     def _geometry_for(self, other: Bound, path: Path) -> Any:
         """This fit's geometry as it is shown, with its channels in the order of another's."""
-        fit = self._readable()
-        own = fit._bound.path(path.name if len(fit._bound.reading.paths) > 1 else None)
+        self._warn_if_unreadable()
+        own = self._bound.path(path.name if len(self._bound.reading.paths) > 1 else None)
         mine, theirs = (
             [
                 (i, label)
                 for i, x in enumerate(p.observed)
                 for label in b.coords[b.dims(x.name, ())[-1]]
             ]
-            for b, p in ((fit._bound, own), (other, path))
+            for b, p in ((self._bound, own), (other, path))
         )
         if set(mine) != set(theirs) or own.dynamics.event_shape[1] != path.dynamics.event_shape[1]:
             raise ValueError(
                 "The reference must have the same channels and the same number of states."
             )
-        geometry = measure(fit._bound, fit._draws, own)
-        geometry = geometry.moved(fit._bases[own.name]) if own.name in fit._bases else geometry
+        geometry = measure(self._bound, self._draws, own)
+        geometry = geometry.moved(self._bases[own.name]) if own.name in self._bases else geometry
         return geometry._replace(
             loadings=geometry.loadings[:, [mine.index(label) for label in theirs]]
         )
@@ -202,10 +205,23 @@ class FittedModel:
                 fit = fit.align(site=name)
         return fit
 
-    @in_float64
-    def _readable(self) -> Self:
-        """A fit whose draws share a basis, as any average of loadings needs."""
-        return self._aligned_by_default(everywhere=True)
+    def _warn_if_unreadable(self) -> None:
+        """An average of loadings means nothing unless the draws share a basis."""
+        if (
+            self._is_sampled
+            and self._symmetries().keys() - self._bases.keys()
+            and not self.converged
+        ):
+            warnings.warn(
+                "The draws do not share a basis of the state, so this average blurs them. "
+                "First call fit.align().",
+                FitWarning,
+                stacklevel=4,
+            )
+
+    def _basis_of(self, path: Path) -> Basis | None:
+        self._warn_if_unreadable()
+        return self._bases.get(path.name)
 
     @in_float64
     def _in_basis(self, values: Values) -> Values:
@@ -216,7 +232,7 @@ class FittedModel:
             self._draws.shape,
         ).flat()
         for name, basis in self._bases.items():
-            flat = transform(find_symmetry(self._bound, self._bound.path(name)), flat, basis)  # type: ignore[arg-type]
+            flat = transform(self._symmetry(self._bound.path(name)), flat, basis)
         return {name: flat[name].reshape(self._draws.values[name].shape) for name in values}
 
     @cached_property

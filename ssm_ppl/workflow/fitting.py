@@ -63,11 +63,13 @@ def fit(
         align: Whether to align the draws. By default, for samplers on paths that ask for it with
             `infer={"align": True}`, as the zoo's do.
         mesh: A `jax.sharding.Mesh` over whose devices the trials are split.
-        **options: Samplers take `num_warmup`, `num_samples`, `num_chains` and `thinning`; optimisers
-            take `max_iter` and `tol`. An unknown option raises an error that lists the others.
+        **options: Samplers take `num_warmup`, `num_samples`, `num_chains` and `thinning`;
+            optimisers take `max_iter` and `tol`. An unknown option raises an error that lists the
+            others.
     """
     require_choice("method", method, METHODS)
     require_count("seed", seed, least=0)
+    require_choice("align", align, (None, True, False))
     if not callable(model):
         raise TypeError(f"fit takes a model function first, but got a {type(model).__name__}.")
     model = _handled(model, handler, method, options)
@@ -100,8 +102,8 @@ def fit_data(
         inspect.signature(model).bind(*args, **kwargs)
     except TypeError as error:
         raise TypeError(
-            f"fit calls model(y, **covariates) with the covariates {list(kwargs)}, but the model is "
-            f"{getattr(model, '__name__', 'model')}{inspect.signature(model)}: {error}."
+            f"fit calls model(y, **covariates) with the covariates {list(kwargs)}, but the model "
+            f"is {getattr(model, '__name__', 'model')}{inspect.signature(model)}: {error}."
         ) from None
     setup = set_up(
         model, args, kwargs, "fit", init._last_values() if isinstance(init, Fit) else init
@@ -127,8 +129,9 @@ def _handled(
         model = handler(model) if callable(handler) else None  # type: ignore[assignment]
         if not isinstance(model, Marginalized):
             raise TypeError(
-                f"handler must be a function from ssm.handlers, such as ssm.handlers.laplace or "
-                f"functools.partial(ssm.handlers.gaussian_filter, rule='cubature'), but is {handler!r}."
+                "handler must be a function from ssm.handlers, such as ssm.handlers.laplace or "
+                "functools.partial(ssm.handlers.gaussian_filter, rule='cubature'), but is "
+                f"{handler!r}."
             )
     if method != "pmmh":
         return model

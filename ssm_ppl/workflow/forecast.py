@@ -1,4 +1,4 @@
-"""Forecasts: from the belief at each sequence's last step, forward through the model's own dynamics."""
+"""Forecasts: from each sequence's last belief, forward through the model's own dynamics."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -25,15 +25,19 @@ from ssm_ppl.solvers.beliefs import Belief, Cloud, summarize_data
 from ssm_ppl.solvers.laplace import Laplace
 from ssm_ppl.solvers.path import inner_emission
 from ssm_ppl.validation import FitWarning
+from ssm_ppl.workflow.blocks import Block
 from ssm_ppl.workflow.bound import Bound
 from ssm_ppl.workflow.calendar import continue_index
-from ssm_ppl.workflow.data import Block, Data, read_covariates
+from ssm_ppl.workflow.covariates import read_covariates
+from ssm_ppl.workflow.data import Data
 from ssm_ppl.workflow.estimates import to_dataset, trouble_in
 from ssm_ppl.workflow.posterior import Draws, heed, mix, over_draws
 from ssm_ppl.workflow.resources import require_memory
 
 # Where moments have no closed form, they come from at least this many simulated futures in all.
 LEAST_FUTURES = 2000
+
+_FROZEN = "Wrap any statistic that the model takes of its data in ssm.priors.from_data."
 
 
 def forecast(
@@ -60,19 +64,27 @@ def forecast(
         if together
         else pd.RangeIndex(1, num_steps + 1)
     )
-    future = rebind(
-        _extended(
-            past.data, covariates, index, lengths, together and past.data.first.time is not None
-        )
+    data = _extended(
+        past.data, covariates, index, lengths, together and past.data.first.time is not None
     )
+    try:
+        future = rebind(data)
+    except ValueError as error:
+        error.add_note(f"This arose on the data with empty rows added for the forecast. {_FROZEN}")
+        raise
     extended, own = future.emission(observed.name)
     if extended.num_steps != path.num_steps + num_steps:
         raise ValueError(
-            f'The length of "{path.name}" does not follow the data. Take num_steps from the shape of y.'
+            f'The length of "{path.name}" does not follow the data. Take num_steps from the shape '
+            "of y."
         )
     needed = np.arange(extended.num_steps) < (lengths + num_steps)[..., None]
     for user in (extended.dynamics, inner_emission(own.emission)):
         require_inputs(user, needed)
+    before, after = (x.program.read(draws.at(0)).paths[path.name] for x in (past, future))
+    _require_same_past(before.dynamics, after.dynamics, lengths)
+    for old, new in zip(before.observed, after.observed, strict=True):
+        _require_same_past(inner_emission(old.emission), inner_emission(new.emission), lengths)
 
     indices = draws.for_moments(past, path)
     exact = isinstance(path.dynamics, LinearDynamics) and not past.solver(path).monte_carlo
@@ -93,13 +105,32 @@ def forecast(
     dataset = to_dataset(past, mix(summaries()), dims, **{time: index})
     if not np.isfinite(dataset["sd"]).all():
         warnings.warn(
-            "The forecast is not finite: some draws of the dynamics explode. Forecast fewer steps, or use a stable prior.",
+            "The forecast is not finite: some draws of the dynamics explode, or the emission has "
+            "no finite variance.",
             FitWarning,
             stacklevel=2,
         )
     return dataset.assign(draws=(("draw", *dims), np.concatenate(kept))).assign_coords(
         draw=np.arange(num_draws)
     )
+
+
+def _require_same_past(old: Any, new: Any, lengths: np.ndarray) -> None:
+    """A model that, say, standardises a covariate would let the future rewrite the past."""
+    for name in (name for name in old.given() if name != "states"):
+        before, after, axes = (
+            np.asarray(old.raw(name)),
+            np.asarray(new.raw(name)),
+            old.own_axes(name),
+        )
+        if axes[:1] == ("time",):
+            after = np.take(after, np.arange(old.event_shape[0]), axis=-len(axes))
+            counted = np.arange(old.event_shape[0]) < lengths[..., None]
+            after = np.where(counted.reshape(counted.shape + (1,) * (len(axes) - 1)), after, before)
+        if not np.allclose(before, after, rtol=1e-9, atol=0, equal_nan=True):
+            raise ValueError(
+                f"Adding future rows changes the model's {name} at the past steps. {_FROZEN}"
+            )
 
 
 def _extended(
@@ -109,7 +140,9 @@ def _extended(
     count, first = len(index), data.first
     blank = np.zeros((*first.values.shape[:-2], count, 1))
     future = read_covariates(
-        covariates, Block(blank, first.time_axis, index if dated else None), data
+        covariates,
+        Block(blank, first.time_axis, index if dated else None, trials=first.trials),
+        data.covariates,
     )
 
     def padded(block: Block) -> Block:

@@ -79,7 +79,7 @@ def mean_loadings(
 
 
 def factor_table(geometry: Geometry, path: Path, threshold: float) -> pd.DataFrame:
-    """From the mean loadings, so that a factor whose loadings are only uncertain explains nothing."""
+    """From the mean loadings, so that loadings that are merely uncertain explain nothing."""
     signal = geometry.loadings.mean(0) ** 2 * np.diag(geometry.state_cov.mean(0))
     is_gaussian = np.concatenate(
         [

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,9 @@ from numpyro.infer import autoguide
 
 from ssm_ppl import handlers
 from ssm_ppl.handlers.marginalize import Marginalized
+from ssm_ppl.workflow.blocks import Block
 from ssm_ppl.workflow.bound import Bound
-from ssm_ppl.workflow.data import Block, Data
+from ssm_ppl.workflow.data import Data
 from ssm_ppl.workflow.encoding import decode
 from ssm_ppl.workflow.fitting import fit_data
 from ssm_ppl.workflow.outcome import Correction, Outcome
@@ -49,13 +51,14 @@ def load(path: str | PathLike, model: Callable) -> Fit:
     for name in sorted(found.keys() | saved["signature"].keys()):
         now, then = (x.get(name, np.zeros(0)) for x in (found, saved["signature"]))
         # Loose enough for constants that the model made in float32 in one run, and not in another.
-        if now.shape != then.shape or not np.allclose(now, then, rtol=1e-5, atol=0):
+        if now.shape != then.shape or np.any(np.abs(now - then) > 1e-5 * then[:, :1]):
             raise ValueError(
                 f'{wrong}: the site "{name}" differs. Pass that model, with the same options.'
             )
     correction = saved["correction"] and Correction(**saved["correction"])
     parts = (saved[name] for name in ("params", "objective", "statistics", "inclusion"))
-    outcome = Outcome(draws, *parts, correction, saved["problems"])
+    outcome = Outcome(draws, *parts)
+    outcome = replace(outcome, correction=correction, problems=saved["problems"])
     options = {
         k: getattr(autoguide, x, x) if k == "guide" and x else x
         for k, x in saved["options"].items()
@@ -115,7 +118,7 @@ def _under_saved_handler(model: Callable, saved: dict[str, Any] | None) -> Calla
         name for name, x in saved["options"].items() if isinstance(x, str) and x == "function"
     ]:
         raise ValueError(
-            f"The fit was made under {saved['name']} with a function for {functions[0]}, which a file "
-            f"cannot hold. Pass the model under that handler."
+            f"The fit was made under {saved['name']} with a function for {functions[0]}, which a "
+            "file cannot hold. Pass the model under that handler."
         )
     return getattr(handlers, saved["name"])(model, **saved["options"])

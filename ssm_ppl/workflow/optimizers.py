@@ -22,6 +22,7 @@ from ssm_ppl.workflow.samplers import APPROACH_STEPS
 
 # The default guide has a full covariance for up to this many coordinates.
 MOST_CORRELATED = 100
+SVI_TOL, SVI_RATE, SVI_DRAWS = 0.01, 0.05, 1000
 
 
 def _check_limits(max_iter: int, tol: float) -> None:
@@ -31,7 +32,7 @@ def _check_limits(max_iter: int, tol: float) -> None:
 
 def _unfinished(label: str, count: int, interrupted: bool = False) -> str:
     if interrupted:
-        return f"{label} was interrupted after {count} iterations, and kept the last. Go on with init=fit."
+        return f"{label} was interrupted after {count} iterations. Go on with init=fit."
     return (
         f"{label} did not converge in {count} iterations. Raise max_iter, or go on with init=fit."
     )
@@ -73,8 +74,9 @@ def map_(run: Run, *, max_iter: int = 10_000, tol: float = 1e-5) -> Outcome:
         problems = (_unfinished("L-BFGS", count, ascent.interrupted),)
     else:
         problems = (
-            f"L-BFGS did not converge: it stalled with a scaled gradient of {ascent.slope:.2g}. The objective "
-            "may be unbounded or rough, as when a variance runs to zero. Give such sites a prior.",
+            f"L-BFGS did not converge: it stalled with a scaled gradient of {ascent.slope:.2g}. "
+            "The objective may be unbounded or rough, as when a variance runs to zero. Give such "
+            "sites a prior.",
         )
     values = reading.values() | expected_precisions(relevances, reading)
     return Outcome.of_point(values, ascent.history[1:] or ascent.history, problems=problems)
@@ -84,22 +86,26 @@ def svi(
     run: Run,
     *,
     max_iter: int = 20_000,
-    tol: float = 0.01,
+    tol: float = SVI_TOL,
     guide: type | None = None,
-    learning_rate: float = 0.05,
-    num_samples: int = 1000,
+    learning_rate: float = SVI_RATE,
+    num_samples: int = SVI_DRAWS,
 ) -> Outcome:
     _check_limits(max_iter, tol)
     require_positive("learning_rate", learning_rate)
     require_count("num_samples", num_samples)
     if guide is not None and not (isinstance(guide, type) and issubclass(guide, AutoGuide)):
         raise TypeError(
-            f"guide must be a class from numpyro.infer.autoguide, such as AutoNormal, but is {guide!r}."
+            "guide must be a class from numpyro.infer.autoguide, such as AutoNormal, but is "
+            f"{guide!r}."
         )
     sampled, points = run.setup.sites_of_type("sample"), run.setup.sites_of_type("param")
     if not sampled:
-        if guide is not None:
-            raise ValueError('The model has no sample sites for a guide. Use method="map".')
+        if guide is not None or (tol, learning_rate, num_samples) != (SVI_TOL, SVI_RATE, SVI_DRAWS):
+            raise ValueError(
+                "With no sample sites SVI is maximum likelihood, and takes only max_iter. Use "
+                'method="map".'
+            )
         return map_(run, max_iter=max_iter)
     run.require_gradients("svi")
     problem = pose(run.setup.start, sampled + points, jacobian=True)
@@ -107,7 +113,8 @@ def svi(
     size = sum(prod(shape) for name, shape in problem.target.shapes if name in sampled)
     if guide is not None and guide.__name__ in ("AutoDelta", "AutoLaplaceApproximation"):
         raise ValueError(
-            f'{guide.__name__} seeks a mode, not the ELBO. Use method="map", or NumPyro\'s SVI on the handled model.'
+            f'{guide.__name__} seeks a mode, not the ELBO. Use method="map", or NumPyro\'s SVI on '
+            "the handled model."
         )
     q = Approximation(
         problem.target,
@@ -126,8 +133,9 @@ def svi(
     )
     if skipped := int(np.isnan(result.history[-1000:]).sum()):
         problems.append(
-            f"The model had no density at {skipped} of the guide's latest draws, which stand as NaN in the "
-            "objective. Use priors whose support the model can take, such as ssm.priors.stable_transition."
+            f"The model had no density at {skipped} of the guide's latest draws, which stand as "
+            "NaN in the objective. Use priors whose support the model can take, such as "
+            "ssm.priors.stable_transition."
         )
     return Outcome(
         _one_chain(run, result.draws, num_samples),

@@ -31,6 +31,6 @@ class Outcome:
 
     @classmethod
     def of_point(cls, values: Values, objective: list | np.ndarray, **rest: Any) -> "Outcome":
-        values = {name: np.asarray(value) for name, value in values.items()}
+        values = {name: np.array(value) for name, value in values.items()}
         draws = Draws({name: value[None, None] for name, value in values.items()}, (1, 1))
         return cls(draws, values, np.asarray(objective, float), **rest)

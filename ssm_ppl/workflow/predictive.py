@@ -18,8 +18,9 @@ from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.reading import Chooser, Values, split_site
 from ssm_ppl.priors.constants import KeepConstants
 from ssm_ppl.validation import FitWarning, require_count
+from ssm_ppl.workflow.blocks import Block
 from ssm_ppl.workflow.bound import Bound
-from ssm_ppl.workflow.data import Block, read_covariates
+from ssm_ppl.workflow.covariates import read_covariates
 from ssm_ppl.workflow.posterior import Draws, over_draws, stack
 from ssm_ppl.workflow.resources import in_float64, require_memory
 
@@ -75,7 +76,7 @@ def simulate(
         for size in own:
             require_count("Each entry of shape", size)
     blanks = [np.full(own, np.nan) for own in shapes]
-    blocks = read_covariates(covariates, Block(blanks[0], blanks[0].ndim - 2), None)
+    blocks = read_covariates(covariates, Block(blanks[0], blanks[0].ndim - 2))
     if gappy := [name for name, block in blocks.items() if np.isnan(block.values).any()]:
         raise ValueError(f"The covariate {gappy[0]!r} holds NaN. Give it a value at every step.")
     y = dict(zip(shape, blanks, strict=True)) if isinstance(shape, Mapping) else blanks[0]
@@ -83,7 +84,7 @@ def simulate(
     model = model.model if isinstance(model, Marginalized) else model
     kwargs = {name: block.values for name, block in blocks.items()}
     sites = _generate(_ShapeCheck(model, values), (y,), kwargs, values, {}, jax.random.key(seed))
-    found = {name: np.asarray(x) for site in sites.values() for name, x in split_site(site).items()}
+    found = {name: np.array(x) for site in sites.values() for name, x in split_site(site).items()}
     if unknown := [name for name in values if name not in found]:
         raise ValueError(f"params holds {unknown}, but the model's sites are {list(found)}.")
     for name in values:
@@ -93,11 +94,13 @@ def simulate(
             and not np.allclose(found[name], values[name])
         ):
             raise ValueError(
-                f'params sets "{name}", which the model computes from other sites. Set those instead.'
+                f'params sets "{name}", which the model computes from other sites. Set those '
+                "instead."
             )
     if broken := [name for name, value in found.items() if not np.isfinite(value).all()]:
         warnings.warn(
-            f"The draws of {broken} are not finite: a vague prior or an unstable transition overflowed. Give those sites in params.",
+            f"The draws of {broken} are not finite: a vague prior or an unstable transition "
+            "overflowed. Give those sites in params.",
             FitWarning,
             stacklevel=2,
         )
@@ -116,7 +119,8 @@ class _ShapeCheck(handlers.Messenger):
             and jnp.shape(msg["value"]) != msg["fn"].shape()
         ):
             raise ValueError(
-                f'params["{msg["name"]}"] must have shape {msg["fn"].shape()}, but has shape {jnp.shape(msg["value"])}.'
+                f'params["{msg["name"]}"] must have shape {msg["fn"].shape()}, but has shape '
+                f"{jnp.shape(msg['value'])}."
             )
 
 
@@ -153,7 +157,8 @@ def predictive_groups(
     results = {name: x.reshape(*shape, *x.shape[1:]) for name, x in results.items()}
     if broken := [name for name, x in results.items() if not np.isfinite(x).all()]:
         warnings.warn(
-            f"Some predictive draws of {broken} are not finite: a vague prior or an unstable transition overflowed.",
+            f"Some predictive draws of {broken} are not finite: a vague prior or an unstable "
+            "transition overflowed.",
             FitWarning,
             stacklevel=2,
         )

@@ -123,7 +123,7 @@ class Fit(FittedModel):
     def leave_future_out(
         self, min_steps: int, *, horizon: int = 1, largest_k: float = 0.7
     ) -> xr.Dataset:
-        """The log density of each `horizon` steps given only those before, from step `min_steps` on.
+        """The log density of each `horizon` steps given those before, from `min_steps` on.
 
         The Dataset holds `elpd`, `pareto_k` and `refit` by step, and the total as `attrs["elpd"]`.
         Importance sampling spares a refit while Pareto's k is at most `largest_k`.
@@ -132,7 +132,8 @@ class Fit(FittedModel):
         require_count("horizon", horizon)
         if len(self._draws) == 1 and self._draws.values:
             raise ValueError(
-                f'leave_future_out reweights posterior draws, which method="{self.method}" does not give.'
+                f'leave_future_out reweights posterior draws, which method="{self.method}" does '
+                "not give."
             )
 
         def refit(step: int) -> tuple[Bound, Draws]:
@@ -184,7 +185,8 @@ class Fit(FittedModel):
     def factors(self, threshold: float = 0.02, *, site: str | None = None) -> pd.DataFrame:
         """Each state's `variance_explained`, and whether that exceeds `threshold`, as `active`.
 
-        The share is of each channel's variance, averaged over channels; for counts, of the predictors'.
+        The share is of each channel's variance, averaged over channels; for counts, of the
+        predictors'.
         """
         require_positive("threshold", threshold, allow_zero=True)
         path, indices = (
@@ -194,14 +196,14 @@ class Fit(FittedModel):
         for own in (path.dynamics, *(inner_emission(x.emission) for x in path.observed)):
             invariants.require_linear("Shares of variance", own, "loadings")
         geometry = measure(self._bound, self._draws, path, indices)
-        if basis := self._readable()._bases.get(path.name):
+        if basis := self._basis_of(path):
             geometry = geometry.moved(basis.at(indices))
         return invariants.factor_table(geometry, path, threshold)
 
     @in_float64
     def loadings(self, *, site: str | None = None) -> xr.DataArray:
         """An emission's mean loadings, from draws in one basis, whatever sites they are made of."""
-        basis = self._readable()._bases.get(self._bound.emission(site)[0].name)
+        basis = self._basis_of(self._bound.emission(site)[0])
         return invariants.mean_loadings(self._bound, self._draws, basis, site)
 
     @in_float64
@@ -210,18 +212,15 @@ class Fit(FittedModel):
     ) -> xr.Dataset:
         """Each channel's response by lag: `mean`, `sd`, and a central band `lower` to `upper`.
 
-        With `to="state"` the impulses are shocks of one sd, made independent in the order of the states.
-        With `to="input"` they are one unit of each input. Counts and flows respond in their predictor.
+        With `to="state"` the impulses are shocks of one sd, made independent in the order of the
+        states. With `to="input"` they are one unit of each input. Counts and flows respond in their
+        predictor.
         """
         require_count("num_steps", num_steps)
         require_choice("to", to, ("state", "input"))
         if not 0 < prob < 1:
             raise ValueError(f"prob must lie between 0 and 1, but is {prob!r}.")
-        basis = (
-            self._readable()._bases.get(self._bound.emission(site)[0].name)
-            if to == "state"
-            else None
-        )
+        basis = self._basis_of(self._bound.emission(site)[0]) if to == "state" else None
         return invariants.impulse_response(
             self._bound, self._draws, basis, site, num_steps, to, prob
         )
@@ -234,27 +233,24 @@ class Fit(FittedModel):
         }
         if not owners:
             raise ValueError(
-                "The model has no spike-and-slab prior. Use sparse=True, or ssm.priors.spike_and_slab."
+                "The model has no spike-and-slab prior. Use sparse=True, or "
+                "ssm.priors.spike_and_slab."
             )
-        fit = self._readable()
-        shares = (
-            fit._in_basis(
-                {k: np.asarray(x)[None, None] for k, x in self._outcome.inclusion.items()}
-            )
-            or fit._shown
-        )
+        self._warn_if_unreadable()
+        averages = {name: np.asarray(x)[None, None] for name, x in self._outcome.inclusion.items()}
+        shares = self._in_basis(averages) or self._shown
         found = {owner: shares[name].mean((0, 1)) for name, owner in owners.items()}
         return self._bound.dataset(
             {name: (self._bound.dims(name, x.shape), x) for name, x in found.items()}
         )
 
     def summary(self, **options: Any) -> pd.DataFrame:
-        """ArviZ's table, which takes the `options`. Only Markov chains get R-hat and effective sizes."""
+        """ArviZ's table, which takes the `options`. Only Markov chains get R-hat and ESS."""
         return display.summary_table(self._posterior, self._is_sampled, options)
 
     @in_float64
     def save(self, path: str | PathLike) -> None:
-        """Write one NetCDF file, which `ssm.load` and ArviZ both open. A failure leaves any old file whole."""
+        """Write one NetCDF file for `ssm.load` and ArviZ. A failure leaves any old file whole."""
         storage.save(self, path)
 
     def __repr__(self) -> str:

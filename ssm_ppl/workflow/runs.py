@@ -57,8 +57,10 @@ class Run:
             if site["type"] == "sample" and not np.isfinite(
                 start.log_prior(skip=start.trace.keys() - {name})
             ):
-                return f'At the starting values, the site "{name}" has no finite density. Give others in init=.'
-        return "At the starting values the log density, or its gradient, is not finite. Give others in init=."
+                return (
+                    f'The site "{name}" has no finite density at the start. Change that with init=.'
+                )
+        return "The log density or its gradient is not finite at the start. Change that with init=."
 
     def fixed_outcome(self) -> Outcome:
         """For a model that leaves the method nothing to choose."""
@@ -66,4 +68,9 @@ class Run:
         value = float(start.log_prior() + self.setup.program.log_likelihood(start, self.key))
         if not np.isfinite(value):
             raise ValueError(self.explain_bad_start())
-        return Outcome.of_point(start.values(), [value])
+        unfitted = (
+            "Nothing was fitted: the model has only param sites, which a sampler does not move."
+        )
+        return Outcome.of_point(
+            start.values(), [value], problems=(unfitted,) if start.values() else ()
+        )

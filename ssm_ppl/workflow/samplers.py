@@ -58,14 +58,14 @@ def _sample(
     ordered = {name: values[name] for name in run.setup.start.values()}
     if broken := [name for name, value in ordered.items() if not np.isfinite(value).all()]:
         raise FloatingPointError(
-            f"{label} drew values of {broken} that are not finite. Look for a prior that is too vague for "
-            "the data, or a noise variance that runs to zero."
+            f"{label} drew values of {broken} that are not finite. Look for a prior that is too "
+            "vague for the data, or a noise variance that runs to zero."
         )
     problems = []
     if divergences := int(np.sum(statistics.get("diverging", 0))):
         problems.append(
-            f"{divergences} of {len(starts) * lengths[1]} draws diverged, so the posterior may be biased. "
-            "Tighten the priors, or with NUTS raise target_accept_prob."
+            f"{divergences} of {len(starts) * lengths[1]} draws diverged, so the posterior may be "
+            "biased. Tighten the priors, or with NUTS raise target_accept_prob."
         )
     return Outcome(
         Draws(ordered, (len(starts), lengths[1])), statistics=statistics, problems=tuple(problems)
@@ -96,7 +96,8 @@ def nuts(
         num_particles is not None and (not approximate or correct is False)
     ):
         raise ValueError(
-            "correct and num_particles set the importance correction of a Laplace marginal, and this fit has none."
+            "correct and num_particles set the importance correction of a Laplace marginal, and "
+            "this fit has none."
         )
     num_particles = CORRECTION_PARTICLES if num_particles is None else num_particles
     require_count("num_particles", num_particles)

@@ -11,7 +11,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from ssm_ppl.infer.program import Program, bind
 from ssm_ppl.infer.start import Setup
-from ssm_ppl.workflow.data import Block, Data
+from ssm_ppl.workflow.blocks import Block
+from ssm_ppl.workflow.data import Data
 
 
 def automatic_axes(mesh: Mesh) -> Mesh:
@@ -22,8 +23,8 @@ def automatic_axes(mesh: Mesh) -> Mesh:
 def distribute(model: Callable, data: Data, setup: Setup, mesh: Any) -> tuple[Setup, Program]:
     """The set-up on every process's trials, and the program of this process's own.
 
-    Each process passes only its own trials. Constants come from all of the data, and starting values
-    from that of the first process.
+    Each process passes only its own trials. Constants come from all of the data, and starting
+    values from that of the first process.
     """
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, but is a {type(mesh).__name__}.")
@@ -36,8 +37,8 @@ def distribute(model: Callable, data: Data, setup: Setup, mesh: Any) -> tuple[Se
     num_devices = len(mesh.local_devices)
     if (num_trials := len(data.first.values)) % num_devices:
         raise ValueError(
-            f"{num_trials} trials do not split evenly over {num_devices} devices. Add trials that are "
-            "all NaN, which change nothing."
+            f"{num_trials} trials do not split evenly over {num_devices} devices. Add trials that "
+            "are all NaN, which change nothing."
         )
     mesh = automatic_axes(mesh)
 
@@ -58,7 +59,8 @@ def distribute(model: Callable, data: Data, setup: Setup, mesh: Any) -> tuple[Se
     for name, value in prototype.values().items():
         if np.shape(value) != np.shape(setup.start.values()[name]):
             raise ValueError(
-                f'The site "{name}" has an entry for each trial, which several processes cannot share.'
+                f'The site "{name}" has an entry for each trial, which several processes cannot '
+                "share."
             )
     program = replace(program, constants=jax.tree.map(np.asarray, program.constants))
     values = multihost_utils.broadcast_one_to_all(setup.start.values())

@@ -96,7 +96,7 @@ def _contents(fit: FittedModel) -> dict[str, Any]:
 
 
 def describe_handler(model: Any) -> dict[str, Any] | None:
-    """The handler's name and keyword arguments. An argument that is a function stands as "function"."""
+    """The handler's name and keyword arguments. A function stands as "function"."""
     if not isinstance(model, Marginalized) or model.draws_paths:
         return None
     options = dict(model.solver.keywords) if isinstance(model.solver, partial) else {}
@@ -112,7 +112,7 @@ def describe_handler(model: Any) -> dict[str, Any] | None:
 
 
 def signature(bound: Bound, values: Values) -> dict[str, np.ndarray]:
-    """By site, a few numbers that the model computes from one draw, to tell it from another model."""
+    """By site, a few numbers computed from one draw, which tell this model from others."""
     reading, found = bound.program.read(values), {}
     for name, site in reading.trace.items():
         if site["type"] == "sample" and name not in bound.emissions:
@@ -128,24 +128,21 @@ def signature(bound: Bound, values: Values) -> dict[str, np.ndarray]:
             own.array(own.noise_name),
             *start,
         ]
-        for site in path.observed:
-            given = inner_emission(site.emission).with_states(states)
-            noise = given.variance if "noise_var" in given.axes else given.step_log_prob(site.value)
-            found[site.name] = [
+        for label, emission, value in path.observed:
+            given: Any = inner_emission(emission).with_states(states)
+            noise = given.variance if "noise_var" in given.axes else given.step_log_prob(value)
+            found[label] = [
                 given.mean,
                 noise,
-                *(
-                    site.emission.invert(site.value)
-                    if isinstance(site.emission, FlowEmission)
-                    else ()
-                ),
+                *(emission.invert(value) if isinstance(emission, FlowEmission) else ()),
             ]
-    return {
-        name: np.array(
-            [np.abs(np.nan_to_num(np.asarray(x), posinf=0, neginf=0)).sum() for x in parts]
-        )
-        for name, parts in found.items()
-    }
+    return {name: np.array([_sums(x) for x in parts]) for name, parts in found.items()}
+
+
+def _sums(array: Any) -> tuple[float, float]:
+    """The entries' size, and a sum that also feels their signs and their order."""
+    entries = np.nan_to_num(np.asarray(array, float).ravel(), posinf=0, neginf=0)
+    return np.abs(entries).sum(), entries @ np.cos(np.arange(len(entries)))
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:

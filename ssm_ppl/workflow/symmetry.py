@@ -1,4 +1,4 @@
-"""The changes of state z → R z + c that a model's sites can absorb, and what they do to each site."""
+"""The changes of state z → R z + c that a model's sites can absorb, and their effect on each."""
 
 from typing import NamedTuple
 
@@ -54,6 +54,9 @@ def find_symmetry(bound: Bound, path: Path) -> Symmetry | str:
                 followers.append((name, use.argument, moved[use.user]))
             elif name in moved and not (use.direct and (use.user in users or use.user in moved)):
                 return f'the site "{use.user}" also depends on "{name}"'
+    for argument in dynamics.keys() & {"bias", "initial_mean"}:
+        if own.event_shape[1] > 1 and own.own_axes(argument)[-1:] != ("state",):
+            return f"its {argument} is one number for all states"
     fixed = [name for name in own.given() if name not in dynamics and name != "inputs"]
     for name in fixed:
         value = np.asarray(own.noise_matrix() if name == "noise_var" else own.array(name))
@@ -66,7 +69,9 @@ def find_symmetry(bound: Bound, path: Path) -> Symmetry | str:
     held_noise = any(name.endswith(("_cov", "_var")) for name in fixed) or (
         "noise_var" in dynamics and not is_diagonal
     )
-    has_start = "initial_mean" in dynamics or (own.stationary and "initial_mean" not in fixed)
+    has_start = ("initial_mean" in dynamics and np.ndim(own.raw("initial_mean")) > 0) or (
+        own.stationary and "initial_mean" not in fixed
+    )
     offsets = [(own, dynamics), *zip(emissions, loaded, strict=True)]
     shifts = has_start and all(
         "bias" in sites and np.ndim(x.raw("bias")) == 1 for x, sites in offsets
@@ -92,6 +97,8 @@ def transform(symmetry: Symmetry, values: Values, basis: Basis) -> Values:
 
     def along(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         is_vector = vectors.shape[1:][-1:] == R.shape[-1:]
+        if R.shape[-1] == 1 and not is_vector:
+            return matrix[:, 0, 0] * vectors
         return right(vectors, matrix.mT) if is_vector else vectors
 
     rules = {

@@ -7,13 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ssm_ppl.workflow.calendar import regular_index
+from ssm_ppl.workflow.calendar import is_temporal, regular_index
+
+_DATE_LIKE = (
+    r"^\d{1,4}[-/.:mq]\d{1,4}|^q[1-4]\W?\d"
+    r"|\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d"
+    r"|\d\W*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+)
 
 
 class Table(NamedTuple):
     values: np.ndarray
-    index: pd.Index | None = None
+    time: pd.Index | None = None
     columns: pd.Index | None = None
+    reordered: bool = False  # the rows were not in time order
 
 
 def to_table(data: Any, name: str, regularize: bool) -> Table:
@@ -34,17 +41,20 @@ def to_table(data: Any, name: str, regularize: bool) -> Table:
         )
     columns = [_column(column, label, name) for label, column in frame.items()]
     floats = pd.DataFrame(np.stack(columns, 1), index)
+    reordered = regularize and is_temporal(index) and not index.is_monotonic_increasing
     if regularize:
         floats = floats.reindex(regular_index(index, name))
     values = floats.to_numpy()
     if isinstance(data, pd.Series):
-        return Table(values[:, 0], floats.index, None if data.name is None else frame.columns)
-    return Table(values, floats.index, frame.columns.to_flat_index())
+        return Table(
+            values[:, 0], floats.index, None if data.name is None else frame.columns, reordered
+        )
+    return Table(values, floats.index, frame.columns.to_flat_index(), reordered)
 
 
 def to_floats(data: Any, name: str) -> np.ndarray:
     if isinstance(data, np.ma.MaskedArray):
-        return data.astype(float).filled(np.nan)
+        return np.ma.filled(data.astype(float), np.nan)
     try:
         array = np.asarray(data)
         if array.dtype.kind in "cmM":
@@ -79,6 +89,8 @@ def _with_date_index(frame: pd.DataFrame, name: str) -> pd.DataFrame:
 
 def _parsed(index: pd.Index) -> pd.Index:
     """The index, as dates if it holds them in another form."""
+    if isinstance(index, pd.CategoricalIndex):
+        index = pd.Index(np.asarray(index), name=index.name)
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return index
     if _is_dates(index):
@@ -86,11 +98,16 @@ def _parsed(index: pd.Index) -> pd.Index:
     if pd.api.types.infer_dtype(index) != "string":
         return index
     if index.str.fullmatch(r"\d{4}-\d\d(-\d\d.*)?").all():
-        return pd.to_datetime(index, format="ISO8601")
-    if index.str.match(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}").all():
+        offsets = index.str.extract(r":\d\d([+-]\d\d:?\d\d)$", expand=False)
+        return pd.to_datetime(index, format="ISO8601", utc=offsets.nunique() > 1)
+    if index.str.fullmatch(r"\d{4}-?Q[1-4]").all():
+        return pd.PeriodIndex(index, freq="Q")
+    if index.str.fullmatch(r"\d{4}").all():
+        return index.astype(int)
+    if index.str.contains(_DATE_LIKE, case=False).all():
         raise ValueError(
-            f"The index holds dates as text, such as {index[0]!r}, whose order of day and month is "
-            "not certain. Convert it with pd.to_datetime(index, format=...)."
+            f"The index holds dates as text, such as {index[0]!r}, whose meaning is not certain. "
+            "Convert it with pd.to_datetime(index, format=...)."
         )
     return index
 
@@ -108,8 +125,9 @@ def _column(column: pd.Series, label: Any, name: str) -> np.ndarray:
         except ValueError:
             pass
         raise ValueError(
-            f"The column {label!r} of {name} holds {cell!r}, which is not a number. Drop the column, "
-            "make it the index, or convert it (for a decimal comma, read the file with decimal=',')."
+            f"The column {label!r} of {name} holds {cell!r}, which is not a number. Drop the "
+            "column, make it the index, or convert it (for a decimal comma, read the file with "
+            "decimal=',')."
         )
 
     return np.array([number(cell) for cell in column], float)

@@ -28,7 +28,7 @@ def poisson_lds(
     num_states: int,
     *,
     ard: bool = False,
-    identity_state_noise: bool = False,
+    identity_state_noise: bool | None = None,
     stable: bool = False,
     priors: Priors = None,
     maximum_likelihood: bool = False,
@@ -38,14 +38,18 @@ def poisson_lds(
     """Counts whose log rates follow linear dynamics: `model(y, inputs=None, exposure=None)`.
 
     `exposure` is shaped (time, channel) or (time, 1), with or without a leading axis of trials.
-    `ard=True` puts an ARD prior on the loadings. `center` is each channel's typical log rate, by
-    default that of the training data. The other options are those of `lds`.
+    `ard=True` puts an ARD prior on the loadings. That needs a state of fixed scale, so by default
+    it also sets Q = I, unless `priors` holds `state_noise_cov`. `center` is each channel's typical
+    log rate, by default that of the training data. The other options are those of `lds`.
     """
     require_count("num_states", num_states)
     if ard and (maximum_likelihood or "loadings" in (priors or {})):
         raise ValueError(
             'ard=True sets the prior of "loadings": it excludes another, and maximum_likelihood.'
         )
+
+    if identity_state_noise is None:
+        identity_state_noise = ard and "state_noise_cov" not in (priors or {})
 
     def model(y: Any, inputs: Any = None, exposure: Any = None) -> None:
         num_steps, size = data_shape(y)
@@ -54,7 +58,9 @@ def poisson_lds(
         )
         units = input_scales(inputs, input_scale)
         middle = constant("center", center, size, lambda: _log_rates(y, exposure))
-        dynamics = linear_dynamics(site, num_steps, inputs, units, identity_state_noise, stable)
+        dynamics = linear_dynamics(
+            site, num_steps, inputs, units, bool(identity_state_noise), stable
+        )
         relevant = partial(ard_block, "loadings", site.shape("loadings"), dims=DIMS["loadings"])
         emission = partial(
             PoissonEmission,

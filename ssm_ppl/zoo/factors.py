@@ -67,7 +67,7 @@ class _FactorOptions:
         size, isotropic = site.sizes["channel"], self.obs_noise == "isotropic"
         center = constant("center", self.center, size, lambda: column_means(y))
         variance = constant("scale", self.scale, size, lambda: column_scales(y)) ** 2
-        noise_prior = dist.InverseGamma(1.0, 0.01 * (variance.mean() if isotropic else variance))
+        noise_prior = dist.InverseGamma(0.5, 0.02 * (variance.mean() if isotropic else variance))
         noise_var = site("obs_noise_var", noise_prior, scalar=isotropic)
 
         def offset(name: str, mean: Any, precision: Any) -> Any:
@@ -189,7 +189,7 @@ def dynamic_factor(
 
 
 def factor_analysis(num_factors: int, **options: Any) -> Callable:
-    """`dynamic_factor` with independent rows, for data shaped (row, channel). It takes its options."""
+    """`dynamic_factor` with independent rows, shaped (row, channel). It takes the same options."""
     return _static_options("factor_analysis", options).model(num_factors, dynamic=False)
 
 

@@ -77,7 +77,8 @@ def flow_lds(
             knots is not None and (np.diff(knots) <= 0).any()
         ):
             raise ValueError(
-                f"knots must increase along rows, in shape {(size, num_bins + 1)}; got shape {outer.shape}."
+                f"knots must increase along rows, in shape {(size, num_bins + 1)}; got shape "
+                f"{outer.shape}."
             )
         widths = numpyro.param(
             "flow_widths", jnp.zeros((size, num_bins)), event_dims=["channel", "bin"]
@@ -91,7 +92,7 @@ def flow_lds(
         )
         dynamics = linear_dynamics(site, num_steps, inputs, units)
         emission = gaussian_emission(
-            site, jnp.zeros(size), jnp.ones(size), inputs, units, "diagonal"
+            site, jnp.zeros(size), jnp.ones(size), jnp.ones(size), inputs, units, "diagonal"
         )
         site.finish()
         emit(y, dynamics, lambda z: FlowEmission(emission(z), _spline(outer, widths, slopes)))

@@ -85,6 +85,7 @@ def lds(
     maximum_likelihood: bool = False,
     center: Any = None,
     scale: Any = None,
+    step_scale: Any = None,
     input_scale: Any = None,
 ) -> Callable:
     """The linear dynamical system, with conjugate priors: `model(y, inputs=None)`.
@@ -98,6 +99,7 @@ def lds(
         maximum_likelihood: Make the other sites `param` sites, and fix the initial covariance at I.
         center: The mean of each channel, by default that of the training data.
         scale: The standard deviation of each channel, likewise.
+        step_scale: That of its changes from step to step, which sets the prior of its noise.
         input_scale: The standard deviation of each input, likewise.
     """
     require_count("num_states", num_states)
@@ -112,7 +114,8 @@ def lds(
         middle = constant("center", center, size, lambda: column_means(y))
         spread = constant("scale", scale, size, lambda: column_scales(y))
         dynamics = linear_dynamics(site, num_steps, inputs, units, identity_state_noise, stable)
-        emission = gaussian_emission(site, middle, spread, inputs, units, obs_noise)
+        change = constant("step_scale", step_scale, size, lambda: _step_scales(y))
+        emission = gaussian_emission(site, middle, spread, change, inputs, units, obs_noise)
         site.finish()
         emit(y, dynamics, emission)
 
@@ -167,16 +170,17 @@ def linear_dynamics(
 
 
 def gaussian_emission(
-    site: Sites, center: Array, scale: Array, inputs: Any, units: Any, obs_noise: str
+    site: Sites, center: Array, scale: Array, change: Array, inputs: Any, units: Any, obs_noise: str
 ) -> Callable:
     if obs_noise == "full":
         noise = {
             "noise_cov": site(
-                "obs_noise_cov", inverse_wishart_distribution(0.01 * jnp.diag(scale**2))
+                "obs_noise_cov",
+                inverse_wishart_distribution(0.02 * jnp.diag(change**2), len(change)),
             )
         }
     else:
-        noise = {"noise_var": site("obs_noise_var", dist.InverseGamma(1.5, 0.005 * scale**2))}
+        noise = {"noise_var": site("obs_noise_var", dist.InverseGamma(0.5, 0.01 * change**2))}
     return partial(
         GaussianEmission,
         loadings=site("loadings", dist.Normal(0, scale[:, None])),

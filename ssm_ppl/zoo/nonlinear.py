@@ -60,7 +60,7 @@ def gauss_markov(
             initial_cov=site.fixed("initial_cov", np.eye(num_states)),
             num_steps=num_steps,
         )
-        noise_var = site("obs_noise_var", dist.InverseGamma(1.5, 0.005 * spread**2))
+        noise_var = site("obs_noise_var", dist.InverseGamma(0.5, 0.005 * spread**2))
         site.finish()
         emit(y, dynamics, lambda z: NonlinearEmission(z, h, noise_var=noise_var))
 

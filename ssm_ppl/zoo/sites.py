@@ -35,7 +35,8 @@ Priors = Mapping[str, Any] | None
 class Sites:
     """Declares the sites of one run of a model.
 
-    An entry of `priors` replaces a site's default: a distribution is its prior, and an array fixes it.
+    An entry of `priors` replaces a site's default: a distribution is its prior, and an array fixes
+    it.
     """
 
     def __init__(self, priors: Priors, maximum_likelihood: bool, **sizes: int) -> None:
@@ -109,7 +110,8 @@ def _fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
 def data_shape(y: Any) -> tuple[int, int]:
     if jnp.ndim(y) not in (2, 3):
         raise ValueError(
-            f"y must have shape (time, channel) or (trial, time, channel), but has shape {jnp.shape(y)}."
+            "y must have shape (time, channel) or (trial, time, channel), but has shape "
+            f"{jnp.shape(y)}."
         )
     return jnp.shape(y)[-2:]  # type: ignore[return-value]
 

@@ -245,3 +245,8 @@ def test_a_closure_over_the_path_is_found():
 def test_a_model_with_no_path_is_refused():
     with pytest.raises(ValueError, match="found no path"):
         log_joint(kalman(lambda: numpyro.factor("f", 0.0)))
+
+
+def test_a_cast_that_changes_nothing_keeps_the_emission_attached():
+    model = lambda: observe(emission_of(P, numpyro.sample("z", dynamics_of(P, 5)).astype(float)))  # noqa: E731
+    np.testing.assert_allclose(log_joint(kalman(model)), LIKELIHOOD)

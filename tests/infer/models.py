@@ -47,6 +47,21 @@ def recordings(y):
         numpyro.sample("y", ssm.GaussianEmission(z, C, noise_var=r), obs=y)
 
 
+def irregular(y):
+    """Scaled loadings declared before a plain bias, and time steps whose unused first is zero."""
+    r = variance("r", y.shape[-1])
+    C = ssm.priors.scaled_normal("C", np.ones((y.shape[-1], 1)), precision=8.0, noise_var=r)
+    d, A = normal("d", y.shape[-1]), normal("A", 1, 1, scale=0.5)
+    gaps = ssm.per_step(np.sqrt(np.arange(y.shape[-2])) / 5)
+    with numpyro.plate_stack("trial", y.shape[:-2]):
+        dynamics = ssm.LinearDynamics(
+            A, noise_var=gaps, bias=1.0, initial_cov=np.eye(1), num_steps=y.shape[-2]
+        )
+        numpyro.sample(
+            "y", ssm.GaussianEmission(numpyro.sample("z", dynamics), C, bias=d, noise_var=r), obs=y
+        )
+
+
 def ragged_data(num_states=1, num_channels=3, missing=0.15, lengths=(40, 25, 1), seed=0):
     """Trials with gaps, and inputs that are NaN in their padding."""
     p, rng = oracle.random_system(seed, 1, num_states, num_channels)[0], np.random.default_rng(seed)

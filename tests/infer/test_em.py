@@ -75,7 +75,7 @@ def test_without_priors_em_is_the_textbook_one_step_for_step():
 def stationary(y, inputs):
     A, Q = normal("A", 2, 2, scale=0.4), ssm.priors.inverse_wishart("Q", np.eye(2))
     C = numpyro.sample(
-        "C", dist.MultivariateNormal(np.zeros(2), np.eye(2) + 0.5).expand([3]).to_event(1)
+        "C", dist.MultivariateNormal(np.eye(3, 2), 0.02 * np.eye(2) + 0.01).to_event(1)
     )
     r, D = variance("r"), normal("D", 3, 1)
     with numpyro.plate("trial", len(y)):
@@ -259,7 +259,7 @@ def test_ard_finds_three_factors_of_ten_and_none_in_noise():
 def test_sparsity_recovers_the_support(method, allowed):
     from scipy.optimize import linear_sum_assignment
 
-    options = {"num_chains": 2, "num_samples": 500} if method == "gibbs" else {}
+    options = {"num_chains": 2, "num_samples": 1000, "thinning": 2} if method == "gibbs" else {}
     for seed in range(3):
         y, C = models.factor_data(seed, 3, zeros=0.7)
         fit = ssm.fit(
@@ -357,3 +357,50 @@ def with_extras(noise=None, extra=lambda A: None, start=None):
 def test_what_an_engine_cannot_do_it_refuses(model, method, options, message):
     with pytest.raises(ValueError, match=message):
         ssm.fit(model, np.arange(12.0).reshape(6, 2) % 5, method=method, **options)
+
+
+@slow
+def test_vbem_gives_a_param_noise_the_maximum_of_the_elbo():
+    def model(y):
+        r = numpyro.param("r", 1.0, constraint=dist.constraints.positive)
+        d = ssm.priors.scaled_normal("d", np.zeros(1), precision=0.5, noise_var=r)
+        z = numpyro.sample(
+            "z",
+            ssm.LinearDynamics(
+                np.zeros((1, 1)), noise_var=1.0, initial_cov=np.eye(1), num_steps=len(y)
+            ),
+        )
+        numpyro.sample("y", ssm.GaussianEmission(z, np.zeros((1, 1)), bias=d, noise_var=r), obs=y)
+
+    y = np.array([0.3, 2.0, -1.0, 0.7])
+    expected = y @ np.linalg.solve(np.eye(4) + 2, y) / 4  # with no loading, q is exact
+    np.testing.assert_allclose(
+        ssm.fit(model, y, method="vbem", progress=False).params["r"], expected
+    )
+
+
+@slow
+def test_fixed_zeros_stay_and_other_families_get_their_own_code():
+    mask, y = np.tril(np.ones((6, 2), int)), models.factor_data(0, 2, 60, 6)[0]
+    known = {"loadings_included": mask, "transition_included": np.eye(2, dtype=int)}
+    model = numpyro.handlers.condition(
+        ssm.zoo.dynamic_factor(2, sparse=True),
+        known | {"loadings_inclusion_rate": 0.5, "transition_inclusion_rate": 0.5},
+    )
+    result = ssm.infer.EM(model).run(KEY, 30, y, progress_bar=False)
+    assert_never_falls(result.objective)
+    assert result.params["loadings"][0, 1] == 0
+
+    def with_family(family):
+        def model(y):
+            z = numpyro.sample(
+                "z",
+                ssm.LinearDynamics(
+                    np.eye(1), noise_var=1.0, initial_cov=np.eye(1), num_steps=len(y)
+                ),
+            )
+            numpyro.sample("y", ssm.GLMEmission(z, np.eye(1), lambda x: family(x, 1.0)), obs=y)
+
+        return ssm.fit(model, y[:5, 0]).score(y[:5, 0])
+
+    assert with_family(dist.Normal) != with_family(dist.Logistic)

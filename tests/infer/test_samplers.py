@@ -72,12 +72,12 @@ def test_that_test_fails_for_a_wrong_shape_or_a_missing_jacobian(monkeypatch):
 
 
 @slow
-@pytest.mark.parametrize("name", ["mixed", "recordings"])
+@pytest.mark.parametrize("name", ["mixed", "recordings", "irregular"])
 def test_gibbs_agrees_with_nuts_with_most_cells_missing(name):
     y, inputs = models.ragged_data(missing=0.7, lengths=(80, 60))
     inputs = np.nan_to_num(inputs)
     model, covariates = (
-        (models.mixed, {"inputs": inputs}) if name == "mixed" else (models.recordings, {})
+        (models.mixed, {"inputs": inputs}) if name == "mixed" else (getattr(models, name), {})
     )
     gibbs = ssm.fit(model, y, covariates=covariates, method="gibbs", thinning=10, progress=False)
     nuts = ssm.fit(model, y, covariates=covariates, target_accept_prob=0.95, progress=False)

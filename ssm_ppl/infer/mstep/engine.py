@@ -8,8 +8,9 @@ from jax import Array
 
 from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
-from ssm_ppl.infer.mstep.plan import Plan, make_plan
+from ssm_ppl.infer.mstep.plan import Plan, has_zeros, make_plan
 from ssm_ppl.infer.mstep.rotation import Rotation, obstacle
+from ssm_ppl.infer.mstep.rotation_search import choose_change
 from ssm_ppl.infer.mstep.sparsity import Schedule
 from ssm_ppl.infer.mstep.statistics import States, collect
 from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep
@@ -41,11 +42,14 @@ class Recipe(NamedTuple):
         estimate: Estimate,
         statistics: AllStatistics,
         states: Mapping[str, States],
-    ) -> tuple[Estimate, AllStatistics]:
+    ) -> tuple[Estimate, AllStatistics, Mapping[str, States]]:
+        """The statistics and states come back too, since a rotation changes their basis."""
         for path in self.rotated:
             rotation = Rotation(sweep, estimate, statistics, path)
-            estimate, statistics = rotation.apply(rotation.choose())
-        return sweep.regressions(estimate, statistics, states), statistics
+            change = choose_change(rotation)
+            estimate, statistics = rotation.apply(change)
+            states = {**states, path: states[path].moved(change[:-1, :-1], change[:-1, -1])}
+        return sweep.regressions(estimate, statistics, states), statistics, states
 
     def sweep(self, program: Program, step: Array, key: Array) -> Sweep:
         return Sweep(program, self.plan, self.how, self.schedule, step, Randomness(key))
@@ -79,20 +83,24 @@ def _require_linear(program: Program, reading: Reading, how: Extraction) -> None
     for name, path in reading.paths.items():
         solver = Laplace if how is Extraction.MODE else Kalman
         if found := solver.unsupported_site(path):
-            remedies = {Laplace: '"nuts" or "em"'}.get(best_solver(path), '"nuts", "map" or "pmmh"')  # type: ignore[call-overload]
+            remedies = (
+                '"nuts" or "em"' if best_solver(path) is Laplace else '"nuts", "map" or "pmmh"'
+            )
             raise ValueError(
-                f'{how.value} cannot take the site "{found[0]}", which is a {type(found[1]).__name__}. '
-                f"Use method={remedies}."
+                f'{how.value} cannot take the site "{found[0]}", which is a '
+                f"{type(found[1]).__name__}. Use method={remedies}."
             )
         if program.code.solver is not automatic and solver_class(
             program.code.solver, path
         ) is not best_solver(path):
             raise ValueError(
-                f"{how.value} has its own E-step and would ignore the handler. Pass the plain model."
+                f"{how.value} has its own E-step and would ignore the handler. Pass the plain "
+                "model."
             )
         if np.any(scale_of(reading.reader.path_sites[name]) != 1):
             raise ValueError(
-                f'{how.value} cannot take the scaled site "{name}". Use method="nuts", "svi" or "map".'
+                f'{how.value} cannot take the scaled site "{name}". Use method="nuts", "svi" or '
+                '"map".'
             )
 
 
@@ -104,8 +112,9 @@ def _require_regular(plan: Plan, reading: Reading, engine: str) -> None:
         is_start = name == "initial_cov"
         if name and (not is_start or (regression.kind == "start" and regression in learned)):
             raise ValueError(
-                f'{engine} needs a density of the complete data, but the {name} of "{regression.site}" '
-                'is singular. Use method="nuts", "svi" or "map", which integrate the path out.'
+                f"{engine} needs a density of the complete data, but the {name} of "
+                f'"{regression.site}" is singular. Use method="nuts", "svi" or "map", which '
+                "integrate the path out."
             )
         has_gaps = reading.paths[regression.path].gaps != "none"
         if (
@@ -115,8 +124,9 @@ def _require_regular(plan: Plan, reading: Reading, engine: str) -> None:
             and has_gaps
         ):
             raise ValueError(
-                f'{engine} cannot impute the gaps of "{regression.site}", whose noise is a full matrix '
-                'and whose data or inputs depend on other sites. Use method="nuts", "svi" or "map".'
+                f'{engine} cannot impute the gaps of "{regression.site}", whose noise is a full '
+                'matrix and whose data or inputs depend on other sites. Use method="nuts", "svi" '
+                'or "map".'
             )
 
 
@@ -125,13 +135,18 @@ def _require_updatable(plan: Plan, reading: Reading, how: Extraction) -> None:
     for name in plan.numerical:
         if support_of(sites[name]).is_discrete:
             raise ValueError(
-                f'{how.value} cannot update the discrete site "{name}". It takes only the indicators of '
-                "ssm.priors.spike_and_slab, on weights with diagonal Gaussian noise. For others, "
-                "compose ssm.infer.FFBS with NumPyro's Gibbs and DiscreteGibbs."
+                f'{how.value} cannot update the discrete site "{name}". It takes only the '
+                "indicators of ssm.priors.spike_and_slab, on weights with diagonal Gaussian noise. "
+                "For others, compose ssm.infer.FFBS with NumPyro's Gibbs and DiscreteGibbs."
+            )
+        if has_zeros(reading, name):
+            raise ValueError(
+                f'{how.value} cannot keep the exact zeros of "{name}". A spike-and-slab site must '
+                "be a matrix of a Gaussian regression itself, and be used nowhere else."
             )
         if how is Extraction.MOMENTS:
             raise ValueError(
-                f'VBEM cannot update the site "{name}". It needs each site to be a matrix of the model '
-                "itself, with a conjugate prior or as a param, and to be used nowhere else. "
+                f'VBEM cannot update the site "{name}". It needs each site to be a matrix of the '
+                "model itself, with a conjugate prior or as a param, and to be used nowhere else. "
                 'Use method="em", "gibbs", "svi" or "nuts".'
             )

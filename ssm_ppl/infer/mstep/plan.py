@@ -71,6 +71,8 @@ def make_plan(reading: Reading, uses: Uses, update_params: bool) -> Plan:
     )
     named = {noise.site for noise in noises}
     weights = tuple(x if x.scaled_by in named else x._replace(scaled_by=None) for x in weights)
+    # A scaled block is integrated out of its noise's update, so nothing may move in between.
+    weights = tuple(sorted(weights, key=lambda block: block.scaled_by is not None))
     relevances = find_relevances(reading, uses)
     indicators = tuple(
         filter(None, (_as_indicators(reading, name, uses, weights) for name in free))
@@ -152,7 +154,8 @@ def _find_weights(
         )
         same_role = len({use.argument for _, use in entries}) == 1
         awkward = (correlated and batch) or (
-            is_glm and (correlated or not _suits_newton(reading, regressions))
+            is_glm
+            and (correlated or has_zeros(reading, name) or not _suits_newton(reading, regressions))
         )
         if recognised and whole and same_role and not awkward:
             scalers = (
@@ -172,6 +175,10 @@ def _find_weights(
         by_rows = not any(correlations) and all(x.has_diagonal_noise(reading) for x in regressions)
         blocks.append(Weights(sites, arguments, regressions, flat, scaled_by, by_rows))
     return tuple(blocks)
+
+
+def has_zeros(reading: Reading, name: str) -> bool:
+    return has_prior(reading, name, ConjugateNormal) and reading.prior(name).included is not None
 
 
 def _suits_newton(reading: Reading, regressions: tuple[Regression, ...]) -> bool:

@@ -56,12 +56,22 @@ class Regression(NamedTuple):
             inner_emission(site.emission) for site in path.observed if site.name == self.site
         )
 
+    def _timed(self, reading: Reading, name: str, unused: Any = 0.0) -> Array:
+        """An argument with a time axis. A transition's entry 0 is unused, and is replaced."""
+        own = self.distribution(reading)
+        if not (self.kind == "transition" and own.varies(name)):
+            return own.timed(name)
+        is_first = jnp.arange(own.event_shape[0]) == 0
+        return jnp.where(is_first.reshape(-1, *[1] * len(own.axes[name])), unused, own.timed(name))
+
     def _parts(self, reading: Reading) -> dict[str, Array]:
         own = self.distribution(reading)
         if self.kind == "start":
             return {"initial_mean": own.start().mean[..., None, :, None]}
         matrices = [name for name in self.weight_arguments[:2] if name in own.given()]
-        return {name: own.timed(name) for name in matrices} | {"bias": own.timed("bias")[..., None]}
+        return {name: self._timed(reading, name) for name in matrices} | {
+            "bias": self._timed(reading, "bias")[..., None]
+        }
 
     def columns(self, reading: Reading, arguments: tuple[str, ...]) -> np.ndarray:
         """Where the given arguments lie among the columns of W."""
@@ -78,7 +88,11 @@ class Regression(NamedTuple):
             return Linear(weights, None, True)
         diagonal = self.has_diagonal_noise(reading)
         noise = (
-            own.start().cov[..., None, :, :] if self.kind == "start" else own.timed(own.noise_name)
+            own.start().cov[..., None, :, :]
+            if self.kind == "start"
+            else self._timed(
+                reading, own.noise_name, 1.0 if diagonal else jnp.eye(own.event_shape[1])
+            )
         )
         return Linear(
             weights, jnp.expand_dims(noise, range(ndim + 2 - diagonal - noise.ndim)), diagonal

@@ -1,38 +1,30 @@
-"""Parameter expansion: change the state to R z, and every weight with it.
+"""Parameter expansion: change the state to R z + c, and every weight with it.
 
 That leaves the data's density alone, but not the priors, nor a state noise that is held fixed. With
 the ARD precisions and the state noise at their best for each R (integrated out, under Gibbs), the
 objective is a cheap function of R. EM and VBEM climb it. Gibbs takes Metropolis steps on it, in
 which its log-determinant term is the Jacobian of the move.
+
+A change is held as the matrix [[R, c], [0, 1]].
 """
 
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import block_diag
 
 from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.filtering.linalg import diagonal
-from ssm_ppl.infer.lbfgs import ascend
 from ssm_ppl.infer.mstep import noise
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction, extract_noise, extract_precision
-from ssm_ppl.infer.mstep.plan import CORRELATED, Noise, Plan, Weights
+from ssm_ppl.infer.mstep.plan import CORRELATED, Noise, Plan, Weights, has_zeros
 from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import Statistics
 from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep, residual_scatter, weight_variances
 from ssm_ppl.infer.mstep.weights import Layout, weight_prior
-from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.infer.reading import Reading, Values
 from ssm_ppl.infer.relevance import has_prior, precision_posterior
-from ssm_ppl.infer.varimax import varimax
 from ssm_ppl.priors.conjugate import ConjugateNormal
-
-ASCENT_STEPS = 15
-METROPOLIS_STEPS = 6
-# Varimax turns the factors whose loadings carry at least this share of the strongest one's weight.
-LEAST_STRENGTH = 0.02
 
 
 def obstacle(plan: Plan, reading: Reading, path: str) -> str | None:
@@ -42,8 +34,7 @@ def obstacle(plan: Plan, reading: Reading, path: str) -> str | None:
         return "its initial covariance is singular"
     for regression in own:
         blocks = [x for x in plan.weights if regression in x.regressions]
-        if regression.kind == "glm":
-            return f'"{regression.site}" is not Gaussian'
+
         if regression in plan.touched and (regression.is_latent or regression in plan.restated):
             return f'"{regression.site}" depends on a site that has no closed form'
         if not regression.is_latent and not any("loadings" in x.arguments for x in blocks):
@@ -56,6 +47,9 @@ def obstacle(plan: Plan, reading: Reading, path: str) -> str | None:
         ]
         if set(regression.leading_shape(reading)) != {1} or sharing:
             return f'the matrices of "{regression.site}" vary by step or trial, or are shared'
+        drawn = {x.weights for x in plan.indicators}
+        if any(has_zeros(reading, name) and name not in drawn for x in blocks for name in x.sites):
+            return f'the weights of "{regression.site}" have fixed zeros'
         correlated = any(has_prior(reading, name, *CORRELATED) for x in blocks for name in x.sites)
         scaled = any(
             has_prior(reading, name, ConjugateNormal)
@@ -90,27 +84,35 @@ class Rotation:
         self.blocks = [x for x in plan.weights if x.regressions[0].path == self.path]
         moved = {name for block in self.blocks for name in block.sites}
         self.relevances = [x for x in plan.relevances if moved & set(x.weights)]
+        self.widths = {x: x.arrays(self.reading).weights.shape[-1] for x in self.regressions}
         self.num_states = sum(
-            self.statistics[x].count.sum() for x in self.regressions if x.is_latent
+            self.statistics[x].counts.sum() for x in self.regressions if x.is_latent
         )
         is_sparse = any(x.weights in moved for x in plan.indicators)
         self.scale_only = is_sparse & (self.sweep.step >= self.sweep.schedule.burn_in)
+        # A shift moves the matrices into the biases, so each pair must lie in one block.
+        moving = [x for x in self.blocks if x.arguments[0] in ("transition", "loadings")]
+        self.shifts = all("bias" in x.arguments for x in moving)
         self.turns_once = is_sparse and self.sweep.schedule.burn_in > 0
 
-    def _sides(self, regression: Regression, R: Array) -> tuple[Array | None, Array]:
-        """L and G such that the targets become L x and the regressors G v."""
-        width = self.statistics[regression].vv.shape[-1]
-        G = jnp.eye(1) if regression.kind == "start" else block_diag(R, jnp.eye(width - self.size))
-        return R if regression.is_latent else None, G
+    def _on_regressors(self, regression: Regression, change: Array) -> Array:
+        """G such that the regressors become G v."""
+        G = jnp.eye(self.widths[regression])
+        if regression.kind == "start":
+            return G
+        return (
+            G.at[: self.size, : self.size]
+            .set(change[:-1, :-1])
+            .at[: self.size, -1]
+            .set(change[:-1, -1])
+        )
 
-    def _moved_block(self, block: Weights, R: Array, inverse: Array) -> tuple[Array, Array]:
+    def _moved_block(self, block: Weights, change: Array, inverse: Array) -> tuple[Array, Array]:
         """The block's mean and variances afterwards."""
         layout, regression = Layout(block, self.reading), block.regressions[0]
         columns = regression.columns(self.reading, block.arguments)
-        L, H = (
-            self._sides(regression, R)[0],
-            self._sides(regression, inverse)[1][columns][:, columns],
-        )
+        L = change[:-1, :-1] if regression.is_latent else None
+        H = self._on_regressors(regression, inverse)[columns][:, columns]
         mean = layout.join(self.estimate.values) @ H
         cov = self.estimate.factors.get(block.sites[0])
         if cov is None:
@@ -121,22 +123,25 @@ class Rotation:
         else:
             across = jnp.einsum("...ipjq,pc,qc->...ijc", layout.pairs(cov), H, H)
             variances = jnp.einsum("ai,aj,...ijc->...ac", L, L, across)
-        return mean if L is None else L @ mean, variances
+        if L is None:
+            return mean, variances
+        is_constant = columns == self.widths[regression] - 1
+        return L @ mean + change[:-1, -1:] * is_constant, variances
 
-    def _moved_statistics(self, regression: Regression, R: Array, inverse: Array) -> Statistics:
-        (L, G), H, old = (
-            self._sides(regression, R),
-            self._sides(regression, inverse)[1],
-            self.statistics[regression],
-        )
+    def _moved_statistics(
+        self, regression: Regression, change: Array, inverse: Array
+    ) -> Statistics:
+        G, H = (self._on_regressors(regression, x) for x in (change, inverse))
+        old, R = self.statistics[regression], change[:-1, :-1]
         new = old._replace(origin=old.origin @ H, vv=G @ old.vv @ G.T, ev=old.ev @ G.T)
-        return (
-            new
-            if L is None
-            else new._replace(origin=L @ new.origin, ev=L @ new.ev, ee=L @ old.ee @ L.T)
-        )
+        if not regression.is_latent:
+            return new
+        origin = (R @ new.origin).at[..., -1].add(change[:-1, -1])
+        return new._replace(origin=origin, ev=R @ new.ev, ee=R @ old.ee @ R.T)
 
-    def _scatter(self, regression: Regression, R: Array, inverse: Array, values: Values) -> Array:
+    def _scatter(
+        self, regression: Regression, change: Array, inverse: Array, values: Values
+    ) -> Array:
         """E[Σ e eᵀ] of a latent regression afterwards. Weights that are constants do not move."""
         old, weights = self.statistics[regression], regression.arrays(self.reading).weights
         total = residual_scatter(
@@ -146,17 +151,20 @@ class Rotation:
         for block in (x for x in self.blocks if regression in x.regressions):
             columns = regression.columns(self.reading, block.arguments)
             weights = weights.at[..., columns].set(Layout(block, self.reading).join(values))
-        return self._moved_statistics(regression, R, inverse).about(weights).ee + R @ spread @ R.T
+        R = change[:-1, :-1]
+        return (
+            self._moved_statistics(regression, change, inverse).about(weights).ee + R @ spread @ R.T
+        )
 
     def _noise_belief(self, block: Noise, scatter: Array, values: Values) -> noise.InverseWishart:
-        count = self.statistics[block.regressions[0]].count
+        count = self.statistics[block.regressions[0]].counts
         belief = noise.noise_prior(block, self.reading)
         belief = noise.observe(
             block, belief, count, scatter if block.is_matrix else diagonal(scatter)
         )
         scaled = self.sweep.plan.scaled_weights(block.site)
         children = {name: values[name] for name in (scaled.sites if scaled else ())}
-        counts = self.sweep.how is not Extraction.MOMENTS or block.flat
+        counts = self.sweep.how is not Extraction.MOMENTS
         return noise.observe_weights(block, belief, self.reading, children, counts)
 
     def _log_jacobian(self, block: Weights, R: Array, log_det: Array) -> Array:
@@ -177,20 +185,24 @@ class Rotation:
         by_row = logs[:, None] if regression.is_latent else 0
         return (weight_prior(layout, self.reading).kept * (by_row - by_column)).sum()
 
-    def evaluate(self, R: Array) -> tuple[Array, Values, dict]:
+    def evaluate(self, change: Array) -> tuple[Array, Values, dict]:
         """The objective, the moved weights, and the conditionals of what was optimised out."""
-        plan, inverse, log_det = self.sweep.plan, jnp.linalg.inv(R), jnp.linalg.slogdet(R)[1]
+        plan, inverse, log_det = (
+            self.sweep.plan,
+            jnp.linalg.inv(change),
+            jnp.linalg.slogdet(change)[1],
+        )
         total, values, beliefs = self.num_states * log_det, dict(self.estimate.values), {}
         variances = weight_variances(plan, self.reading, self.estimate)
         with_relevance = {name for x in self.relevances for name in x.weights}
         for block in self.blocks:
             layout = Layout(block, self.reading)
-            mean, spread = self._moved_block(block, R, inverse)
+            mean, spread = self._moved_block(block, change, inverse)
             values |= layout.split(mean)
             variances |= {
                 k: x[:, None] if x.ndim == 1 else x for k, x in layout.split(spread).items()
             }
-            total += self._log_jacobian(block, R, log_det)
+            total += self._log_jacobian(block, change[:-1, :-1], log_det)
             if not (block.scaled_by and block.regressions[0].is_latent):
                 prior = weight_prior(layout, self.reading)
                 fixed = layout.join({name: name not in with_relevance for name in block.sites})
@@ -202,7 +214,7 @@ class Rotation:
             )
             total -= (concentration * jnp.log(rate)).sum()
         for regression in (x for x in self.regressions if x.is_latent):
-            scatter = self._scatter(regression, R, inverse, values)
+            scatter = self._scatter(regression, change, inverse, values)
             site = next((x for x in plan.noises if regression in x.regressions), None)
             if site is None:
                 linear = regression.arrays(self.reading)
@@ -216,79 +228,18 @@ class Rotation:
                 total -= (power * belief.log_det_scale()).sum() / 2
         return total, values, beliefs
 
-    def apply(self, R: Array) -> tuple[Estimate, AllStatistics]:
+    def apply(self, change: Array) -> tuple[Estimate, AllStatistics]:
         """The covariances of the weights go stale here; the sweep that follows replaces them."""
-        _, values, beliefs = self.evaluate(R)
+        _, values, beliefs = self.evaluate(change)
         estimate, how, random = self.estimate.with_values(values), self.sweep.how, self.sweep.random
         for block, belief in beliefs.items():
             if isinstance(block, Noise):
                 estimate = extract_noise(estimate, block, belief, how, random)
             else:
                 estimate = extract_precision(estimate, block.site, belief, how, random)
-        moved = {x: self._moved_statistics(x, R, jnp.linalg.inv(R)) for x in self.regressions}
+        moved = {
+            x: self._moved_statistics(x, change, jnp.linalg.inv(change))
+            for x in self.regressions
+            if x in self.statistics
+        }
         return estimate, {**self.statistics, **moved}
-
-    def choose(self) -> Array:
-        R = (
-            self._metropolis(self.sweep.random)
-            if self.sweep.how is Extraction.DRAW
-            else self._climb()
-        )
-        if not self.turns_once:
-            return R
-        # The last step before pruning seeks the basis in which loadings are nearest to sparse.
-        return jax.lax.cond(
-            self.sweep.step == self.sweep.schedule.burn_in - 1, self._varimax, lambda: R
-        )
-
-    def _allowed(self, change: Array) -> Array:
-        return jnp.where(self.scale_only, jnp.diag(jnp.diag(change)), change)
-
-    def _climb(self) -> Array:
-        identity = jnp.eye(self.size)
-        to_matrix = lambda x: identity + self._allowed(x) / jnp.sqrt(self.num_states + 1)  # noqa: E731
-        return to_matrix(
-            ascend(lambda x: self.evaluate(to_matrix(x))[0], 0 * identity, ASCENT_STEPS)
-        )
-
-    def _metropolis(self, random: Randomness) -> Array:
-        """Proposals come from Cayley's map of a symmetric law, so R and R⁻¹ are equally likely.
-
-        They alternate between stretches and turns, at sizes spread over two decades.
-        """
-        identity = jnp.eye(self.size)
-        normals = random.normal((METROPOLIS_STEPS, self.size, self.size))
-        signs = jnp.where(
-            (jnp.arange(METROPOLIS_STEPS) % 2 == 0) | self.scale_only | (self.size == 1), 1, -1
-        )
-        sizes = 10 ** (-2 * random.uniform((METROPOLIS_STEPS,))) / self.size
-        changes = (
-            jax.vmap(self._allowed)(normals + signs[:, None, None] * normals.mT)
-            * sizes[:, None, None]
-        )
-        proposals = jnp.linalg.solve(identity - changes / 2, identity + changes / 2)
-        thresholds = jnp.log(random.uniform((METROPOLIS_STEPS,)))
-
-        def step(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, None]:
-            R, height = state
-            reached = self.evaluate(inputs[0] @ R)[0]
-            accept = reached - height > inputs[1]
-            return (jnp.where(accept, inputs[0] @ R, R), jnp.where(accept, reached, height)), None
-
-        # The first step is sure to accept the identity, and so finds the starting height.
-        inputs = jnp.concatenate([identity[None], proposals]), jnp.pad(thresholds, (1, 0))
-        return jax.lax.scan(step, (identity, jnp.array(-jnp.inf)), inputs)[0][0]
-
-    def _varimax(self) -> Array:
-        parts = []
-        for regression in (x for x in self.regressions if not x.is_latent):
-            linear = regression.arrays(self.reading)
-            variances = linear.noise if linear.diagonal else diagonal(linear.noise)
-            parts.append(
-                (linear.weights[..., : self.size] / jnp.sqrt(variances)[..., None]).reshape(
-                    -1, self.size
-                )
-            )
-        loadings = jnp.concatenate(parts)
-        strengths = (loadings**2).sum(0)
-        return varimax(loadings, strengths > LEAST_STRENGTH * strengths.max()).T

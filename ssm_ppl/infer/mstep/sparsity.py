@@ -1,7 +1,8 @@
 """Indicators of which weights are not zero, drawn by Bayesian model reduction.
 
 With the other weights of its row integrated out, a weight has a Gaussian posterior with precision s
-and mean m / s. Against a prior of precision λ and mean zero, including it changes the free energy by
+and mean m / s. Against a prior of precision λ and mean zero, including it changes the free energy
+by
 
     ΔF = ½ log(λ / s) + ½ m² / s.
 """

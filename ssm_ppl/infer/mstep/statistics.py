@@ -26,12 +26,16 @@ class States(NamedTuple):
     covs: Array | None = None
     lag_covs: Array | None = None
 
+    def moved(self, R: Array, shift: Array) -> "States":
+        """Those of R z + shift."""
+        return States(self.means @ R.T + shift, *jax.tree.map(lambda cov: R @ cov @ R.T, self[1:]))
+
 
 class Statistics(NamedTuple):
-    """The axis of rows has length one in `count` and `vv` where all rows count the same steps."""
+    """The axis of rows has length one in `counts` and `vv` where all rows count the same steps."""
 
     origin: Array  # (..., n, P), the weights behind the residuals
-    count: Array  # (..., n)
+    counts: Array  # (..., n)
     vv: Array  # (..., n, P, P)
     ev: Array  # (..., n, P)
     ee: Array  # (..., n, n), or its diagonal for an emission with diagonal noise
@@ -59,10 +63,10 @@ def expected_log_prob(statistics: Statistics, linear: Linear) -> Array:
     if linear.diagonal:
         return (
             -0.5
-            * (statistics.count * (jnp.log(linear.noise) + LOG_2PI) + scatter / linear.noise).sum()
+            * (statistics.counts * (jnp.log(linear.noise) + LOG_2PI) + scatter / linear.noise).sum()
         )
     whitener = inverse_root(linear.noise)
-    constants = statistics.count * (jnp.log(diagonal(whitener)) - LOG_2PI / 2)
+    constants = statistics.counts * (jnp.log(diagonal(whitener)) - LOG_2PI / 2)
     return constants.sum() - ((whitener @ scatter) * whitener).sum() / 2
 
 

@@ -80,7 +80,7 @@ class Sweep:
     def regressions(
         self, estimate: Estimate, statistics: AllStatistics, states: Mapping[str, States]
     ) -> Estimate:
-        """Weights, then noise. Weights that a noise site scales are integrated out of its update."""
+        """Weights, then noise. Weights that a noise site scales are integrated out for it."""
         for block in self.plan.weights:
             if block.regressions[0].kind == "glm":
                 estimate = self._glm_weights(estimate, block, states[block.regressions[0].path])
@@ -154,10 +154,10 @@ class Sweep:
             scatter = residual_scatter(
                 self.plan, reading, estimate, regression, own, block.is_matrix
             )
-            belief = noise.observe(block, belief, own.count, scatter)
+            belief = noise.observe(block, belief, own.counts, scatter)
         if scaled := self.plan.scaled_weights(block.site):
             children = {name: estimate.values[name] for name in scaled.sites}
-            counts = self.how is Extraction.MODE or block.flat
+            counts = self.how is Extraction.MODE
             belief = noise.observe_weights(block, belief, reading, children, counts)
         return extract_noise(estimate, block, belief, self.how, self.random)
 

@@ -102,7 +102,7 @@ def parameter_terms(
         belief, prior_belief = factors[site.site], noise.noise_prior(site, reading)
         counts = belief._replace(dof=0 * belief.dof)
         for own in (statistics[regression] for regression in site.regressions):
-            counts = noise.observe(site, counts, own.count, own.scatter(site.is_matrix))
+            counts = noise.observe(site, counts, own.counts, own.scatter(site.is_matrix))
         total += (counts.dof[..., 0, 0] * belief.log_det_gap()).sum() / 2 - belief.divergence(
             prior_belief
         )
