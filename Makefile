@@ -29,7 +29,7 @@ calibrate: $(VENV)/.installed-dev
 	$(BIN)/python -m inference.calibration $(ONLY)
 
 notebooks: $(VENV)/.installed-dev
-	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ssm-ppl needs Python 3.11 or later: run make with PYTHON=python3.12")'

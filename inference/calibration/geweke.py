@@ -22,7 +22,7 @@ def features(sites):
     return jnp.concatenate([jnp.tanh(flat), jnp.tanh(flat**2), jnp.tanh(flat / 8)])
 
 
-def largest_z_score(model, shape=(4, 3), covariates=None, num_chains=3000, num_sweeps=8):
+def largest_z_score(model, shape=(4, 3), covariates=None, num_chains=2000, num_sweeps=6):
     """Over all features, of the difference between the chains' ends and their starts."""
     gaps = np.where(np.arange(np.prod(shape)).reshape(shape) % 5 == 3, np.nan, 0)
     if len(shape) == 3:

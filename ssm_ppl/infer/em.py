@@ -25,7 +25,7 @@ from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.solvers.laplace import Laplace
 from ssm_ppl.validation import FitWarning, require_count, require_positive
 
-BURN_IN, INDICATOR_DRAWS = 50, 150
+BURN_IN, INDICATOR_DRAWS = 100, 100
 # A fall of the objective beyond this, per observed cell, is no rounding error.
 LARGEST_FALL = 1e-7
 # Laplace-EM may fall, so it has converged when its best value has stood for this many steps.
@@ -118,7 +118,7 @@ class _Engine:
                 "burn_in and num_indicator_draws apply only to a model with spike-and-slab priors."
             )
         self._num_cells = max(
-            sum(int((~np.isnan(x.value)).sum()) for p in paths.values() for x in p.observed), 1
+            sum(int(jnp.sum(~jnp.isnan(x.value))) for p in paths.values() for x in p.observed), 1
         )
         estimate = Estimate(
             values, {}, {x.site: np.zeros(values[x.site].shape) for x in plan.indicators}
@@ -178,8 +178,8 @@ class EM(_Engine):
         model: The model function, with no handler.
         tol: `run` stops when an iteration gains less than this per observed cell.
         rotate: Whether to rotate the state in each iteration. By default, wherever that helps.
-        burn_in: Iterations before spike-and-slab indicators are drawn; 50 by default.
-        num_indicator_draws: Iterations in which they are drawn, 150 by default. After those, the
+        burn_in: Iterations before spike-and-slab indicators are drawn; 100 by default.
+        num_indicator_draws: Iterations in which they are drawn, 100 by default. After those, the
             weights with an inclusion probability above one half are kept.
     """
 

@@ -49,11 +49,13 @@ def guess_arguments(path: Path, is_open: IsOpen) -> Guesses:
     live = np.where(np.isnan(centered).all(-1, keepdims=True), np.nan, 0)
     own = path.dynamics
     free_basis = all(is_open(site.name, "loadings") for site in path.observed)
+    loadings = [np.asarray(site.emission.timed("loadings")) for site in path.observed]
+    C = np.concatenate([x.reshape(-1, *x.shape[-2:]).mean(0) for x in loadings])
     if free_basis:
-        states = _principal_components(centered, own.event_shape[1]) + live
+        states = _principal_components(centered, own.event_shape[1])
+        agreement = np.einsum("ntk,ntk->k", states, np.nan_to_num(centered) @ C)
+        states = states * np.where(agreement < 0, -1, 1) + live
     else:
-        loadings = [np.asarray(site.emission.timed("loadings")) for site in path.observed]
-        C = np.concatenate([x.reshape(-1, *x.shape[-2:]).mean(0) for x in loadings])
         states = (
             np.where(np.isnan(centered), _column_means(centered), centered) @ np.linalg.pinv(C).T
             + live

@@ -7,6 +7,7 @@ from zlib import crc32
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
@@ -15,7 +16,7 @@ from ssm_ppl.handlers.reader import Message
 from ssm_ppl.infer.guess import guess_arguments
 from ssm_ppl.infer.program import Program, bind, known_numbers
 from ssm_ppl.infer.reading import Reading, Values, feasible_value, support_of
-from ssm_ppl.infer.relevance import expected_precisions, find_relevances
+from ssm_ppl.infer.relevance import expected_precisions, find_relevances, has_prior
 from ssm_ppl.infer.roles import Use, find_uses
 from ssm_ppl.solvers.laplace import Laplace
 
@@ -62,7 +63,7 @@ def _starting_reading(
             if use.direct and (use.user in prototype.paths or _is_emission(prototype, use.user))
         }
         placeholders = {
-            name: prototype.values()[name]
+            name: _prior_center(prototype, name)
             for name in (*open_sites.values(), *(x.site for x in relevances))
         }
         reading = program.read(placeholders | given, fallback=_typical_value)
@@ -71,6 +72,15 @@ def _starting_reading(
         reading = program.read(found | given, fallback=_typical_value)
         values = reading.values() | expected_precisions(relevances, reading)
         return program.read({name: _as_array(value, sites[name]) for name, value in values.items()})
+
+
+def _prior_center(prototype: Reading, name: str) -> Any:
+    """The mean of a normal matrix, whose signs the data's guess then follows; else any value."""
+    value = prototype.values()[name]
+    center = prototype.prior(name).loc if has_prior(prototype, name, dist.Normal) else None
+    if center is None or np.ndim(value) < 2 or not is_concrete(center):
+        return value
+    return np.broadcast_to(np.asarray(center, float), np.shape(value))
 
 
 def _as_array(value: Any, site: Message) -> Any:

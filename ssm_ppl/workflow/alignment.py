@@ -14,7 +14,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.reading import Values
-from ssm_ppl.infer.varimax import varimax
+from ssm_ppl.infer.simplicity import varimax
 from ssm_ppl.solvers.beliefs import summarize_states
 from ssm_ppl.solvers.choice import automatic
 from ssm_ppl.solvers.path import Path, inner_emission
@@ -182,7 +182,7 @@ def _orientation(
     if mixes:
         turn = np.linalg.eigh(loadings.T @ loadings)[1]
     if method == "varimax":
-        turn = turn @ np.asarray(varimax(loadings @ turn, np.ones(len(turn), bool)))  # type: ignore[arg-type]
+        turn = turn @ np.asarray(varimax(jnp.asarray(loadings @ turn)))
     turn = turn[:, np.argsort(-((loadings @ turn) ** 2).sum(0) * np.diag(turn.T @ spread @ turn))]
     turned = loadings @ turn
     return turn * np.where(turned.max(0) >= -turned.min(0), 1, -1)

@@ -66,7 +66,8 @@ def ragged_data(num_states=1, num_channels=3, missing=0.15, lengths=(40, 25, 1),
     """Trials with gaps, and inputs that are NaN in their padding."""
     p, rng = oracle.random_system(seed, 1, num_states, num_channels)[0], np.random.default_rng(seed)
     y = ssm.simulate(
-        oracle.model_of(p | {"b": 0 * p["b"]}), shape=(len(lengths), max(lengths), num_channels)
+        oracle.model_of(p | {"b": 0 * p["b"], "C": np.abs(p["C"]) + 0.5}),
+        shape=(len(lengths), max(lengths), num_channels),
     )["y"]
     inputs, padding = (
         rng.normal(size=(*y.shape[:2], 1)),

@@ -42,6 +42,8 @@ def posterior(fit):
     return {name: x.to_numpy() for name, x in fit.idata.posterior.data_vars.items()}
 
 
+# With many channels the rotation's Jacobian is large, so an error in it shows.
+WIDE = (3, 8)
 GEWEKE = {
     "lds, unequal trials and inputs": lambda: (
         small.lds(input_scale=3.0),
@@ -50,9 +52,10 @@ GEWEKE = {
     ),
     "lds, full noise": lambda: (small.lds(obs_noise="full"),),
     "lds, stable": lambda: (small.lds(stable=True),),
-    "dynamic factor": lambda: (small.dynamic_factor(),),
+    "dynamic factor": lambda: (small.dynamic_factor(), WIDE),
     "dynamic factor, sparse and isotropic": lambda: (
         small.dynamic_factor(sparse=True, obs_noise="isotropic"),
+        WIDE,
     ),
 }
 
@@ -68,7 +71,7 @@ def test_that_test_fails_for_a_wrong_shape_or_a_missing_jacobian(monkeypatch):
     with with_wrong_shape():
         assert largest_z_score(small.dynamic_factor()) > 2 * Z_LIMIT
     monkeypatch.setattr(Rotation, "_log_jacobian", lambda *_: 0.0)
-    assert largest_z_score(small.lds()) > 2 * Z_LIMIT
+    assert largest_z_score(small.dynamic_factor(), WIDE) > 2 * Z_LIMIT
 
 
 @slow

@@ -88,7 +88,7 @@ def test_flow_lds_beats_lds_on_skewed_data(method):
     y = np.exp(0.6 * ssm.simulate(oracle.model_of(p), shape=(8, 80, 3))["y"])
     train, test = oracle.with_gaps(y[:5], 0.1), y[5:]
     plain, bent = (
-        ssm.fit(zoo(1), train, method=method, progress=False).score(test)
+        ssm.fit(zoo(1), train, method=method, tol=1e-5, progress=False).score(test)
         for zoo in (ssm.zoo.lds, ssm.zoo.flow_lds)
     )
     assert bent > plain + 0.1 * test.size

@@ -41,14 +41,14 @@ def test_results_carry_the_labels(sampled, panel):
     assert "gibbs: converged" in repr(sampled)
 
 
-def test_states_are_the_moments_of_the_path_draws(sampled):
+def test_states_are_the_moments_of_the_path_draws(sampled, panel):
     states, draws = sampled.states(), sampled.sample_states(1600)
     assert draws.dims == ("draw", "time", "state")
     assert (abs(draws.mean("draw") - states["mean"]) < 0.15 * states["sd"]).all()
     np.testing.assert_allclose(draws.std("draw"), states["sd"], rtol=0.12)
     # The path is in the same basis as the sites.
     fitted = states["mean"].data @ sampled.params["loadings"].T + sampled.params["obs_bias"]
-    inputs = np.cos(np.arange(120))[:, None] * sampled.params["obs_input_weights"].T
+    inputs = panel[1]["inputs"].to_numpy() * sampled.params["obs_input_weights"].T
     np.testing.assert_allclose(fitted + inputs, sampled.predict()["mean"], atol=0.15)
 
 
@@ -120,7 +120,7 @@ def test_forecast_scenarios_start_from_one_state(sampled):
 def test_invariants_match_the_truth(sampled):
     modes = sampled.eigenvalues()
     np.testing.assert_allclose(modes["modulus"].median(("chain", "draw")), [0.8, 0.4], atol=0.2)
-    xr.testing.assert_allclose(modes["time_constant"], -1 / np.log(modes["modulus"]))
+    np.testing.assert_allclose(np.exp(-1 / modes["time_constant"]), np.minimum(modes["modulus"], 1))
     assert sampled.factors()["active"].all()
     assert 0.4 < sampled.factors()["variance_explained"].sum() < 0.85
 

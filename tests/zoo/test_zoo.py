@@ -63,9 +63,9 @@ def test_priors_replace_or_fix_sites():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["em", "vbem", "gibbs", "map"])
 def test_known_loadings_come_back_unchanged(method):
-    known = np.array([[1.0], [-0.5], [2], [0.3]])
+    y, known = factor_data(0, 1, 60, 4)
     fit = ssm.fit(
-        zoo.lds(1, priors={"loadings": known, "obs_bias": 0.0}), Y, method=method, progress=False
+        zoo.lds(1, priors={"loadings": known, "obs_bias": 0.0}), y, method=method, progress=False
     )
     np.testing.assert_allclose(fit.loadings(), known, rtol=1e-12)
 

@@ -9,11 +9,11 @@ from ssm_ppl.filtering.linalg import diagonal
 from ssm_ppl.infer.lbfgs import ascend
 from ssm_ppl.infer.mstep.estimate import Extraction
 from ssm_ppl.infer.mstep.rotation import Rotation
-from ssm_ppl.infer.varimax import sharpen, varimax
+from ssm_ppl.infer.simplicity import sharpen, sparsest_turn
 
 ASCENT_STEPS = 15
 METROPOLIS_STEPS = 6
-# Varimax turns the factors whose loadings carry at least this share of the strongest one's weight.
+# A factor is turned if its loadings carry at least this share of the strongest one's weight.
 LEAST_STRENGTH = 0.02
 
 
@@ -92,6 +92,7 @@ def _simplest(rotation: Rotation) -> Array:
     loadings = jnp.concatenate(parts)
     strengths = (loadings**2).sum(0)
     active = strengths > LEAST_STRENGTH * strengths.max()
-    turn = varimax(loadings, active)
-    turn = turn @ sharpen(loadings @ turn * active, jax.lax.rsqrt(rotation.num_states))
+    error = jax.lax.rsqrt(rotation.num_states)
+    turn = sparsest_turn(loadings, active, error)
+    turn = turn @ sharpen(loadings @ turn * active, error)
     return block_diag(jnp.linalg.inv(turn), 1.0)
