@@ -20,7 +20,7 @@ def main() -> None:
     print(fit.summary().to_string(float_format="{:.2f}".format))
     axes = ssm.plots.states(fit, data=True)
     axes.set(title="The Nile at Aswan", ylabel="annual flow (10⁸ m³)")
-    axes.figure.savefig(output, dpi=150)  # type: ignore[union-attr]
+    axes.figure.savefig(output, dpi=150)
     print(f"Saved {output}")
 
 

@@ -139,7 +139,8 @@ class SequenceDistribution(Distribution):
     def replace(self, **arguments: Any) -> Self:
         """A copy with other values of the same shapes."""
         other = copy.copy(self)
-        vars(other).update(arguments)
+        for name, value in arguments.items():
+            setattr(other, name, value)
         return other
 
     def expand(self, batch_shape: Sequence[int]) -> Self:

@@ -144,7 +144,7 @@ class LinearEmission(Emission):
             variance = jnp.einsum(
                 "...tjk,...ijk->...ti", states.cov, C[..., None] * C[..., None, :]
             )
-        return self.with_states(states.mean).predictor(), jnp.maximum(variance, 0)  # type: ignore[attr-defined]
+        return self.with_states(states.mean).predictor(), jnp.maximum(variance, 0)
 
     def step_function(self) -> Callable[[Array, Array], Array]:
         """The predictor of one sequence, as a function of the state and the step."""

@@ -52,11 +52,11 @@ class FlowEmission(Emission):
         self._event_shape = emission.event_shape
 
     @property
-    def states(self) -> Any:  # type: ignore[override]
+    def states(self) -> Any:
         return self.emission.states
 
     @property
-    def support(self) -> Any:  # type: ignore[override]
+    def support(self) -> Any:
         codomain = self.transform.codomain
         return constraints.independent(codomain, 2 - codomain.event_dim)
 

@@ -29,7 +29,7 @@ def gaussian_average(function: Callable[[Array], Any], mean: Array, variance: Ar
     """E[function(η)] for independent η ~ N(mean, variance), by Gauss-Hermite quadrature."""
     sd = jnp.sqrt(variance + jnp.finfo(mean.dtype).tiny ** 0.25)
 
-    def add(total: Any, node: tuple[Array, Array]) -> tuple[Any, None]:
+    def add(total: Any, node: tuple[Array, ...]) -> tuple[Any, None]:
         value = function(mean + sd * node[0])
         return jax.tree.map(lambda sum, term: sum + node[1] * term, total, value), None
 
@@ -52,7 +52,7 @@ class GLMEmission(LinearEmission):
         self,
         states: Any,
         loadings: Any,
-        family: Callable[[Array], Distribution],
+        family: Callable[[Any], Distribution],
         *,
         bias: Any = None,
         input_weights: Any = None,
@@ -74,7 +74,7 @@ class GLMEmission(LinearEmission):
             )
         self._batch_shape = np.broadcast_shapes(self.batch_shape, cells.batch_shape[:-2])
 
-    def cell_distribution(self, predictor: Array) -> Distribution:
+    def cell_distribution(self, predictor: Any) -> Distribution:
         with validation_enabled(False):
             return self.family(predictor)
 
@@ -83,7 +83,7 @@ class GLMEmission(LinearEmission):
         return cells, cells.log_prob(jnp.ones(self.event_shape))
 
     @property
-    def support(self) -> Any:  # type: ignore[override]
+    def support(self) -> Any:
         cells = self.cell_distribution(jnp.ones(self.event_shape))
         return constraints.independent(cells.support, 2)
 
@@ -155,7 +155,7 @@ class GLMEmission(LinearEmission):
         super().check_data(value)
         if is_concrete(value):
             with jax.ensure_compile_time_eval():
-                support: Any = self.cell_distribution(np.ones(self.event_shape)).support  # type: ignore[arg-type]
+                support: Any = self.cell_distribution(np.ones(self.event_shape)).support
                 allowed = support(np.asarray(value))
             if is_concrete(allowed):
                 self.refuse_cells(~np.asarray(allowed), value, f"the family's support is {support}")

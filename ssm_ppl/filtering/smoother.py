@@ -77,7 +77,7 @@ def _filtered_response(
 
     def forgotten(_: Array, X: Array, t: Array) -> Array:
         small = (X**2).sum(1) <= negligible * diagonal(updates.at(t).cov)
-        return (t > updates.settled) & small.all()
+        return (t > jnp.asarray(updates.settled)) & small.all()
 
     return run_forward(step, F, num_steps, None if updates.settled is None else forgotten)
 

@@ -21,6 +21,8 @@ class Marginalized:
     `key` fixes the random numbers of a solver that has any.
     """
 
+    name: str
+
     def __init__(
         self,
         model: Callable,
@@ -60,7 +62,9 @@ class Marginalized:
         if not lost_leaves:
             return result
         leaves, structure = jax.tree.flatten(result)
-        return structure.unflatten(None if i in lost_leaves else x for i, x in enumerate(leaves))
+        return jax.tree.unflatten(
+            structure, [None if i in lost_leaves else x for i, x in enumerate(leaves)]
+        )
 
     def _key(self, count: int) -> Any:
         if self.key is not None:

@@ -51,7 +51,7 @@ def gaussian_filter(
             "gauss_hermite".
     """
     require_choice("rule", rule, RULES)
-    known = [field.name for field in fields(RULES[rule])]  # type: ignore[arg-type]
+    known = [field.name for field in fields(RULES[rule])]
     if unknown := sorted(set(settings) - set(known)):
         raise ValueError(
             f'The rule "{rule}" has no setting {unknown[0]}. It takes: {known or "none"}.'

@@ -68,10 +68,10 @@ def run_chains(
     # NumPyro's handlers are not thread-safe, so all tracing is done before the threads start.
     states = jax.tree.map(_strongly_typed, states)
     advance = _advance.lower(chain, program, states[0], 0, 1).compile()
-    stop, in_float64 = threading.Event(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    stop, in_float64 = threading.Event(), jax.config.jax_enable_x64
 
     def run(state: Any) -> Any:
-        kept = []
+        kept: list[Any] = []
         for total, stride in ((num_warmup, 1), (num_samples, thinning)):
             kept, done, count = [], 0, 1
             while done < total and not stop.is_set():

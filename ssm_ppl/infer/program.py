@@ -73,7 +73,8 @@ class Program:
             self.arrays if self.code.traces_data and len(arrays) == len(self.arrays) else arrays
         )
         pairs = zip(*map(jax.tree.leaves, (fixed, self.arguments)), strict=False)
-        if jax.tree.structure(fixed) != jax.tree.structure(self.arguments) or not all(
+        layouts = set(map(jax.tree.structure, (fixed, self.arguments)))
+        if len(layouts) > 1 or not all(
             new is old or (is_concrete(new) and _same(new, old)) for new, old in pairs
         ):
             raise ValueError(
@@ -191,7 +192,9 @@ def _split(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any], Any]:
     def rebuild(arrays: list[Any]) -> Any:
         supply = iter(arrays)
         pairs = zip(others, is_array, strict=True)
-        return structure.unflatten([next(supply) if array else leaf for leaf, array in pairs])
+        return jax.tree.unflatten(
+            structure, [next(supply) if array else leaf for leaf, array in pairs]
+        )
 
     return [leaf for leaf, array in zip(leaves, is_array, strict=True) if array], rebuild, structure
 

@@ -118,7 +118,7 @@ class Chooser:
         return (
             None
             if any(x is None for x in chosen)
-            else jax.tree.structure(declared).unflatten(chosen)
+            else jax.tree.unflatten(jax.tree.structure(declared), chosen)
         )
 
     def _choose(self, name: str, site: Message) -> Any:

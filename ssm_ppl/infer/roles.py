@@ -61,7 +61,7 @@ def _arguments(site: dict[str, Any], paths: Mapping[str, Any]) -> dict[str, Any]
     distribution, mask = unwrap(site["fn"])
     prior = base_of(site["fn"])
     if isinstance(distribution, SequenceDistribution):
-        inner = inner_emission(distribution)  # type: ignore[arg-type]
+        inner = inner_emission(distribution)
         named = {name: inner.raw(name) for name in inner.given() if name != "states"}
         return named | {
             "data": [

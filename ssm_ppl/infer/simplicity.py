@@ -45,7 +45,7 @@ def sparsest_turn(loadings: Array, turned: Array, error: Array) -> Array:
         return turn.at[:, pair].set(turn[:, pair] @ planes[best]), None
 
     pairs = np.tile(np.transpose(np.triu_indices(len(identity), 1)), (SWEEPS, 1))
-    return jax.lax.scan(turn_pair, identity, pairs)[0]
+    return jax.lax.scan(turn_pair, identity, jnp.asarray(pairs))[0]
 
 
 def sharpen(loadings: Array, error: Array) -> Array:

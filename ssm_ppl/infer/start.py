@@ -118,8 +118,8 @@ def _from_data(reading: Reading, open_sites: Mapping[tuple[str, str], str]) -> V
         for key, guess in guess_arguments(path, lambda *pair: pair in open_sites).items():
             if name := open_sites.get(key):
                 shape = np.shape(values[name])
-                guess = guess.mean() if guess.ndim == 1 and shape[-1:] != guess.shape else guess
-                guess = np.broadcast_to(guess, shape)
+                is_pooled = guess.ndim == 1 and shape[-1:] != guess.shape
+                guess = np.broadcast_to(guess.mean() if is_pooled else guess, shape)
                 if np.isfinite(guess).all() and np.all(support_of(sites[name])(guess)):
                     found[name] = guess
     return found

@@ -145,7 +145,9 @@ def run_svi(
                     q, program, frame, state, rate, count, jax.random.fold_in(key, len(blocks) + 1)
                 )
                 blocks.append(np.asarray(history)[:count])
-                halvings += len(blocks) > 1 and count == BLOCK and _is_level(*blocks[-2:], tol)
+                halvings += (
+                    len(blocks) > 1 and count == BLOCK and _is_level(blocks[-2], blocks[-1], tol)
+                )
                 bar.update(count)
         except KeyboardInterrupt:
             interrupted = True

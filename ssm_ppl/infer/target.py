@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,8 @@ SCALING_ROUNDS, PROBES_PER_ROUND, PROBE_STEP = 8, 4, 1e-4
 class Frame(NamedTuple):
     """Coordinates u that stand for the unconstrained vector `center + scale * u`."""
 
-    center: Array
-    scale: Array
+    center: Any
+    scale: Any
     fixed: Values  # the sites outside the vector
 
 
@@ -35,7 +35,7 @@ class Target:
     jacobian: bool  # true for a density over the vector, false for a mode in the model's own space
     collapsed: tuple[Relevance, ...] = ()
 
-    def read(self, program: Program, fixed: Values, vector: Array) -> Reading:
+    def read(self, program: Program, fixed: Values, vector: Any) -> Reading:
         edges = np.cumsum([prod(shape) for _, shape in self.shapes])[:-1]
         pairs = zip(self.shapes, jnp.split(vector, edges), strict=True)
         return program.read(fixed, {name: part.reshape(shape) for (name, shape), part in pairs})

@@ -61,7 +61,7 @@ def scaled_normal(
 
 def ard(
     name: str,
-    shape: tuple[int, int],
+    shape: tuple[int, ...],
     *,
     noise_var: Any = None,
     concentration: Any = 1e-3,
@@ -78,7 +78,7 @@ def ard(
 
 def spike_and_slab(
     name: str,
-    shape: tuple[int, int],
+    shape: tuple[int, ...],
     *,
     noise_var: Any = None,
     concentration: Any = 1e-3,
@@ -111,7 +111,7 @@ def stable_transition(name: str, num_states: int, *, scale: Any = 1.0, dims: Dim
 
 
 def _column_precisions(
-    name: str, shape: tuple[int, int], concentration: Any, rate: Any, dims: Dims
+    name: str, shape: tuple[int, ...], concentration: Any, rate: Any, dims: Dims
 ) -> Any:
     if len(shape) != 2:
         raise ValueError(f'The shape of "{name}" must be (rows, columns), but is {shape}.')

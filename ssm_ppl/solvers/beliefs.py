@@ -1,6 +1,6 @@
 """What is believed of the state at each step: a Gaussian, or a cloud of weighted points."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,9 @@ class Cloud(NamedTuple):
 
 
 class Summary(NamedTuple):
-    mean: Array
-    variance: Array
-    cov: Array | None
+    mean: Any
+    variance: Any
+    cov: Any  # None unless asked for
 
 
 Belief = Gaussian | Cloud
@@ -42,8 +42,10 @@ def summarize_states(belief: Belief, cov: bool = False) -> Summary:
 
 def summarize_data(belief: Belief, emission: Emission, cov: bool = False) -> Summary:
     """The moments of a fresh observation at each step."""
-    is_gaussian = isinstance(belief, Gaussian)
-    mean, variance = emission.moments(belief) if is_gaussian else _cloud_moments(belief, emission)  # type: ignore[arg-type]
+    if isinstance(belief, Gaussian):
+        mean, variance = emission.moments(belief)
+    else:
+        mean, variance = _cloud_moments(belief, emission)
     if not cov:
         return Summary(mean, variance, None)
     if isinstance(emission, GaussianEmission):
@@ -71,13 +73,13 @@ def _cloud_moments(cloud: Cloud, emission: Emission) -> tuple[Array, Array]:
 
 
 def _drawn_scatter(belief: Belief, emission: Emission, mean: Array) -> Array:
-    roots = eigen_root(belief.cov) if isinstance(belief, Gaussian) else None
+    roots: Any = eigen_root(belief.cov) if isinstance(belief, Gaussian) else None
 
     def draw_states(key: Array) -> Array:
         if isinstance(belief, Cloud):
             chosen = jax.random.categorical(key, jnp.log(belief.weights))
             return jnp.take_along_axis(belief.points, chosen[..., None, None], -2)[..., 0, :]
-        return belief.mean + matvec(roots, jax.random.normal(key, belief.mean.shape))  # type: ignore[arg-type]
+        return belief.mean + matvec(roots, jax.random.normal(key, belief.mean.shape))
 
     def add(total: Array, keys: Array) -> tuple[Array, None]:
         error = emission.with_states(draw_states(keys[0])).sample(keys[1]) - mean

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from operator import or_
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
@@ -141,7 +142,7 @@ class Path:
             for user, part in users
             if getattr(user, "inputs", None) is not None
         ]
-        return reduce(jnp.logical_or, flags, False)
+        return reduce(or_, flags, False)
 
 
 def inner_emission(emission: Emission) -> Emission:

@@ -51,13 +51,14 @@ class Geometry(NamedTuple):
 def _geometry(program: Program, values: Values, key: Array, _: None, name: str) -> Geometry:
     path = program.read(values).paths[name]
     size = path.dynamics.event_shape[1]
-    means, _, covs = summarize_states(automatic(path).smoothed(), cov=True)
+    smoothed = summarize_states(automatic(path).smoothed(), cov=True)
+    means, covs = smoothed.mean, smoothed.cov
     weights = (path.active_steps() | ~path.active_steps().any()).ravel()
     means, weights = means.reshape(-1, size), weights / weights.sum()
     center = weights @ means
     cov = ((means - center).T * weights) @ (means - center) + jnp.tensordot(
         weights, covs.reshape(-1, size, size), 1
-    )  # type: ignore[union-attr]
+    )
     loadings = [inner_emission(site.emission).array("loadings") for site in path.observed]
     matrices = path.dynamics.array("transition"), path.dynamics.noise_matrix(), *loadings
     A, Q, *C = (x.reshape(-1, *x.shape[-2:])[-1] for x in matrices)
@@ -141,7 +142,7 @@ def find_basis(
                 * np.sqrt(np.median(np.linalg.trace(geometry.state_cov)) / np.trace(spread))
                 ** symmetry.stretches
             )
-        center = 0.0
+        center = np.zeros(1)
     return Basis(R, symmetry.shifts * (center - np.matvec(R, geometry.state_mean)))
 
 

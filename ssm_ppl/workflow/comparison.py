@@ -108,11 +108,11 @@ def leave_future_out(
             f"min_steps + horizon must be at most the {num_steps} steps of the data, but is "
             f"{min_steps + horizon}."
         )
-    rows, terms, fitted_to = [], None, 0
+    rows, terms, fitted_to = [], np.zeros((0, num_steps)), 0
     for step in range(min_steps, num_steps - horizon + 1):
         log_weights, k = (
-            (None, np.inf)
-            if terms is None
+            (np.zeros(1), np.inf)
+            if not fitted_to
             else compat.pareto_smooth(terms[:, fitted_to:step].sum(1))
         )
         if refitted := not k <= largest_k:
@@ -128,7 +128,7 @@ def leave_future_out(
                 k if np.isfinite(k) else np.nan,
                 refitted,
             )
-        )  # type: ignore[index]
+        )
     time = bound.dims(paths[0].name, ())[-2]
     columns = {
         name: ((time,), x)

@@ -160,9 +160,8 @@ def predictions(bound: Bound, draws: Draws, site: str | None, when: str, cov: bo
 
 def residuals(bound: Bound, draws: Draws, site: str | None) -> xr.DataArray:
     ahead = predictions(bound, draws, site, "predicted", False)
-    return ((np.asarray(bound.emission(site)[1].value) - ahead["mean"]) / ahead["sd"]).rename(
-        "residual"
-    )
+    errors = -(ahead["mean"] - np.asarray(bound.emission(site)[1].value))
+    return (errors / ahead["sd"]).rename("residual")
 
 
 def path_draws(

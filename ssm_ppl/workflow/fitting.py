@@ -126,7 +126,7 @@ def _handled(
 ) -> Callable:
     """The model under its handler, if one is chosen. For PMMH this uses up `num_particles`."""
     if handler is not None:
-        model = handler(model) if callable(handler) else None  # type: ignore[assignment]
+        model = handler(model) if callable(handler) else None
         if not isinstance(model, Marginalized):
             raise TypeError(
                 "handler must be a function from ssm.handlers, such as ssm.handlers.laplace or "

@@ -68,6 +68,7 @@ def map_(run: Run, *, max_iter: int = 10_000, tol: float = 1e-5) -> Outcome:
         problem.target.read(setup.program, problem.fixed, ascent.point),
         len(ascent.history) - 1,
     )
+    problems: tuple[str, ...]
     if ascent.converged:
         problems = ()
     elif ascent.interrupted or count >= max_iter:

@@ -97,11 +97,8 @@ def over_draws(
     indices = np.arange(len(draws)) if indices is None else np.asarray(indices)
     size = sum(np.size(array) for array in (*program.arrays, *draws.at(0).values()))
     width = BATCH if len(indices) >= BATCH and size <= SMALL_MODEL and shared is None else 1
-    program, shared, key, values = (
-        *jax.device_put((program, shared)),
-        jax.random.key(seed),
-        draws.flat(),
-    )
+    program, shared = jax.device_put((program, shared))
+    key, values = jax.random.key(seed), draws.flat()
 
     def launch(start: int) -> Any:
         counts = np.arange(start, start + width)
@@ -131,12 +128,12 @@ def stack(results: Iterator[Any], count: int) -> Any:
     for index, leaves in enumerate(chain([first], map(jax.tree.leaves, results))):
         for target, leaf in zip(stacks, leaves, strict=True):
             target[index] = leaf
-    return structure.unflatten(stacks)
+    return jax.tree.unflatten(structure, stacks)
 
 
 def mix(summaries: Iterator[Summary]) -> Summary:
     """The moments of an equal mixture, by Welford's running update."""
-    mean, variance, cov = (None if x is None else np.array(x) for x in next(summaries))
+    mean, variance, cov = jax.tree.map(np.array, next(summaries))
     for count, new in enumerate(summaries, start=2):
         gap = new.mean - mean
         mean += gap / count
@@ -145,7 +142,7 @@ def mix(summaries: Iterator[Summary]) -> Summary:
             cov += (
                 new.cov + gap[..., :, None] * gap[..., None, :] * (count - 1) / count - cov
             ) / count
-    return Summary(mean, variance, cov)  # type: ignore[arg-type]
+    return Summary(mean, variance, cov)
 
 
 def heed(results: Iterator[tuple[Any, Any]], bound: Bound, path: Path) -> Iterator[Any]:

@@ -142,7 +142,7 @@ def signature(bound: Bound, values: Values) -> dict[str, np.ndarray]:
 def _sums(array: Any) -> tuple[float, float]:
     """The entries' size, and a sum that also feels their signs and their order."""
     entries = np.nan_to_num(np.asarray(array, float).ravel(), posinf=0, neginf=0)
-    return np.abs(entries).sum(), entries @ np.cos(np.arange(len(entries)))
+    return np.abs(entries).sum(), float(entries @ np.cos(np.arange(len(entries))))
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:

@@ -56,7 +56,7 @@ class _FactorOptions:
 
     def relevant(self, site: Sites, name: str, noise_var: Any = None) -> Any:
         block = spike_and_slab if self.sparse else ard
-        settings = {
+        settings: dict[str, Any] = {
             "concentration": self.ard_concentration,
             "rate": self.ard_rate,
             "dims": DIMS[name],

@@ -157,7 +157,7 @@ def constant(name: str, given: Any, size: int, compute: Callable[[], Any]) -> Ar
     return jnp.broadcast_to(value, (size,))
 
 
-def input_scales(inputs: Any, given: Any) -> Array | None:
+def input_scales(inputs: Any, given: Any) -> Any:
     if inputs is None:
         if given is not None:
             raise ValueError(

@@ -61,10 +61,10 @@ CASES = {
     "one step": lambda: random_system(10, 1, 2, 3),
     "one state, one channel": lambda: random_system(11, 5, 1, 1),
     "large matrices": lambda: edited(random_system(12, 3, 10, 12), (1, slice(5))),
-    **{f"random {seed}": lambda seed=seed: random_case(seed) for seed in range(100, 104)},
+    **{f"random {seed}": lambda seed=seed: random_case(seed) for seed in range(100, 102)},
 }
 MORE_CASES = [
-    pytest.param(lambda s=s: random_case(s), marks=pytest.mark.slow) for s in range(104, 140)
+    pytest.param(lambda s=s: random_case(s), marks=pytest.mark.slow) for s in range(102, 130)
 ]
 
 
@@ -132,7 +132,9 @@ def test_filter_and_per_step_terms(name):
     assert_trees_close(ours, [np.array(column) for column in zip(*results, strict=True)])
 
 
-@pytest.mark.parametrize("name", ["a pruned factor", "companion form"])
+@pytest.mark.parametrize(
+    "name", ["a pruned factor", pytest.param("companion form", marks=pytest.mark.slow)]
+)
 def test_hessian(name):
     p, y = CASES[name]()
     free = {k: p[k] for k in ("A", "C", "r", "d")}

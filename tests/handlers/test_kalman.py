@@ -50,7 +50,10 @@ def test_the_path_and_what_depends_on_it_leave_the_trace():
     assert result == {"path": None, "shift": 0.5}
 
 
-@pytest.mark.parametrize("chain_method", ["sequential", "vectorized", "parallel"])
+@pytest.mark.parametrize(
+    "chain_method",
+    ["sequential", *(pytest.param(x, marks=pytest.mark.slow) for x in ("vectorized", "parallel"))],
+)
 def test_nuts_and_arviz(chain_method):
     mcmc = MCMC(
         NUTS(kalman(shifted)),

@@ -158,6 +158,7 @@ def tiny(y):
     numpyro.sample("y", ssm.GaussianEmission(z, C, bias=d, noise_var=r), obs=y)
 
 
+@slow
 def test_the_elbo_equals_a_monte_carlo_estimate_and_bounds_the_evidence():
     y, count = np.array([[2.5, 1.9], [np.nan, 3.2], [-1.0, -2.1], [0.4, np.nan]]), 200_000
     engine = ssm.infer.VBEM(tiny)
@@ -273,7 +274,7 @@ def test_sparsity_recovers_the_support(method, allowed):
         found = fit.inclusion_probabilities()["loadings"].to_numpy() > 0.5
         columns = linear_sum_assignment(np.abs(C.T @ fit.params["loadings"]), maximize=True)[1]
         scores.append(2 * (found[:, columns] & (C != 0)).sum() / (found.sum() + (C != 0).sum()))
-    print(np.round(scores, 2))
+
     assert np.mean(scores) >= 0.9
 
 

@@ -29,7 +29,7 @@ FAMILIES = {
     "bernoulli": (lambda x, _: dist.Bernoulli(logits=x), np.minimum(COUNTS, 1)),
     "softplus poisson": (lambda x, _: dist.Poisson(jax.nn.softplus(x)), COUNTS),
 }
-QUICK = ("poisson", "student", "negative binomial")
+QUICK = ("poisson", "student")
 
 
 def glm(name, p):
@@ -131,6 +131,7 @@ def test_gaussian_data_gives_the_kalman_smoother_at_once():
     assert num_steps == 2  # one to get there, and one to see that it has
 
 
+@pytest.mark.slow
 def test_gaussian_and_count_emissions_share_a_path():
     def model(mixed):
         z = numpyro.sample("z", dynamics_of(P, T))

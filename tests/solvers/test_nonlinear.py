@@ -60,7 +60,7 @@ def test_ffbs_draws_paths_of_a_nonlinear_model():
     assert_gaussian_draws(draw_paths(ffbs(disguised), Y, 3000), MEAN, COV)
 
 
-@pytest.mark.parametrize("rule", ["extended", "unscented"])
+@pytest.mark.parametrize("rule", [pytest.param("extended", marks=pytest.mark.slow), "unscented"])
 def test_dynamax_filter_and_smoother(rule):
     from dynamax import nonlinear_gaussian_ssm as peer
 
@@ -86,6 +86,7 @@ def test_dynamax_filter_and_smoother(rule):
     assert_trees_close(ours(), [theirs.marginal_loglik, *expected], rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_iterated_smoother_finds_the_most_probable_path():
     p, y = pendulum.pendulum_data(30)
     plain, iterated = (
@@ -233,6 +234,7 @@ def test_the_ensemble_likelihood_is_smooth():
     )
 
 
+@pytest.mark.slow
 def test_lorenz96():
     truth, y = lorenz96.twin_experiment(400)
     fit = lorenz96.assimilate(y)

@@ -42,14 +42,14 @@ class Recipe(NamedTuple):
         estimate: Estimate,
         statistics: AllStatistics,
         states: Mapping[str, States],
-    ) -> tuple[Estimate, AllStatistics, Mapping[str, States]]:
+    ) -> tuple[Estimate, AllStatistics, dict[str, States]]:
         """The statistics and states come back too, since a rotation changes their basis."""
         for path in self.rotated:
             rotation = Rotation(sweep, estimate, statistics, path)
             change = choose_change(rotation)
             estimate, statistics = rotation.apply(change)
             states = {**states, path: states[path].moved(change[:-1, :-1], change[:-1, -1])}
-        return sweep.regressions(estimate, statistics, states), statistics, states
+        return sweep.regressions(estimate, statistics, states), statistics, dict(states)
 
     def sweep(self, program: Program, step: Array, key: Array) -> Sweep:
         return Sweep(program, self.plan, self.how, self.schedule, step, Randomness(key))

@@ -81,6 +81,7 @@ def as_value(block: Noise, matrices: Array) -> Array:
 
 def noise_prior(block: Noise, reading: Reading) -> InverseWishart:
     zeros = jnp.zeros_like(as_matrices(block, reading.values()[block.site]))
+    scale: Any
     if block.flat:
         dof, scale = -(zeros.shape[-1] + 1.0), 0.0
     elif block.is_matrix:

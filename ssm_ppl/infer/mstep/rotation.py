@@ -9,6 +9,7 @@ A change is held as the matrix [[R, c], [0, 1]].
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -40,11 +41,8 @@ def obstacle(plan: Plan, reading: Reading, path: str) -> str | None:
         if not regression.is_latent and not any("loadings" in x.arguments for x in blocks):
             return f'the loadings of "{regression.site}" are not a conjugate site'
 
-        sharing = [
-            x
-            for x in (*plan.weights, *plan.noises)
-            if regression in x.regressions and len(x.regressions) > 1
-        ]
+        users = [x.regressions for x in plan.weights] + [x.regressions for x in plan.noises]
+        sharing = any(regression in x and len(x) > 1 for x in users)
         if set(regression.leading_shape(reading)) != {1} or sharing:
             return f'the matrices of "{regression.site}" vary by step or trial, or are shared'
         drawn = {x.weights for x in plan.indicators}
@@ -192,7 +190,11 @@ class Rotation:
             jnp.linalg.inv(change),
             jnp.linalg.slogdet(change)[1],
         )
-        total, values, beliefs = self.num_states * log_det, dict(self.estimate.values), {}
+        total, values, beliefs = (
+            self.num_states * log_det,
+            dict(self.estimate.values),
+            dict[Any, Any](),
+        )
         variances = weight_variances(plan, self.reading, self.estimate)
         with_relevance = {name for x in self.relevances for name in x.weights}
         for block in self.blocks:

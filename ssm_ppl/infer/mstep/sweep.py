@@ -38,7 +38,7 @@ def log_mean_gap(belief: tuple[Array, Array]) -> Array:
 
 def weight_variances(plan: Plan, reading: Reading, estimate: Estimate) -> dict[str, Array]:
     """The variance of each weight under q, shaped as columns."""
-    found = {}
+    found: dict[str, Array] = {}
     for block in (x for x in plan.weights if x.sites[0] in estimate.factors):
         layout = weights.Layout(block, reading)
         parts = layout.split(layout.unstack(diagonal(estimate.factors[block.sites[0]])))
@@ -205,7 +205,7 @@ class Sweep:
     def _log_odds(self, estimate: Estimate, reading: Reading, member: Indicators) -> Any:
         """The prior log odds of inclusion. Under VBEM, logs are averaged over q."""
         if member.rate in estimate.factors:
-            ones, zeros = estimate.factors[member.rate]  # type: ignore[index]
+            ones, zeros = estimate.factors[member.rate]
             odds = digamma(ones) - digamma(zeros)
         else:
             odds = logit(reading.prior(member.site).probs)

@@ -156,8 +156,8 @@ def draw(key: Array, plan: Plan, reading: Reading, estimate: Estimate) -> Values
         root = jnp.linalg.cholesky(weights.restrict(factors[block.sites[0]], kept))
         deviation = layout.unstack(kept * matvec(root, random.normal(kept.shape)))
         if block.scaled_by in noises:
-            drawn, typical = values[block.scaled_by], estimate.values[block.scaled_by]  # type: ignore[index]
-            if noises[block.scaled_by].is_matrix:  # type: ignore[index]
+            drawn, typical = values[block.scaled_by], estimate.values[block.scaled_by]
+            if noises[block.scaled_by].is_matrix:
                 deviation = (
                     jnp.linalg.cholesky(drawn)
                     @ jnp.linalg.inv(jnp.linalg.cholesky(typical))

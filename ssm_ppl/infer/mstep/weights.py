@@ -77,7 +77,7 @@ class Prior(NamedTuple):
 
 
 def weight_prior(layout: Layout, reading: Reading) -> Prior:
-    means, precisions, kept, dense = {}, {}, {}, {}
+    means, precisions, kept, dense = (dict[str, Any]() for _ in range(4))
     for name in layout.block.sites:
         prior = None if layout.block.flat else reading.prior(name)
         means[name], precisions[name], kept[name] = getattr(prior, "loc", 0.0), 0.0, 1.0
@@ -94,7 +94,7 @@ def weight_prior(layout: Layout, reading: Reading) -> Prior:
 
         def energy(vector: Array) -> Array:
             parts = layout.split(layout.unstack(vector))
-            return -sum(prior.log_prob(parts[name]).sum() for name, prior in dense.items())  # type: ignore[return-value]
+            return -sum(prior.log_prob(parts[name]).sum() for name, prior in dense.items())
 
         precision += jax.hessian(energy)(jnp.zeros(precision.shape[-1]))
     return Prior(layout.join(means), precision, layout.join(kept) > 0)
