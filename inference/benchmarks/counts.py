@@ -72,9 +72,11 @@ def non_centered(y, regressors):
     numpyro.sample("y", emission, obs=y)
 
 
-def effective_rate(model, arguments):
+def effective_rate(model, arguments, dense_mass):
     """Of the worse of the level's sd and the law's effect, with warm-up and without compilation."""
-    kernel = NUTS(model, init_strategy=init_to_median, target_accept_prob=0.9)
+    kernel = NUTS(
+        model, init_strategy=init_to_median, target_accept_prob=0.85, dense_mass=dense_mass
+    )
 
     @jax.jit
     def run(key):
@@ -97,8 +99,13 @@ def effective_rate(model, arguments):
 def vans():
     """the van drivers model"""
     arguments = tuple(np.asarray(x, float) for x in van_drivers.load())
-    ours, divergences = effective_rate(ssm.handlers.laplace(van_drivers.model), arguments)
-    joint = [effective_rate(model, arguments)[0] for model in (van_drivers.model, non_centered)]
+    ours, divergences = effective_rate(ssm.handlers.laplace(van_drivers.model), arguments, True)
+    # A dense mass matrix over the 13 parameters is `fit`'s default. The joint models may have it too.
+    masses = (False, [("level_sd", "law", "season")])
+    joint = [
+        max(effective_rate(model, arguments, x)[0] for x in masses)
+        for model in (van_drivers.model, non_centered)
+    ]
     note = "{:.0f}/s against {:.0f} centred and {:.0f} non-centred".format(ours, *joint)
     check("effective draws per second, Laplace over joint", ours / max(joint), least=5, note=note)
     check("divergences under Laplace", divergences, most=0)

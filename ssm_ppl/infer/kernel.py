@@ -10,9 +10,11 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
+from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.infer.program import Program, known_numbers
 from ssm_ppl.infer.reading import Values
 from ssm_ppl.infer.start import Setup, set_up
+from ssm_ppl.solvers.choice import automatic
 from ssm_ppl.validation import FitWarning
 
 
@@ -43,8 +45,16 @@ class ProgramKernel(MCMCKernel):
     sample_field = "z"
 
     def __init__(self, model: Callable) -> None:
-        self.model = model
+        self._model = model
         self._sample_fn: Any = None  # NumPyro's sign that `init` has run
+
+    @property
+    def model(self) -> Callable:
+        """The model with its paths integrated out, like the draws. ArviZ reads this."""
+        is_handled = isinstance(self._model, Marginalized)
+        return (
+            self._model if is_handled else Marginalized(self._model, automatic, type(self).__name__)
+        )
 
     def build(self, setup: Setup, num_warmup: int) -> Chain:
         raise NotImplementedError
@@ -58,7 +68,7 @@ class ProgramKernel(MCMCKernel):
         model_kwargs: dict,
     ) -> Any:
         """`init_params` holds values of sites as the model sees them, not unconstrained."""
-        setup = set_up(self.model, model_args, model_kwargs or {}, type(self).__name__)
+        setup = set_up(self._model, model_args, model_kwargs or {}, type(self).__name__)
         with known_numbers():
             chain = self.build(setup, num_warmup)
         self._sample_fn = chain.step
