@@ -100,7 +100,7 @@ def vans():
     """the van drivers model"""
     arguments = tuple(np.asarray(x, float) for x in van_drivers.load())
     ours, divergences = effective_rate(ssm.handlers.laplace(van_drivers.model), arguments, True)
-    # A dense mass matrix over the 13 parameters is `fit`'s default. The joint models may have it too.
+    # A dense mass matrix over the 13 parameters is `fit`'s default. The joint models try it too.
     masses = (False, [("level_sd", "law", "season")])
     joint = [
         max(effective_rate(model, arguments, x)[0] for x in masses)

@@ -14,6 +14,7 @@ import ssm_ppl as ssm
 from inference.calibration import models as small
 from inference.calibration.geweke import largest_z_score
 from inference.calibration.sbc import with_wrong_shape
+from ssm_ppl.infer.mstep import rotation_search
 from ssm_ppl.infer.mstep.rotation import Rotation
 from tests import oracle
 from tests.infer import models
@@ -67,11 +68,18 @@ def test_a_sweep_keeps_the_joint_distribution(name):
 
 
 @slow
-def test_that_test_fails_for_a_wrong_shape_or_a_missing_jacobian(monkeypatch):
+def test_that_test_fails_for_a_wrong_shape():
     with with_wrong_shape():
         assert largest_z_score(small.dynamic_factor()) > 2 * Z_LIMIT
+
+
+@slow
+def test_many_rotation_moves_keep_the_joint_only_with_their_jacobian(monkeypatch):
+    """The few moves of an ordinary sweep are too small for an error in them to show."""
+    monkeypatch.setattr(rotation_search, "METROPOLIS_STEPS", 80)
+    assert largest_z_score(small.dynamic_factor(), WIDE, num_sweeps=3) < Z_LIMIT
     monkeypatch.setattr(Rotation, "_log_jacobian", lambda *_: 0.0)
-    assert largest_z_score(small.dynamic_factor(), WIDE) > 2 * Z_LIMIT
+    assert largest_z_score(small.dynamic_factor(), WIDE, num_sweeps=3) > Z_LIMIT
 
 
 @slow

@@ -344,6 +344,7 @@ def test_forecast_bands_cover():
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:The chains have not converged.*initial_")
 def test_the_fred_md_loadings_pass_rhat_once_aligned(shared_file):
     from models.fred_md import read_panel
 
