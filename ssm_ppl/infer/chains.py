@@ -68,7 +68,7 @@ def run_chains(
     # NumPyro's handlers are not thread-safe, so all tracing is done before the threads start.
     states = jax.tree.map(_strongly_typed, states)
     advance = _advance.lower(chain, program, states[0], 0, 1).compile()
-    stop, in_float64 = threading.Event(), jax.config.jax_enable_x64
+    stop, in_float64 = threading.Event(), jnp.result_type(float) == np.float64
 
     def run(state: Any) -> Any:
         kept: list[Any] = []
