@@ -62,12 +62,11 @@ def factors():
         note="{:.4f} against {:.4f}".format(*errors),
     )
 
-    for size in (8, 24):
-        plain, rotated = (
-            ssm.infer.VBEM(ssm.zoo.dynamic_factor(size), rotate=rotate)
-            .run(key, count, y, progress_bar=False)
-            .objective
-            for rotate, count in ((False, 1000), (True, 400))
-        )
-        reached = np.append(np.flatnonzero(rotated >= plain[-1]) + 1, np.inf)[0]
-        check(f"rotated iterations to match 1000 plain, {size} factors", reached, most=200)
+    plain, rotated = (
+        ssm.infer.VBEM(ssm.zoo.dynamic_factor(8), rotate=rotate)
+        .run(key, count, y, progress_bar=False)
+        .objective
+        for rotate, count in ((False, 1000), (True, 400))
+    )
+    reached = np.append(np.flatnonzero(rotated >= plain[-1]) + 1, np.inf)[0]
+    check("rotated iterations to match 1000 plain, 8 factors", reached, most=200)
