@@ -348,7 +348,13 @@ def test_forecast_bands_cover():
 def test_the_fred_md_loadings_pass_rhat_once_aligned(shared_file):
     from models.fred_md import read_panel
 
-    found = fit(ssm.zoo.dynamic_factor(4), read_panel(shared_file("fred_md.csv")), "gibbs")
+    found = fit(
+        ssm.zoo.dynamic_factor(4),
+        read_panel(shared_file("fred_md.csv")),
+        "gibbs",
+        num_samples=500,
+        thinning=6,
+    )
     assert az.rhat(found._posterior[["loadings"]])["loadings"].max() < 1.05
 
 
