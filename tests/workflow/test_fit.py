@@ -310,8 +310,11 @@ def test_pareto_smoothing_takes_log_weights():
 
 @slow
 def test_compare_ranks_the_true_number_of_states_first():
-    y = models.factor_data(0, 2, 150, 6)[0]
-    fits = {f"{k} states": fit(ssm.zoo.lds(k), y, "gibbs", num_chains=2).idata for k in (1, 2)}
+    y = models.factor_data(0, 2, 150, 15)[0]
+    fits = {
+        f"{k} states": fit(ssm.zoo.lds(k), y, "gibbs", num_chains=2, thinning=3).idata
+        for k in (1, 2)
+    }
     assert az.compare(fits).index[0] == "2 states"
 
 
