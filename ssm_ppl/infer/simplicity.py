@@ -18,7 +18,7 @@ def varimax(loadings: Array) -> Array:
     def improve(_: Array, rotation: Array) -> Array:
         rotated = loadings @ rotation
         slope = loadings.T @ (rotated**3 - rotated * (rotated**2).mean(0))
-        # Leaning on the last rotation stops the iteration from cycling, and pins idle columns.
+        # Leaning on the last rotation stops the iteration from cycling.
         left, _, right = jnp.linalg.svd(slope + (jnp.linalg.norm(slope) / 10 + 1e-12) * rotation)
         return left @ right
 

@@ -97,14 +97,18 @@ def simulate(
                 f'params sets "{name}", which the model computes from other sites. Set those '
                 "instead."
             )
-    if broken := [name for name, value in found.items() if not np.isfinite(value).all()]:
-        warnings.warn(
-            f"The draws of {broken} are not finite: a vague prior or an unstable transition "
-            "overflowed. Give those sites in params.",
-            FitWarning,
-            stacklevel=2,
-        )
+    _warn_of_overflow(found, "Give those sites in params.")
     return found
+
+
+def _warn_of_overflow(draws: Values, remedy: str) -> None:
+    if broken := [name for name, value in draws.items() if not np.isfinite(value).all()]:
+        warnings.warn(
+            f"Some draws of {broken} are not finite: a vague prior or an unstable transition "
+            f"overflowed. {remedy}",
+            FitWarning,
+            stacklevel=3,
+        )
 
 
 class _ShapeCheck(handlers.Messenger):
@@ -155,13 +159,7 @@ def predictive_groups(
         total,
     )
     results = {name: x.reshape(*shape, *x.shape[1:]) for name, x in results.items()}
-    if broken := [name for name, x in results.items() if not np.isfinite(x).all()]:
-        warnings.warn(
-            f"Some predictive draws of {broken} are not finite: a vague prior or an unstable "
-            "transition overflowed.",
-            FitWarning,
-            stacklevel=2,
-        )
+    _warn_of_overflow(results, "Tighten those priors.")
     free = bound.reading.values()
     data, sites = (
         {name: x for name, x in results.items() if (name in free) == wanted}
