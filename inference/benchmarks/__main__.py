@@ -1,4 +1,4 @@
-from inference.benchmarks.counts import spikes, vans
+from inference.benchmarks.counts import particles, spikes, vans
 from inference.benchmarks.factors import factors
 from inference.benchmarks.likelihood import likelihood, trials
 from inference.benchmarks.nile import nile
@@ -7,5 +7,18 @@ from inference.benchmarks.scale import memory, scale
 from inference.benchmarks.sweeps import sweeps
 from inference.report import run
 
-PARTS = (likelihood, trials, sweeps, nile, factors, spikes, vans, pendulum, lorenz, scale, memory)
+PARTS = (
+    likelihood,
+    trials,
+    sweeps,
+    nile,
+    factors,
+    spikes,
+    vans,
+    particles,
+    pendulum,
+    lorenz,
+    scale,
+    memory,
+)
 run({part.__name__: part for part in PARTS})

@@ -2,6 +2,7 @@
 
 import time
 from functools import partial
+from itertools import product
 
 import jax
 import numpy as np
@@ -19,6 +20,8 @@ from inference.benchmarks.timing import milliseconds, side_by_side
 from inference.report import check, data_file
 from models import van_drivers
 from models.spike_trains import bits_per_spike, read_spikes, split
+
+NUM_CHAINS = 16
 
 
 def spikes():
@@ -72,8 +75,7 @@ def non_centered(y, regressors):
     numpyro.sample("y", emission, obs=y)
 
 
-def effective_rate(model, arguments, dense_mass):
-    """Of the worse of the level's sd and the law's effect, with warm-up and without compilation."""
+def compiled_chain(model, arguments, dense_mass):
     kernel = NUTS(
         model, init_strategy=init_to_median, target_accept_prob=0.85, dense_mass=dense_mass
     )
@@ -82,34 +84,45 @@ def effective_rate(model, arguments, dense_mass):
     def run(key):
         mcmc = MCMC(kernel, num_warmup=500, num_samples=1000, progress_bar=False)
         mcmc.run(key, *arguments)
-        return mcmc.get_samples(), mcmc.get_extra_fields()["diverging"].sum()
+        draws = mcmc.get_samples()
+        return draws["level_sd"], draws["law"], mcmc.get_extra_fields()["diverging"]
 
-    run = run.lower(jax.random.key(0)).compile()
-    began = time.perf_counter()
-    chains, divergences = zip(
-        *(jax.block_until_ready(run(jax.random.key(i))) for i in range(4)), strict=True
-    )
-    seconds = time.perf_counter() - began
-    effective = min(
-        effective_sample_size(np.stack([x[name] for x in chains])) for name in ("level_sd", "law")
-    )
-    return effective / seconds, int(sum(divergences))
+    return run.lower(jax.random.key(0)).compile()
+
+
+def effective_rates(samplers):
+    """Effective draws per second of the worse site, warm-up included; and the divergences.
+
+    The samplers take turns, one chain each, so that a slow spell of the machine meets them all.
+    """
+    chains, seconds = [[] for _ in samplers], np.zeros(len(samplers))
+    for seed in range(NUM_CHAINS):
+        for i, run in enumerate(samplers):
+            began = time.perf_counter()
+            chains[i].append(jax.device_get(run(jax.random.key(seed))))
+            seconds[i] += time.perf_counter() - began
+    level_sd, law, diverging = np.moveaxis(chains, 2, 0)
+    sizes = [min(map(effective_sample_size, pair)) for pair in zip(level_sd, law, strict=True)]
+    return sizes / seconds, diverging.sum((1, 2))
 
 
 def vans():
     """the van drivers model"""
     arguments = tuple(np.asarray(x, float) for x in van_drivers.load())
-    ours, divergences = effective_rate(ssm.handlers.laplace(van_drivers.model), arguments, True)
     # A dense mass matrix over the 13 parameters is `fit`'s default. The joint models try it too.
     masses = (False, [("level_sd", "law", "season")])
-    joint = [
-        max(effective_rate(model, arguments, x)[0] for x in masses)
-        for model in (van_drivers.model, non_centered)
-    ]
+    setups = [(ssm.handlers.laplace(van_drivers.model), True)]
+    setups += product((van_drivers.model, non_centered), masses)
+    rates, divergences = effective_rates([compiled_chain(x, arguments, mass) for x, mass in setups])
+    ours, joint = rates[0], rates[1:].reshape(2, 2).max(1)
     note = "{:.0f}/s against {:.0f} centred and {:.0f} non-centred".format(ours, *joint)
     check("effective draws per second, Laplace over joint", ours / max(joint), least=5, note=note)
-    check("divergences under Laplace", divergences, most=0)
+    check("divergences under Laplace", divergences[0], most=0)
 
+
+def particles():
+    """the variance of the particle log-likelihood of the van drivers, at the posterior mode"""
+    arguments = tuple(np.asarray(x, float) for x in van_drivers.load())
     values = ssm.fit(
         van_drivers.model,
         arguments[0],

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssm_ppl.filtering.chain import Chain, Factors, at_step, leaving
-from ssm_ppl.filtering.forward import Filtered, Update
+from ssm_ppl.filtering.forward import Filtered, Update, retained
 from ssm_ppl.filtering.linalg import matmul, matvec, sandwich, symmetrize
 from ssm_ppl.filtering.recursion import Schedule, steps
 
@@ -28,20 +28,20 @@ def smooth_means(
     A = leaving(chain.transition)
 
     def step(r: Array, t: Array) -> tuple[Array, Adjoints]:
-        E, _, G, P = updates.at(t)
+        E, d, G, P = update = updates.at(t)
+        H, scaled = at_step(factors.loadings, t), at_step(filtered.innovations, t, 1) / d
         ahead = matvec(at_step(A, t).T, r)
-        pull = matvec(E.T, at_step(filtered.scaled_innovations, t, 1) - matvec(G.T, ahead))
-        r = ahead + matvec(at_step(factors.loadings, t).T, pull)
+        pull = matvec(E.T, scaled - matvec(G.T, ahead))
+        if len(r) == 1:  # regrouped, as in `filter_means`
+            r = matvec(matmul(at_step(A, t), retained(update, H)), r) + matvec(
+                matmul(E, H).T, scaled
+            )
+        else:
+            r = ahead + matvec(H.T, pull)
         return r, Adjoints(at_step(filtered.means, t, 1) + matvec(P, ahead), r, pull)
 
     start = jnp.zeros_like(chain.initial_mean)
     return jax.lax.scan(step, start, steps(len(factors.values)), reverse=True)[1]
-
-
-def retained(update: Update, H: Array) -> Array:
-    """L = I - G E H, the share of a predicted mean that survives the update."""
-    removed = matmul(update.gain, matmul(update.decorrelator, H))
-    return jnp.eye(len(removed), dtype=H.dtype) - removed
 
 
 def step_curvature(ahead: Array, update: Update, H: Array) -> Array:

@@ -27,11 +27,12 @@ class Update(NamedTuple):
 class Filtered(NamedTuple):
     means: Array  # (T, K)
     innovations: Array  # (T, M), w
-    scaled_innovations: Array  # (T, M), w / d
 
 
 def condition(cov: Array, H: Array, R: Array, *, definite: bool = True) -> tuple[Update, Array]:
     """The update of a state with covariance `cov` by x = H z + N(0, R), and the covariance of x."""
+    if H.shape == (1, 1):
+        return _condition_scalar(cov, H, R)
     cross = matmul(H, cov)
     S = matmul(cross, H.T) + R
     E, d = decorrelate(S, definite=definite)
@@ -42,6 +43,18 @@ def condition(cov: Array, H: Array, R: Array, *, definite: bool = True) -> tuple
     kalman_gain = matmul(G, E)
     error = matmul(rough, H.T) - matmul(kalman_gain, R)
     return Update(E, d, G, symmetrize(rough - matmul(error, kalman_gain.T))), S
+
+
+def _condition_scalar(cov: Array, H: Array, R: Array) -> tuple[Update, Array]:
+    """For one state and one factor, a quotient gives the variance with nothing to cancel."""
+    S = H * H * cov + R
+    return Update(jnp.ones_like(S), S[0], H * cov / S, R * cov / S), S
+
+
+def retained(update: Update, H: Array) -> Array:
+    """L = I - G E H, the share of a predicted mean that survives the update."""
+    removed = matmul(update.gain, matmul(update.decorrelator, H))
+    return jnp.eye(len(removed), dtype=H.dtype) - removed
 
 
 def filter_covariances(chain: Chain, factors: Factors, *, settle: bool = True) -> Schedule[Update]:
@@ -67,28 +80,27 @@ def filter_means(chain: Chain, factors: Factors, updates: Schedule[Update]) -> F
     A, b = leaving(chain.transition), leaving(chain.bias, 1)
 
     def step(predicted: Array, t: Array) -> tuple[Array, Filtered]:
-        E, d, G, _ = updates.at(t)
-        error = at_step(factors.values, t, 1) - matvec(at_step(factors.loadings, t), predicted)
-        w = matvec(E, error)
+        E, _, G, _ = update = updates.at(t)
+        H, x = at_step(factors.loadings, t), at_step(factors.values, t, 1)
+        w = matvec(E, x - matvec(H, predicted))
         mean = predicted + matvec(G, w)
-        return matvec(at_step(A, t), mean) + at_step(b, t, 1), Filtered(mean, w, w / d)
+        if len(mean) > 1:
+            return matvec(at_step(A, t), mean) + at_step(b, t, 1), Filtered(mean, w)
+        # With one state the time goes in waiting for the last step, so only one product needs it.
+        fresh = matvec(at_step(A, t), matvec(G, matvec(E, x))) + at_step(b, t, 1)
+        return matvec(matmul(at_step(A, t), retained(update, H)), predicted) + fresh, Filtered(
+            mean, w
+        )
 
     return jax.lax.scan(step, chain.initial_mean, steps(len(factors.values)))[1]
 
 
-def factor_terms(updates: Schedule[Update], filtered: Filtered) -> Array:
-    """log p(x[t] | earlier x) for each step, without the constant -½ M log 2π."""
-    squares = (filtered.innovations * filtered.scaled_innovations).sum(-1)
-    return -0.5 * (_log_dets(updates) + squares)
+def factor_cells(updates: Schedule[Update], filtered: Filtered) -> Array:
+    """The log density of each innovation, without the constant -½ log 2π.
 
-
-def factor_total(updates: Schedule[Update], filtered: Filtered) -> Array:
-    """The sum of `factor_terms`, in fewer passes over the data."""
-    return -0.5 * (
-        _log_dets(updates).sum() + jnp.vdot(filtered.innovations, filtered.scaled_innovations)
-    )
-
-
-def _log_dets(updates: Schedule[Update]) -> Array:
-    log_dets = jnp.log(jnp.abs(updates.entries.variances)).sum(-1)
-    return Schedule(log_dets, updates.settled).in_full()
+    Those of step t sum to log p(x[t] | earlier x).
+    """
+    variances = updates.entries.variances
+    scales = Schedule((jnp.log(jnp.abs(variances)), 1 / variances), updates.settled)
+    log_variances, precisions = scales.in_full()
+    return -0.5 * (log_variances + filtered.innovations**2 * precisions)

@@ -21,8 +21,12 @@ from ssm_ppl.filtering.forward import filter_covariances, filter_means
 from ssm_ppl.filtering.linalg import matvec
 from ssm_ppl.filtering.observations import apply_loadings, information
 from ssm_ppl.filtering.recursion import in_turn
+from ssm_ppl.filtering.scalar import solve_scalar
 
 MAX_NEWTON_STEPS = 200
+# A Poisson cell's curvature grows as exp(η), and a Newton step climbs if none doubles along it. The
+# first step only picks a start, for which it need only stay clear of rates far above the guess.
+SAFE_RISE, SAFE_FIRST_RISE = 0.5, 4.0
 
 
 @jax.tree_util.register_dataclass
@@ -38,7 +42,7 @@ class Problem:
     loadings: Array
     constants: list[Array]
     program: Any = field(metadata={"static": True})
-    concave: bool = field(metadata={"static": True})
+    concave: bool = field(metadata={"static": True})  # every cell is Gaussian or Poisson
 
     def log_cells(self, predictor: Array) -> Array:
         return jaxpr_as_fun(ClosedJaxpr(self.program, self.constants))(predictor)[0]
@@ -102,6 +106,8 @@ def _informative(slope: Array, curvature: Array, predictor: Array) -> tuple[Arra
 
 def _solve(chain: Chain, J: Array, h: Array, definite: bool) -> tuple[Array, Array, Array]:
     """The smoothed path, its pulls, and whether the posterior precision is positive definite."""
+    if h.shape[-1] == 1:
+        return solve_scalar(chain, J, h)
     factors = factors_from_information(J, h, definite=definite)
     updates = filter_covariances(chain, factors)
     adjoints = smooth_means(chain, factors, updates, filter_means(chain, factors, updates))
@@ -125,45 +131,42 @@ def find_mode(problem: Problem, prior_means: Array, guess: Array) -> Mode:
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
     def newton(state: tuple[Mode, Array, Array, Array]) -> tuple[Mode, Array, Array, Array]:
-        mode, predictor, height, cautious = state
+        mode, predictor, cautious, _ = state
         slope, curvature = problem.slopes(predictor)
-        exact = ~cautious | jnp.all(curvature >= 0, axis=(1, 2))
+        exact = problem.concave or ~cautious | jnp.all(curvature >= 0, axis=(1, 2))
         curvature = jnp.where(cautious[:, None, None], jnp.abs(curvature), curvature)
         J, h = jax.vmap(information)(problem.loadings, *_informative(slope, curvature, predictor))
         states, pulls, proper = in_turn(
             partial(_solve, definite=problem.concave), problem.chain, J, h
         )
+        move, change, is_first = states - mode.states, pulls - mode.pulls, mode.num_steps == 0
 
         def partway(size: Array) -> tuple[Array, Array]:
             size = size[:, None, None]
-            return mode.states + size * (states - mode.states), mode.pulls + size * (
-                pulls - mode.pulls
-            )
+            return mode.states + size * move, mode.pulls + size * change
 
         # The Newton decrement: twice the gain that the expansion promises.
-        move = states - mode.states
-        decrement = (move * (matvec(J, move) + pulls - mode.pulls)).sum((1, 2))
+        decrement = jnp.abs((move * (matvec(J, move) + change)).sum((1, 2)))
         # So near the top the merit's rounding hides the gain, and the full step is safe.
-        near = proper & (mode.num_steps > 0) & (jnp.abs(decrement) < eps ** (1 / 3))
-        size, new_height = backtrack(lambda size: merit(*partway(size)), height, near | ~proper)
+        safe = near = proper & ~is_first & (decrement < eps ** (1 / 3))
+        if problem.concave:
+            rise = problem.predictor(states) - predictor
+            safe |= (rise < jnp.where(is_first, SAFE_FIRST_RISE, SAFE_RISE)).all((1, 2))
+        trusted = safe | ~proper | mode.converged
+        size, _ = backtrack(lambda size: merit(*partway(size)), None, trusted)
         moved = proper & (size > 0) & ~mode.converged
         states, pulls = jax.tree.map(
             lambda new, old: jnp.where(moved[:, None, None], new, old), partway(size), mode[:2]
         )
-        converged = mode.converged | (near & exact & (jnp.abs(decrement) < eps**0.5))
+        converged = mode.converged | (near & exact & (decrement < eps**0.5))
         mode = Mode(states, pulls, converged, mode.num_steps + 1)
-        return (
-            mode,
-            problem.predictor(states),
-            jnp.where(moved, new_height, height),
-            ~moved | (size < 1),
-        )
+        stuck = cautious & ~moved & ~is_first
+        return mode, problem.predictor(states), ~moved | (size < 1), stuck
 
     def searching(state: tuple[Mode, Array, Array, Array]) -> Array:
-        mode, _, height, _ = state
-        hopeless = (mode.num_steps > 1) & ~jnp.isfinite(height)
-        return jnp.any(~mode.converged & ~hopeless) & (mode.num_steps < MAX_NEWTON_STEPS)
+        mode, *_, stuck = state
+        return jnp.any(~mode.converged & ~stuck) & (mode.num_steps < MAX_NEWTON_STEPS)
 
-    pending = jnp.zeros(len(guess), bool)
-    start = Mode(prior_means, jnp.zeros_like(prior_means), pending, jnp.int32(0))
-    return jax.lax.while_loop(searching, newton, (start, guess, merit(*start[:2]), ~pending))[0]
+    no = jnp.zeros(len(guess), bool)
+    start = Mode(prior_means, jnp.zeros_like(prior_means), no, jnp.int32(0))
+    return jax.lax.while_loop(searching, newton, (start, guess, ~no, no))[0]

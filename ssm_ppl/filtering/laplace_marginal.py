@@ -20,7 +20,7 @@ from jax import Array
 from ssm_ppl.filtering.backward import Adjoints, smooth_means
 from ssm_ppl.filtering.chain import Chain, Factors
 from ssm_ppl.filtering.expansion import differentiable_factors, log_factors
-from ssm_ppl.filtering.forward import Update, factor_terms, filter_covariances, filter_means
+from ssm_ppl.filtering.forward import Update, factor_cells, filter_covariances, filter_means
 from ssm_ppl.filtering.laplace import Problem, elementwise_jvp, expand, expansion_factors
 from ssm_ppl.filtering.linalg import back_substitute, diagonal
 from ssm_ppl.filtering.observations import apply_loadings, projected_variances
@@ -42,7 +42,7 @@ def log_marginal(problem: Problem, mode: Array) -> Array:
 
     def normalizer(chain: Chain, factors: Factors) -> Array:
         updates = filter_covariances(chain, factors)
-        return factor_terms(updates, filter_means(chain, factors, updates))
+        return factor_cells(updates, filter_means(chain, factors, updates)).sum(-1)
 
     terms = in_turn(normalizer, problem.chain, factors)
     return (terms + expansion_errors(problem, factors, mode)).sum(-1)
@@ -96,8 +96,11 @@ def _second_order(primals: tuple[Problem, Array], tangents: Any) -> tuple[Any, A
 def _passes(problem: Problem, mode: Array, factors: Factors) -> tuple[Array, tuple]:
     """log Z; then its gradient in the chain, ẑ, V and z̃."""
     third = third_derivatives(problem, mode)
-    terms, rest = in_turn(_sequence_passes, problem.chain, problem.loadings, factors, third)
-    return (terms + expansion_errors(problem, factors, mode)).sum(-1), rest
+    terms, (in_chain, covs, response) = in_turn(
+        _sequence_passes, problem.chain, problem.loadings, factors, third
+    )
+    value = (terms + expansion_errors(problem, factors, mode)).sum(-1)
+    return value, (in_chain, mode, covs, response)
 
 
 def third_derivatives(problem: Problem, mode: Array) -> Array:
@@ -128,7 +131,7 @@ def _sequence_passes(chain: Chain, C: Array, factors: Factors, third: Array) -> 
     response = skew_response(chain, C, factors, updates, third, covs)
     (in_chain, _), (through_mode, _) = jax.jvp(score, (adjoints,), (response,))
     in_chain = jax.tree.map(jnp.add, in_chain, through_mode)
-    return factor_terms(updates, filtered), (in_chain, adjoints.means, covs, response.means)
+    return factor_cells(updates, filtered).sum(-1), (in_chain, covs, response.means)
 
 
 def _forward_substitute(lower: Array, values: Array) -> Array:

@@ -14,20 +14,20 @@ from ssm_ppl.filtering.expansion import differentiable_factors
 from ssm_ppl.filtering.forward import (
     Filtered,
     Update,
-    factor_terms,
-    factor_total,
+    factor_cells,
     filter_covariances,
     filter_means,
 )
 from ssm_ppl.filtering.observations import (
     LOG_2PI,
     Observations,
-    apply_loadings,
+    Reduction,
     information,
     reduce_observations,
 )
 from ssm_ppl.filtering.parallel import adjoints_in_parallel, filter_in_parallel
 from ssm_ppl.filtering.recursion import Schedule
+from ssm_ppl.filtering.residuals import residuals
 from ssm_ppl.filtering.score import score
 
 Gradient = tuple[Chain, Observations]
@@ -45,7 +45,7 @@ def run_filter(
 def step_terms(chain: Chain, data: Observations) -> Array:
     """log p(y[t] | y[:t]) at each step."""
     factors, remainder = reduce_observations(data)
-    return factor_terms(*run_filter(chain, factors, data.parallel)) + remainder
+    return factor_cells(*run_filter(chain, factors, data.parallel)).sum(-1) + remainder
 
 
 @jax.custom_jvp
@@ -71,14 +71,7 @@ def directional(gradient: Any, tangent: Any) -> Array:
 
 @jax.custom_jvp
 def _value_and_gradient(chain: Chain, data: Observations) -> tuple[Array, Gradient]:
-    factors, remainder = reduce_observations(data)
-    total, means, gradient = _both_passes(chain, data, factors, settle=True)
-    if not data.collapses:
-        return total + remainder.sum(), gradient
-    # The remainder is the same at any states, and at these the gradient has formed the residuals.
-    cells = data.squares(means) / data.noise + data.counts() * (LOG_2PI + jnp.log(data.noise))
-    explained = factors.values - apply_loadings(factors.loadings, means)
-    return total + (jnp.vdot(explained, explained) - cells.sum()) / 2, gradient
+    return _both_passes(chain, data, reduce_observations(data), short_cuts=True)
 
 
 @_value_and_gradient.defjvp
@@ -86,8 +79,10 @@ def _second_order(primals: Gradient, tangents: Gradient) -> tuple[Any, Any]:
     """Differentiate the closed form without its shortcuts, which keep values but not slopes."""
 
     def gradient_at(chain: Chain, data: Observations) -> Gradient:
-        factors = _differentiable_collapse(data) if data.collapses else reduce_observations(data)[0]
-        return _both_passes(chain, data, factors, settle=False)[2]
+        reduction = reduce_observations(data)
+        if data.collapses:
+            reduction = reduction._replace(factors=_differentiable_collapse(data))
+        return _both_passes(chain, data, reduction, short_cuts=False)[1]
 
     value, slope = jax.jvp(log_likelihood, primals, tangents)
     gradient, curvature = jax.jvp(gradient_at, primals, tangents)
@@ -95,19 +90,23 @@ def _second_order(primals: Gradient, tangents: Gradient) -> tuple[Any, Any]:
 
 
 def _both_passes(
-    chain: Chain, data: Observations, factors: Factors, *, settle: bool
-) -> tuple[Array, Array, Gradient]:
-    parallel = data.parallel and settle  # second derivatives always take the plain loops
-    updates, filtered = run_filter(chain, factors, parallel, settle)
+    chain: Chain, data: Observations, reduction: Reduction, *, short_cuts: bool
+) -> tuple[Array, Gradient]:
+    factors, parallel = reduction.factors, data.parallel and short_cuts
+    updates, filtered = run_filter(chain, factors, parallel, settle=short_cuts)
     if parallel:
         adjoints, curvatures = adjoints_in_parallel(chain, factors, updates.entries, filtered)
     else:
         adjoints, curvatures = smooth_means(chain, factors, updates, filtered), None
-    return (
-        factor_total(updates, filtered),
-        adjoints.means,
-        score(chain, data, factors, updates, adjoints, curvatures),
-    )
+    left, remainder = None, reduction.remainder.sum()
+    if data.collapses:
+        # The remainder is the errors' density less its part within the factors, at any states. At
+        # the smoothed ones the gradient needs the first, and the second is the adjoint.
+        left = residuals(data, adjoints.means, short_cut=short_cuts)
+        cells = left.squares / data.noise + data.counts() * (LOG_2PI + jnp.log(data.noise))
+        remainder = ((adjoints.factors**2).sum() - cells.sum()) / 2
+    value = factor_cells(updates, filtered).sum() + remainder
+    return value, score(chain, data, factors, updates, adjoints, curvatures, left)
 
 
 def _differentiable_collapse(data: Observations) -> Factors:

@@ -1,35 +1,49 @@
 """Linear algebra that stays fast inside a loop over time.
 
 On a CPU, a call to LAPACK or `dot` costs more than the arithmetic of a small matrix, so small
-operands use elementwise operations that XLA fuses. Leading axes are batch axes throughout.
+operands use elementwise operations that XLA fuses. Left alone, it would fuse an operand's own
+formula into a product too, and repeat it for each entry; `computed_once` prevents that. Leading
+axes are batch axes throughout.
 """
 
+from collections.abc import Callable
 from functools import reduce
 from operator import add
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.lax import optimization_barrier as computed_once
 from jax.scipy.linalg import solve_triangular
 
-SMALL = 12
-UNROLLED = 8
+# Sizes up to which a matrix stays out of LAPACK, and its products with a vector and with a matrix
+# are written out term by term.
+SMALL, UNROLLED, UNROLLED_PRODUCT = 15, 8, 6
+# Floats in a vector register.
+LANES = 4
 
 
 def matmul(left: Array, right: Array) -> Array:
+    if left.shape[-1] == 1:
+        return left * right
     is_stack = left.ndim > 2 or right.ndim > 2
     if max(*left.shape[-2:], right.shape[-1]) > SMALL or (is_stack and right.ndim == 2):
         return left @ right
-    if is_stack:
-        return reduce(
-            add, (left[..., :, k, None] * right[..., None, k, :] for k in range(left.shape[-1]))
-        )
-    return (left[:, :, None] * right).sum(1)
+    if not is_stack:
+        left, right = computed_once(left), computed_once(right)
+        if len(right) > UNROLLED_PRODUCT:
+            return (left[:, :, None] * right).sum(1)
+    terms = (outer(left[..., :, k], right[..., k, :]) for k in range(left.shape[-1]))
+    return reduce(add, terms) if is_stack else computed_once(reduce(add, terms))
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
+    if vector.shape[-1] == 1:
+        return matrix[..., 0] * vector
     if max(matrix.shape[-2:]) > 2 * SMALL:
         return jnp.einsum("...ij,...j->...i", matrix, vector)
+    vector = computed_once(vector)
     if vector.shape[-1] > UNROLLED:
         return (matrix * vector[..., None, :]).sum(-1)
     # Written out, this stays fused under `vmap`, where a reduction would become a library call.
@@ -49,11 +63,13 @@ def diagonal_matrix(entries: Array) -> Array:
 
 
 def symmetrize(matrix: Array) -> Array:
-    return (matrix + matrix.mT) / 2
+    return matrix if matrix.shape[-1] == 1 else (matrix + matrix.mT) / 2
 
 
 def sandwich(bread: Array, filling: Array) -> Array:
     """B F Bᵀ."""
+    if bread.shape[-1] == 1:
+        return bread * bread.mT * filling
     return matmul(matmul(bread, filling), bread.mT)
 
 
@@ -68,7 +84,7 @@ def decorrelate(cov: Array, *, definite: bool = True) -> tuple[Array, Array]:
 
     def eliminate(k: int | Array, rows: Array) -> Array:
         multipliers = jnp.where(jnp.arange(size) > k, rows[:, k] / rows[k, k], 0)
-        return rows - outer(multipliers, rows[k])
+        return rows - outer(computed_once(multipliers), rows[k])
 
     rows = jnp.concatenate([cov, identity], axis=1)
     if size > SMALL:
@@ -85,20 +101,21 @@ def signed_root(matrix: Array, vector: Array) -> tuple[Array, Array, Array]:
     The matrix is symmetric and may be singular: a pivot lost in rounding gives a row of zeros.
     """
     size = matrix.shape[-1]
-    floors = 4 * size * jnp.finfo(matrix.dtype).eps * jnp.abs(diagonal(matrix))
-    columns = jnp.arange(size + 1)
+    # With the batch axes last, each operation runs along them in vector registers.
+    rows = jnp.moveaxis(jnp.concatenate([matrix, vector[..., None]], -1), (-2, -1), (0, 1))
+    floors = 4 * size * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.moveaxis(diagonal(matrix), -1, 0))
+    columns = jnp.arange(size + 1).reshape(-1, *[1] * (vector.ndim - 1))
 
     def eliminate(rows: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
-        row = rows[..., k, :]
-        pivot = row[..., k, None]
-        kept = ~(jnp.abs(pivot) <= floors[..., k, None])  # NaN is kept, so that it shows
-        sign = jnp.where(kept & (pivot < 0), -1, 1).astype(matrix.dtype)
-        row = jnp.where(kept & (columns >= k), row, 0) / jnp.sqrt(jnp.where(kept, sign * pivot, 1))
-        return rows - outer(sign * row[..., :size], row), (row, sign[..., 0])
+        row = rows[k]
+        kept = ~(jnp.abs(row[k]) <= floors[k])  # NaN is kept, so that it shows
+        sign = jnp.where(kept & (row[k] < 0), -1, 1).astype(matrix.dtype)
+        row = jnp.where(kept & (columns >= k), row, 0) / jnp.sqrt(jnp.where(kept, sign * row[k], 1))
+        row = computed_once(row)
+        return rows - (sign * row[:size])[:, None] * row, (row, sign)
 
-    rows = jnp.concatenate([matrix, vector[..., None]], axis=-1)
     _, (rows, signs) = jax.lax.scan(eliminate, rows, jnp.arange(size), unroll=size <= 4)
-    rows = jnp.moveaxis(rows, 0, -2)
+    rows = jnp.moveaxis(rows, (0, 1), (-2, -1))
     return rows[..., :size], jnp.moveaxis(signs, 0, -1), rows[..., size]
 
 
@@ -120,6 +137,23 @@ def back_substitute(upper: Array, values: Array) -> Array:
     return jax.lax.scan(solve_row, jnp.zeros_like(values), rows, reverse=True)[0]
 
 
+def project(rows: Array, narrow: Array) -> Array:
+    """rows @ narrow. XLA takes half the time if the columns fill its vector registers."""
+    width = narrow.shape[-1]
+    if width < LANES or width % LANES == 0:
+        return rows @ narrow
+    return computed_once(rows @ jnp.pad(narrow, ((0, 0), (0, -width % LANES))))[:, :width]
+
+
 def summed_outer(wide: Array, narrow: Array) -> Array:
     """Σₜ wide[t] narrow[t]ᵀ. XLA takes half the time if kept to the narrow side as rows."""
-    return jax.lax.optimization_barrier(narrow.T @ wide).T
+    return computed_once(narrow.T @ wide).T
+
+
+def through_triangle(linear: Callable[[Array], Array], matrices: Array) -> Array:
+    """A linear map between stacks of symmetric matrices, applied to their distinct entries only."""
+    size = matrices.shape[-1]
+    rows, columns = np.triu_indices(size)
+    places = np.zeros((size, size), int)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return linear(matrices.reshape(len(matrices), -1)[:, rows * size + columns])[:, places]

@@ -1,6 +1,7 @@
 """Gaussian data, and its reduction to one small factor per step."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from math import log, pi
 from typing import NamedTuple
 
@@ -9,7 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssm_ppl.filtering.chain import Factors, factors_from_information
-from ssm_ppl.filtering.linalg import back_substitute, diagonal_matrix, matmul, matvec, outer
+from ssm_ppl.filtering.linalg import (
+    back_substitute,
+    diagonal_matrix,
+    matmul,
+    matvec,
+    outer,
+    project,
+    through_triangle,
+)
 
 LOG_2PI = log(2 * pi)
 
@@ -38,14 +47,6 @@ class Observations:
     def centered(self) -> Array:
         return self.where_seen(self.values - self.bias)
 
-    def errors(self, states: Array) -> Array:
-        return self.where_seen(self.values - self.bias - apply_loadings(self.loadings, states))
-
-    def squares(self, states: Array) -> Array:
-        """The squared errors that belong to each entry of a diagonal `noise`."""
-        # The barrier stops XLA from repeating this pass over the data for each user of the result.
-        return jax.lax.optimization_barrier(to_ndim(self.errors(states) ** 2, self.noise.ndim))
-
     def counts(self) -> Array:
         """How often each entry of a diagonal `noise` is used."""
         if self.seen is None:
@@ -72,6 +73,11 @@ def apply_loadings(loadings: Array, states: Array) -> Array:
     return states @ loadings.T if loadings.ndim == 2 else matvec(loadings, states)
 
 
+def pull_back(loadings: Array, cells: Array) -> Array:
+    """C[t]ᵀ cells[t] at every step."""
+    return project(cells, loadings) if loadings.ndim == 2 else matvec(loadings.mT, cells)
+
+
 def projected_variances(loadings: Array, covs: Array) -> Array:
     """The diagonal of C[t] V[t] C[t]ᵀ at every step."""
     if loadings.ndim == 2:
@@ -82,13 +88,13 @@ def projected_variances(loadings: Array, covs: Array) -> Array:
 def gram(loadings: Array, weights: Array) -> Array:
     """Cᵀ diag(weights[t]) C at every step, in time linear in the channels."""
     if loadings.ndim == 2:
-        return jnp.tensordot(weights, outer(loadings, loadings), 1)
+        return through_triangle(partial(project, weights), outer(loadings, loadings))
     return (loadings.mT * weights[..., None, :]) @ loadings
 
 
 def information(loadings: Array, weights: Array, pulls: Array) -> tuple[Array, Array]:
     """J[t] = Cᵀ diag(weights[t]) C and h[t] = Cᵀ pulls[t]."""
-    return gram(loadings, weights), apply_loadings(loadings.mT, pulls)
+    return gram(loadings, weights), pull_back(loadings, pulls)
 
 
 def fill_gaps(noise_cov: Array, seen: Array) -> Array:
@@ -116,11 +122,11 @@ def _collapse(data: Observations) -> Reduction:
     if data.seen is not None and C.ndim == 3:
         C = jnp.where(data.seen[..., None], C, 0)
     basis, H = jnp.linalg.qr(C)
-    projector = (basis * inverse_sd[..., None]).mT
+    projector = basis * inverse_sd[..., None]
     if data.seen is None and data.bias.ndim == 1:
-        x = apply_loadings(projector, data.values) - matvec(projector, data.bias)
+        x = pull_back(projector, data.values) - matvec(projector.mT, data.bias)
     else:
-        x = apply_loadings(projector, data.centered())
+        x = pull_back(projector, data.centered())
     fitted = x
     if data.seen is not None and C.ndim == 2:
         # One basis serves every pattern of gaps, through its well-scaled Gram matrix at each step.

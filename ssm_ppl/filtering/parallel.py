@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ssm_ppl.filtering.backward import Adjoints, retained
+from ssm_ppl.filtering.backward import Adjoints
 from ssm_ppl.filtering.chain import Chain, Factors, Gaussian, leaving
-from ssm_ppl.filtering.forward import Filtered, Update, condition
+from ssm_ppl.filtering.forward import Filtered, Update, condition, retained
 from ssm_ppl.filtering.linalg import matvec, symmetrize
 from ssm_ppl.filtering.recursion import Schedule
 
@@ -56,7 +56,7 @@ def _per_step(chain: Chain, factors: Factors) -> tuple[Array, ...]:
 def _observe(belief: Gaussian, H: Array, R: Array, x: Array) -> tuple[Update, Filtered]:
     update, _ = condition(belief.cov, H, R)
     w = update.decorrelator @ (x - H @ belief.mean)
-    return update, Filtered(belief.mean + update.gain @ w, w, w / update.variances)
+    return update, Filtered(belief.mean + update.gain @ w, w)
 
 
 def filter_in_parallel(chain: Chain, factors: Factors) -> tuple[Schedule[Update], Filtered]:
@@ -71,7 +71,7 @@ def filter_in_parallel(chain: Chain, factors: Factors) -> tuple[Schedule[Update]
             retained(update, H) @ A,
             filtered.means,
             update.cov,
-            seen.T @ filtered.scaled_innovations,
+            seen.T @ (filtered.innovations / update.variances),
             J,
         )
 
@@ -94,12 +94,11 @@ def adjoints_in_parallel(
         return M @ later[0], matvec(M, later[1]) + r, M @ later[2] @ M.mT + N
 
     own = (EH.mT / updates.variances[:, None]) @ EH
-    steps = (A @ jax.vmap(retained)(updates, H)).mT, matvec(EH.mT, filtered.scaled_innovations), own
+    scaled = filtered.innovations / updates.variances
+    steps = (A @ jax.vmap(retained)(updates, H)).mT, matvec(EH.mT, scaled), own
     _, r, N = jax.lax.associative_scan(compose, steps, reverse=True)
     ahead = matvec(A.mT, leaving(r, 1))
-    pulls = matvec(
-        updates.decorrelator.mT, filtered.scaled_innovations - matvec(updates.gain.mT, ahead)
-    )
+    pulls = matvec(updates.decorrelator.mT, scaled - matvec(updates.gain.mT, ahead))
     return Adjoints(filtered.means + matvec(updates.cov, ahead), r, pulls), symmetrize(N)
 
 

@@ -9,6 +9,7 @@ The initial mean and covariance take the places of b[0] and Q[0].
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,9 +19,18 @@ from jax import Array
 from ssm_ppl.filtering.backward import Adjoints, step_curvature
 from ssm_ppl.filtering.chain import Chain, Factors, at_step, leaving
 from ssm_ppl.filtering.forward import Update
-from ssm_ppl.filtering.linalg import diagonal, matmul, matvec, outer, sandwich, summed_outer
+from ssm_ppl.filtering.linalg import (
+    diagonal,
+    matmul,
+    matvec,
+    outer,
+    sandwich,
+    summed_outer,
+    through_triangle,
+)
 from ssm_ppl.filtering.observations import Observations, to_ndim
 from ssm_ppl.filtering.recursion import Schedule, steps, sum_backward
+from ssm_ppl.filtering.residuals import Residuals
 
 
 def chain_score(
@@ -44,11 +54,19 @@ def chain_score(
         entry = N, matmul(NA, update.cov), collect(update, ahead)
         return step_curvature(ahead, update, at_step(factors.loadings, t)), entry
 
+    def summing(carry: tuple[Array, Array, Array], t: Array) -> tuple[tuple, Any]:
+        earlier, (N, NAP, collected) = step(carry[0], t)
+        return (earlier, carry[1] + N, carry[2] + NAP), collected
+
     start = jnp.zeros_like(chain.initial_cov)
     if curvatures is not None:
         N0, (N, NAP, collected) = (
             curvatures[0],
             jax.vmap(step)(leaving(curvatures), steps(num_steps))[1],
+        )
+    elif updates.settled is None and A.ndim == chain.noise_cov.ndim == 2:
+        (N0, N, NAP), collected = jax.lax.scan(
+            summing, (start,) * 3, steps(num_steps), reverse=True
         )
     elif updates.settled is None:
         N0, (N, NAP, collected) = jax.lax.scan(step, start, steps(num_steps), reverse=True)
@@ -80,14 +98,25 @@ def score(
     factors: Factors,
     updates: Schedule[Update],
     adjoints: Adjoints,
-    curvatures: Array | None = None,
+    curvatures: Array | None,
+    residuals: Residuals | None,
 ) -> tuple[Chain, Observations]:
-    """The gradient in the chain and in the observation model, each shaped as its argument."""
-    collect = smoothed_cov if data.collapses else _disturbance_terms
+    """The gradient in the chain and in the observation model, each shaped as its argument.
+
+    Data that collapses comes with its `residuals` at the smoothed means.
+    """
+    collect = _disturbance_terms if residuals is None else smoothed_cov
     in_chain, collected = chain_score(chain, factors, updates, adjoints, collect, curvatures)
-    from_terms = _score_from_moments if data.collapses else _score_from_disturbances
-    pulls, in_loadings, in_noise = from_terms(data, adjoints, collected)
-    in_bias = to_ndim(pulls, data.bias.ndim)
+    if residuals is None:
+        pulls, in_loadings, in_noise = _score_from_disturbances(data, adjoints, collected)
+    else:
+        pulls, in_loadings, in_noise = _score_from_moments(
+            data, adjoints.means, collected, residuals
+        )
+    if residuals and data.bias.ndim == data.noise.ndim == 1:
+        in_bias = residuals.sums / data.noise
+    else:
+        in_bias = to_ndim(pulls, data.bias.ndim)
     return in_chain, replace(
         data, loadings=in_loadings, bias=in_bias, noise=in_noise, values=-pulls, seen=None
     )
@@ -112,25 +141,21 @@ def _score_from_disturbances(
 
 
 def _score_from_moments(
-    data: Observations, adjoints: Adjoints, covs: Array
+    data: Observations, means: Array, covs: Array, residuals: Residuals
 ) -> tuple[Array, Array, Array]:
     """Fisher's identity: the expected gradient of log p(y | z)."""
-    C, precision = data.loadings, 1 / data.noise
-    errors = data.errors(adjoints.means)
+    C, precision, errors = data.loadings, 1 / data.noise, residuals.errors
     if C.ndim == 3 or precision.ndim == 2:
         CV = data.where_seen(jnp.ones_like(errors))[..., None] * (C @ covs.mT)
-        cross = to_ndim((outer(errors, adjoints.means) - CV) * precision[..., None], C.ndim)
+        cross = to_ndim((outer(errors, means) - CV) * precision[..., None], C.ndim)
     else:
-        totals = (
-            to_ndim(covs, 2)
-            if data.seen is None
-            else summed_outer(data.seen.astype(C.dtype), covs.reshape(len(covs), -1)).reshape(
-                -1, *covs.shape[1:]
-            )
-        )
+        if data.seen is None:
+            totals = to_ndim(covs, 2)
+        else:
+            totals = through_triangle(partial(summed_outer, data.seen.astype(C.dtype)), covs)
         CV = matvec(totals, C)
-        cross = (summed_outer(errors, adjoints.means) - CV) * precision[:, None]
-    squares = data.squares(adjoints.means) + to_ndim((CV * C).sum(-1), precision.ndim)
+        cross = (residuals.products - CV) * precision[:, None]
+    squares = residuals.squares + to_ndim((CV * C).sum(-1), precision.ndim)
     return errors * precision, cross, precision * (precision * squares - data.counts()) / 2
 
 

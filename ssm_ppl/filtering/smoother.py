@@ -8,9 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from ssm_ppl.filtering.backward import retained, smooth_means, step_curvature
+from ssm_ppl.filtering.backward import smooth_means, step_curvature
 from ssm_ppl.filtering.chain import Chain, Factors, at_step, leaving
-from ssm_ppl.filtering.forward import Update, factor_terms, filter_covariances, filter_means
+from ssm_ppl.filtering.forward import (
+    Update,
+    factor_cells,
+    filter_covariances,
+    filter_means,
+    retained,
+)
 from ssm_ppl.filtering.linalg import (
     decorrelate,
     diagonal,
@@ -28,7 +34,7 @@ class Smoothed(NamedTuple):
     means: Array  # (T, K)
     covs: Array  # (T, K, K)
     lag_covs: Array  # (T, K, K): Cov(z[t], z[t-1]), zero at step 0
-    log_normalizer: Array  # the sum of `factor_terms`
+    log_normalizer: Array  # the sum of `factor_cells`
 
 
 def smoothed_means(chain: Chain, factors: Factors, updates: Schedule[Update]) -> Array:
@@ -53,7 +59,7 @@ def smooth(chain: Chain, factors: Factors) -> Smoothed:
     spread = solve_triangular(root, jnp.eye(len(F), dtype=F.dtype), lower=True).T
     delta = spread @ (spread.T @ (F.T @ adjoints.states[0]))
     at_mode = chain._replace(initial_mean=chain.initial_mean + F @ delta)
-    terms = factor_terms(updates, filter_means(at_mode, factors, updates))
+    terms = factor_cells(updates, filter_means(at_mode, factors, updates))
     scattered = X @ spread
     earlier = jnp.concatenate([jnp.zeros_like(scattered[:1]), scattered[:-1]])
     return Smoothed(

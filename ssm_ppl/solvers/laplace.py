@@ -132,8 +132,8 @@ class Laplace(Solver):
         broken = ~jnp.isfinite(
             self.problem.log_cells(self.problem.predictor(self.mode.states))
         ).all(-1)
-        broken |= ~broken.any(-1, keepdims=True)
-        return self._batched(broken & ~self.mode.converged[:, None])
+        lost = ~self.mode.converged[:, None] & ~broken.any(-1, keepdims=True)
+        return self._batched(broken | lost)
 
     def _leave_one_out(self) -> Array:
         """The stand-in's term, times the posterior mean of the true density over the stand-in."""
