@@ -16,6 +16,11 @@ def require_positive(name: str, value: Any, allow_zero: bool = False) -> None:
         raise ValueError(f"{name} must be a {kind} number, but is {value!r}.")
 
 
+def require_probability(name: str, value: Any) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise ValueError(f"{name} must lie between 0 and 1, but is {value!r}.")
+
+
 def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if value not in list(choices):
         raise ValueError(

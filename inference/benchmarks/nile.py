@@ -65,10 +65,8 @@ def nile():
         with tempfile.TemporaryDirectory() as folder:
             file, began = Path(folder) / "draws.npz", time.perf_counter()
             subprocess.run([sys.executable, "-m", __name__, name, file], check=True)
-            seconds, draws = (
-                time.perf_counter() - began,
-                [x.reshape(4, -1) for x in np.load(file).values()],
-            )
+            seconds = time.perf_counter() - began
+            draws = [x.reshape(4, -1) for x in np.load(file).values()]
         effective = min(float(az.ess(x)) for x in draws)
         rates.append(effective / seconds)
         medians.append(sorted(np.median(x) for x in draws))

@@ -49,10 +49,8 @@ def sweeps():
     check("EM iteration", times[1] / times[0], least=5, note=milliseconds(*times))
 
     kernel = ssm.infer.BlockedGibbs(ssm.zoo.lds(SIZE, obs_noise="full"))
-    state, sweep = (
-        kernel.init(jax.random.key(0), 0, None, (y,), {}),
-        jax.jit(lambda s: kernel.sample(s, (y,), {})),
-    )
+    state = kernel.init(jax.random.key(0), 0, None, (y,), {})
+    sweep = jax.jit(lambda s: kernel.sample(s, (y,), {}))
     (our_time,) = side_by_side(lambda: sweep(state))
 
     def peer_run(count):

@@ -23,12 +23,11 @@ INTERVAL = 0.9
 def invariants(sites):
     """Quantities that no change of the state's basis alters. Sites may have leading axes."""
     A, C, d = sites["transition"], sites["loadings"], sites["obs_bias"]
-    shocks = C @ sites.get("state_noise_cov", np.eye(A.shape[-1])) @ C.mT
+    Q = sites.get("state_noise_cov", np.eye(A.shape[-1]))
+    shocks = C @ Q @ C.mT
     found = {
         "trace of A": np.linalg.trace(A),
-        "(C A Q Cᵀ)₀₁": (C @ A @ sites.get("state_noise_cov", np.eye(A.shape[-1])) @ C.mT)[
-            ..., 0, 1
-        ],
+        "(C A Q Cᵀ)₀₁": (C @ A @ Q @ C.mT)[..., 0, 1],
         "(C Q Cᵀ)₀₀": shocks[..., 0, 0],
         "(C Q Cᵀ)₁₂": shocks[..., 1, 2],
         "first mean": (np.matvec(C, sites["initial_mean"]) + d)[..., 0],
@@ -65,10 +64,8 @@ def ranks(model, count, **options):
         )
         for kind, values in kinds.items():
             for name, draws in invariants(values).items():
-                draws, true = (
-                    draws.ravel()[:: draws.size // NUM_RANKED][:NUM_RANKED],
-                    invariants(truth)[name],
-                )
+                draws = draws.ravel()[:: draws.size // NUM_RANKED][:NUM_RANKED]
+                true = invariants(truth)[name]
                 rank = (draws < true).sum() + rng.random() * (1 + (draws == true).sum())
                 found.setdefault(kind, {}).setdefault(name, []).append(rank / (NUM_RANKED + 1))
     return found

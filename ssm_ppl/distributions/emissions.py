@@ -21,8 +21,7 @@ from ssm_ppl.distributions.arguments import (
 from ssm_ppl.distributions.functions import output_size
 from ssm_ppl.distributions.gaussian import draw_noise, inverse_root, noise_log_prob, require_density
 from ssm_ppl.filtering.chain import Gaussian, at_step
-from ssm_ppl.filtering.expansion import eigen_root
-from ssm_ppl.filtering.linalg import diagonal, matvec
+from ssm_ppl.filtering.linalg import diagonal, eigen_root, matvec
 from ssm_ppl.filtering.observations import LOG_2PI, fill_gaps
 from ssm_ppl.filtering.recursion import steps
 from ssm_ppl.filtering.rules import normal_points

@@ -11,11 +11,9 @@ from numpyro.distributions.transforms import Transform
 
 from ssm_ppl.distributions.arguments import Shape, as_float, first_index, is_concrete
 from ssm_ppl.distributions.emissions import Emission, GaussianNoiseEmission, split_gaps
-from ssm_ppl.distributions.glm import gaussian_average
 from ssm_ppl.filtering.chain import Gaussian
-from ssm_ppl.filtering.expansion import eigen_root
-from ssm_ppl.filtering.linalg import matvec, outer
-from ssm_ppl.filtering.rules import normal_points
+from ssm_ppl.filtering.linalg import eigen_root, matvec, outer
+from ssm_ppl.filtering.rules import gaussian_average, normal_points
 
 
 class FlowEmission(Emission):
@@ -180,3 +178,7 @@ class _Bijection(Transform):
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
         return (self.bijection,), (("bijection",), {})
+
+
+def inner_emission(emission: Emission) -> Emission:
+    return emission.emission if isinstance(emission, FlowEmission) else emission

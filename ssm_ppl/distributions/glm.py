@@ -20,21 +20,7 @@ from ssm_ppl.distributions.emissions import (
     split_gaps,
 )
 from ssm_ppl.filtering.chain import Gaussian, at_step
-from ssm_ppl.filtering.rules import hermite_nodes
-
-QUADRATURE_ORDER = 20
-
-
-def gaussian_average(function: Callable[[Array], Any], mean: Array, variance: Array) -> Any:
-    """E[function(η)] for independent η ~ N(mean, variance), by Gauss-Hermite quadrature."""
-    sd = jnp.sqrt(variance + jnp.finfo(mean.dtype).tiny ** 0.25)
-
-    def add(total: Any, node: tuple[Array, ...]) -> tuple[Any, None]:
-        value = function(mean + sd * node[0])
-        return jax.tree.map(lambda sum, term: sum + node[1] * term, total, value), None
-
-    nodes = tuple(map(as_float, hermite_nodes(QUADRATURE_ORDER)))
-    return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, function(mean)), nodes)[0]
+from ssm_ppl.filtering.rules import gaussian_average
 
 
 class GLMEmission(LinearEmission):

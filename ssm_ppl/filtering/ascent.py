@@ -11,7 +11,7 @@ MAX_HALVINGS = 60
 
 
 class _Search(NamedTuple):
-    count: Array  # of the sizes tried; at -1, the height is still to be measured
+    tried: Array  # how many sizes; at -1, the height is still to be measured
     height: Array
     size: Array
     reached: Array
@@ -28,17 +28,17 @@ def backtrack(
     """
 
     def attempt(search: _Search) -> _Search:
-        measuring = search.count < 0
-        size = jnp.where(search.accepted | (search.count < 1), search.size, search.size / 2)
+        measuring = search.tried < 0
+        size = jnp.where(search.accepted | (search.tried < 1), search.size, search.size / 2)
         reached = merit(jnp.where(measuring, 0, size))
         climbed = ~measuring & (reached >= search.height) & jnp.isfinite(reached)
         height = jnp.where(measuring, reached, search.height)
-        return _Search(search.count + 1, height, size, reached, search.accepted | climbed)
+        return _Search(search.tried + 1, height, size, reached, search.accepted | climbed)
 
     known = jnp.zeros(jnp.shape(trusted)) if height is None else height
     count, accepted = jnp.int32(-(height is None)), jnp.broadcast_to(trusted, known.shape)
     found = jax.lax.while_loop(
-        lambda search: ~search.accepted.all() & (search.count < MAX_HALVINGS),
+        lambda search: ~search.accepted.all() & (search.tried < MAX_HALVINGS),
         attempt,
         _Search(count, known, jnp.ones_like(known), known, accepted),
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssm_ppl.filtering.chain import Chain, Factors, factors_from_information
-from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, matmul, matvec, symmetrize
+from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, eigen_root, matmul, matvec
 from ssm_ppl.filtering.observations import apply_loadings
 from ssm_ppl.filtering.smoother import Smoothed, smooth
 
@@ -57,12 +57,6 @@ def posterior_chain(smoothed: Smoothed) -> tuple[Array, Array]:
     inverse = jnp.linalg.pinv(earlier * unit * unit.mT, hermitian=True) * unit * unit.mT
     gains = matmul(smoothed.lag_covs, inverse)
     return gains, eigen_root(smoothed.covs - matmul(gains, smoothed.lag_covs.mT))
-
-
-def eigen_root(cov: Array) -> Array:
-    """A root of a covariance that rounding may have left slightly indefinite."""
-    variances, axes = jnp.linalg.eigh(symmetrize(cov))
-    return axes * jnp.sqrt(jnp.maximum(variances, 0))[..., None, :]
 
 
 def sample_from_moments(key: Array, smoothed: Smoothed) -> Array:

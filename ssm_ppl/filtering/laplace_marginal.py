@@ -23,7 +23,7 @@ from ssm_ppl.filtering.expansion import differentiable_factors, log_factors
 from ssm_ppl.filtering.forward import Update, factor_cells, filter_covariances, filter_means
 from ssm_ppl.filtering.laplace import Problem, elementwise_jvp, expand, expansion_factors
 from ssm_ppl.filtering.linalg import back_substitute, diagonal
-from ssm_ppl.filtering.observations import apply_loadings, projected_variances
+from ssm_ppl.filtering.observations import projected_variances, pull_back
 from ssm_ppl.filtering.recursion import Schedule, in_turn
 from ssm_ppl.filtering.score import chain_score, smoothed_cov
 from ssm_ppl.filtering.smoother import smoothed_means
@@ -111,7 +111,7 @@ def skew_response(
     chain: Chain, C: Array, factors: Factors, updates: Schedule[Update], third: Array, covs: Array
 ) -> Adjoints:
     """The adjoints whose means are z̃, to first order the posterior mean less the mode."""
-    tilt = apply_loadings(C.mT, third * projected_variances(C, covs)) / 2
+    tilt = pull_back(C, third * projected_variances(C, covs)) / 2
     # The tilt lies in the range of the loadings H, so it can enter as data x with HᵀR⁻¹x = s.
     size = tilt.shape[-1]
     values = diagonal(factors.noise_cov)[..., :size] * _forward_substitute(

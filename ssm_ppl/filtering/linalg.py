@@ -157,3 +157,16 @@ def through_triangle(linear: Callable[[Array], Array], matrices: Array) -> Array
     places = np.zeros((size, size), int)
     places[rows, columns] = places[columns, rows] = np.arange(len(rows))
     return linear(matrices.reshape(len(matrices), -1)[:, rows * size + columns])[:, places]
+
+
+def eigen_root(cov: Array) -> Array:
+    """A root of a covariance that rounding may have left slightly indefinite."""
+    variances, axes = jnp.linalg.eigh(symmetrize(cov))
+    return axes * jnp.sqrt(jnp.maximum(variances, 0))[..., None, :]
+
+
+def sum_to(array: Array, shape: tuple[int, ...]) -> Array:
+    """Undo broadcasting, by summing."""
+    array = jnp.broadcast_to(array, jnp.broadcast_shapes(jnp.shape(array), shape))
+    array = array.sum(tuple(range(array.ndim - len(shape))))
+    return array.sum(tuple(i for i, size in enumerate(shape) if size == 1), keepdims=True)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from ssm_ppl.filtering.linalg import back_substitute, matmul, psd_root, sandwich
 Function = Callable[[Array], Array]
 
 MAX_GRID_POINTS = 100_000
+QUADRATURE_ORDER = 20
 
 
 class Moments(NamedTuple):
@@ -116,3 +117,15 @@ def normal_points(size: int) -> np.ndarray:
     half = qmc.MultivariateNormalQMC(np.zeros(size), rng=0).random(count)
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / count)).T
     return np.vstack([half, -half])
+
+
+def gaussian_average(function: Callable[[Array], Any], mean: Array, variance: Array) -> Any:
+    """E[function(η)] for independent η ~ N(mean, variance), by Gauss-Hermite quadrature."""
+    sd = jnp.sqrt(variance + jnp.finfo(mean.dtype).tiny ** 0.25)
+
+    def add(total: Any, node: tuple[Array, ...]) -> tuple[Any, None]:
+        value = function(mean + sd * node[0])
+        return jax.tree.map(lambda sum, term: sum + node[1] * term, total, value), None
+
+    nodes = tuple(jnp.asarray(x, sd.dtype) for x in hermite_nodes(QUADRATURE_ORDER))
+    return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, function(mean)), nodes)[0]

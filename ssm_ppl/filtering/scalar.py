@@ -17,11 +17,9 @@ from ssm_ppl.filtering.recursion import steps
 def solve_scalar(chain: Chain, precision: Array, shift: Array) -> tuple[Array, Array, Array]:
     """The smoothed path z under exp(hz - ½ Jz²), its pulls h - Jz, and whether it is a maximum."""
     J, h, times = precision[:, 0], shift, steps(len(shift))
-    A, b, Q = (
-        leaving(chain.transition)[..., 0],
-        leaving(chain.bias, 1),
-        leaving(chain.noise_cov)[..., 0],
-    )
+    A = leaving(chain.transition)[..., 0]
+    b = leaving(chain.bias, 1)
+    Q = leaving(chain.noise_cov)[..., 0]
 
     def advance(belief: tuple[Array, Array], t: Array) -> tuple[tuple, tuple]:
         (m, P), (a, offset, q, j, pull) = belief, (at_step(x, t, 1) for x in (A, b, Q, J, h))

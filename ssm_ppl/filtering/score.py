@@ -60,10 +60,8 @@ def chain_score(
 
     start = jnp.zeros_like(chain.initial_cov)
     if curvatures is not None:
-        N0, (N, NAP, collected) = (
-            curvatures[0],
-            jax.vmap(step)(leaving(curvatures), steps(num_steps))[1],
-        )
+        N0 = curvatures[0]
+        N, NAP, collected = jax.vmap(step)(leaving(curvatures), steps(num_steps))[1]
     elif updates.settled is None and A.ndim == chain.noise_cov.ndim == 2:
         (N0, N, NAP), collected = jax.lax.scan(
             summing, (start,) * 3, steps(num_steps), reverse=True

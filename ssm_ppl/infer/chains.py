@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssm_ppl.infer.kernel import Chain
+from ssm_ppl.infer.kernel import MarkovChain
 from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.infer.reading import Values
@@ -22,13 +22,13 @@ CHUNK, CHUNK_SECONDS = 64, 0.5
 
 
 @partial(jax.jit, static_argnums=0)
-def _start(chain: Chain, program: Program, values: Any, key: Array) -> Any:
+def _start(chain: MarkovChain, program: Program, values: Any, key: Array) -> Any:
     return chain.start(program, values, key)
 
 
 @partial(jax.jit, static_argnums=0)
 def _advance(
-    chain: Chain, program: Program, state: Any, count: Array, thinning: Array
+    chain: MarkovChain, program: Program, state: Any, count: Array, thinning: Array
 ) -> tuple[Any, Any]:
     def record(state: Any) -> tuple[Values, Values]:
         return chain.values(program, state), chain.statistics(state)
@@ -50,7 +50,7 @@ def num_cores() -> int:
 
 
 def run_chains(
-    chain: Chain,
+    chain: MarkovChain,
     program: Program,
     starts: list[Any],
     key: Array,

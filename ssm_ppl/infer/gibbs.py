@@ -15,7 +15,7 @@ from ssm_ppl.infer.kernel import ProgramKernel
 from ssm_ppl.infer.mstep.engine import Recipe, prepare
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
 from ssm_ppl.infer.mstep.numerical import complete_log_likelihood
-from ssm_ppl.infer.mstep.sparsity import Schedule
+from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
 from ssm_ppl.infer.mstep.statistics import States
 from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.reading import Values, unconstrain
@@ -57,10 +57,8 @@ class GibbsChain:
         return GibbsState(sampled, params, jnp.array(False), nuts, jnp.zeros((), int), key)
 
     def step(self, program: Program, state: GibbsState) -> GibbsState:
-        recipe, (key, path_key, sweep_key, nuts_key) = (
-            self.recipe,
-            jax.random.split(state.rng_key, 4),
-        )
+        recipe = self.recipe
+        key, path_key, sweep_key, nuts_key = jax.random.split(state.rng_key, 4)
         estimate = Estimate(state.z | state.params, {}, {})
         reading = program.read(estimate.values)
         states = {
@@ -126,7 +124,7 @@ class BlockedGibbs(ProgramKernel):
 
     def build(self, setup: Setup, num_warmup: int) -> GibbsChain:
         burn_in = num_warmup // 2 if self.burn_in is None else self.burn_in
-        recipe = prepare(setup, Extraction.DRAW, self.rotate, Schedule(burn_in))
+        recipe = prepare(setup, Extraction.DRAW, self.rotate, IndicatorSchedule(burn_in))
         if self.burn_in is not None and not recipe.plan.indicators:
             raise ValueError("burn_in applies only to a model with spike-and-slab priors.")
         if burn_in > num_warmup:

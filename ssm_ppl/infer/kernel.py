@@ -11,7 +11,8 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from ssm_ppl.handlers.marginalize import Marginalized
-from ssm_ppl.infer.program import Program, known_numbers
+from ssm_ppl.infer.binding import known_numbers
+from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.reading import Values
 from ssm_ppl.infer.start import Setup, set_up
 from ssm_ppl.solvers.choice import automatic
@@ -25,7 +26,7 @@ def fixed_params_message(names: list[str]) -> str:
     )
 
 
-class Chain(Protocol):
+class MarkovChain(Protocol):
     """The pure functions of one Markov chain. Being hashable, it can key compiled code."""
 
     def start(self, program: Program, values: Any, key: Array) -> Any: ...
@@ -56,7 +57,7 @@ class ProgramKernel(MCMCKernel):
             self._model if is_handled else Marginalized(self._model, automatic, type(self).__name__)
         )
 
-    def build(self, setup: Setup, num_warmup: int) -> Chain:
+    def build(self, setup: Setup, num_warmup: int) -> MarkovChain:
         raise NotImplementedError
 
     def init(

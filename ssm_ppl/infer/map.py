@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
-from ssm_ppl.infer.target import Problem, ValueAndGradient, equilibrate
+from ssm_ppl.infer.target import FlatModel, Frame, ValueAndGradient, equilibrate
 
 FIRST_ROUND = 30
 MEMORY = 30
+# Steps before sampling: enough to reach the bulk, too few to fall down a funnel.
+APPROACH_STEPS = 30
 
 
 class Ascent(NamedTuple):
@@ -23,13 +25,13 @@ class Ascent(NamedTuple):
 
 def climb(
     evaluate: ValueAndGradient,
-    problem: Problem,
+    flat: FlatModel,
     max_iter: int,
     tol: float,
     report: Callable[[float], None] | None = None,
 ) -> Ascent:
     """Run in rounds of growing length, and measure the scales again after each."""
-    point, scale, length, stalled = problem.start, problem.rough_scale, FIRST_ROUND, False
+    point, scale, length, stalled = flat.start, flat.rough_scale, FIRST_ROUND, False
     history = [evaluate(point)[0]]
 
     def record(vector: np.ndarray, value: float) -> None:
@@ -41,7 +43,7 @@ def climb(
 
     try:
         while True:
-            scale = equilibrate(evaluate, point, scale, problem.is_logarithmic)
+            scale = equilibrate(evaluate, point, scale, flat.is_logarithmic)
             height, gradient = evaluate(point)
             slope = float(np.abs(gradient * scale).max())
             # A line search cannot see gains below the rounding of the objective.
@@ -63,6 +65,12 @@ def climb(
         if report is None:
             raise
         return Ascent(point, scale, history, np.nan, False, interrupted=True)
+
+
+def approach(evaluate: ValueAndGradient, flat: FlatModel) -> Frame:
+    """Coordinates centred in the bulk of the posterior, and scaled to its curvature."""
+    ascent = climb(evaluate, flat, APPROACH_STEPS, tol=0.1)
+    return Frame(ascent.point, ascent.scale, flat.fixed)
 
 
 def _run_lbfgs(

@@ -176,3 +176,8 @@ def require_continuous(reading: Reading, engine: str) -> None:
                 f'{engine} cannot move the discrete site "{name}". For spike-and-slab priors, use '
                 'method="gibbs", "vbem" or "em".'
             )
+
+
+def has_prior(reading: Reading, name: str, *kinds: type) -> bool:
+    site = reading.trace.get(name, {"type": "param"})
+    return site["type"] == "sample" and site["scale"] is None and type(reading.prior(name)) in kinds

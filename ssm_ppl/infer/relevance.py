@@ -8,7 +8,8 @@ from jax import Array
 from jax.scipy.special import gammaln
 from numpyro.distributions import Gamma
 
-from ssm_ppl.infer.reading import Reading
+from ssm_ppl.filtering.linalg import sum_to
+from ssm_ppl.infer.reading import Reading, has_prior
 from ssm_ppl.infer.roles import Use
 
 
@@ -17,13 +18,6 @@ class Relevance(NamedTuple):
 
     site: str
     weights: tuple[str, ...]
-
-
-def sum_to(array: Array, shape: tuple[int, ...]) -> Array:
-    """Undo broadcasting, by summing."""
-    array = jnp.broadcast_to(array, jnp.broadcast_shapes(jnp.shape(array), shape))
-    array = array.sum(tuple(range(array.ndim - len(shape))))
-    return array.sum(tuple(i for i, size in enumerate(shape) if size == 1), keepdims=True)
 
 
 def find_relevances(reading: Reading, uses: Mapping[str, list[Use]]) -> tuple[Relevance, ...]:
@@ -35,11 +29,6 @@ def find_relevances(reading: Reading, uses: Mapping[str, list[Use]]) -> tuple[Re
         and all(use.direct and use.argument == "precision" for use in uses[name])
         and all(reading.prior(use.user).noise_cov is None for use in uses[name])
     )
-
-
-def has_prior(reading: Reading, name: str, *kinds: type) -> bool:
-    site = reading.trace.get(name, {"type": "param"})
-    return site["type"] == "sample" and site["scale"] is None and type(reading.prior(name)) in kinds
 
 
 def precision_posterior(

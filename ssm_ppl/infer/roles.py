@@ -8,12 +8,12 @@ import jax
 from numpyro.distributions import BernoulliProbs
 
 from ssm_ppl.distributions.arguments import SequenceDistribution
+from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.handlers.dependence import density_inputs, sources
 from ssm_ppl.handlers.reader import Trace, unwrap
 from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.reading import Reading, base_of, scale_of
 from ssm_ppl.priors.conjugate import ConjugateNormal
-from ssm_ppl.solvers.path import inner_emission
 
 OTHER = "other"
 

@@ -13,10 +13,11 @@ from numpyro.distributions.transforms import biject_to
 
 from ssm_ppl.distributions.arguments import is_concrete
 from ssm_ppl.handlers.reader import Message
+from ssm_ppl.infer.binding import bind, known_numbers
 from ssm_ppl.infer.guess import guess_arguments
-from ssm_ppl.infer.program import Program, bind, known_numbers
-from ssm_ppl.infer.reading import Reading, Values, feasible_value, support_of
-from ssm_ppl.infer.relevance import expected_precisions, find_relevances, has_prior
+from ssm_ppl.infer.program import Program
+from ssm_ppl.infer.reading import Reading, Values, feasible_value, has_prior, support_of
+from ssm_ppl.infer.relevance import expected_precisions, find_relevances
 from ssm_ppl.infer.roles import Use, find_uses
 from ssm_ppl.solvers.laplace import Laplace
 

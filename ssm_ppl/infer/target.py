@@ -60,7 +60,7 @@ def _value_and_gradient(
     return jax.value_and_grad(partial(target.log_density, program, fixed))(vector)
 
 
-class Problem(NamedTuple):
+class FlatModel(NamedTuple):
     target: Target
     fixed: Values
     start: np.ndarray
@@ -68,13 +68,11 @@ class Problem(NamedTuple):
     rough_scale: np.ndarray
 
 
-def pose(
+def flatten_model(
     reading: Reading, names: tuple[str, ...], jacobian: bool, collapsed: tuple[Relevance, ...] = ()
-) -> Problem:
-    free, sites = (
-        {k: np.asarray(x) for k, x in unconstrain(reading, names).items()},
-        reading.free_sites(),
-    )
+) -> FlatModel:
+    free = {k: np.asarray(x) for k, x in unconstrain(reading, names).items()}
+    sites = reading.free_sites()
     logarithmic, sizes = [], []
     for name, value in free.items():
         if not np.isfinite(value).all():
@@ -93,7 +91,7 @@ def pose(
     target = Target(tuple((name, value.shape) for name, value in free.items()), jacobian, collapsed)
     fixed = {name: value for name, value in reading.values().items() if name not in names}
     start = np.concatenate([value.ravel() for value in free.values()])
-    return Problem(target, fixed, start, np.concatenate(logarithmic), np.concatenate(sizes))
+    return FlatModel(target, fixed, start, np.concatenate(logarithmic), np.concatenate(sizes))
 
 
 def equilibrate(

@@ -7,6 +7,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
+from ssm_ppl.validation import require_probability
+
 DATA_COLOR = "0.25"
 
 
@@ -29,8 +31,7 @@ def times(array: xr.DataArray | xr.Dataset, dim: Any) -> np.ndarray:
 
 def half_width(prob: float) -> float:
     """Of a central normal interval, in standard deviations."""
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1, but is {prob!r}.")
+    require_probability("prob", prob)
     return float(ndtri((1 + prob) / 2))
 
 

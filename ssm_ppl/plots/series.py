@@ -14,6 +14,7 @@ from ssm_ppl.plots.canvas import (
     pick,
     times,
 )
+from ssm_ppl.validation import require_probability
 from ssm_ppl.workflow import Fit
 from ssm_ppl.workflow.calendar import is_temporal
 
@@ -104,7 +105,7 @@ def forecast(
         label="data",
     )
     for rank, prob in enumerate(sorted(probs, reverse=True)):
-        half_width(prob)
+        require_probability("Each of probs", prob)
         band = np.quantile(ahead["draws"], [(1 - prob) / 2, (1 + prob) / 2], axis=0)
         ax.fill_between(
             after,

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from ssm_ppl.distributions.arguments import first_index
+from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.solvers.beliefs import Belief
-from ssm_ppl.solvers.path import Path, inner_emission
+from ssm_ppl.solvers.path import Path
 from ssm_ppl.validation import FitWarning
 
 SolverFactory = Callable[..., "Solver"]
@@ -32,7 +33,7 @@ class Solver:
     monte_carlo: ClassVar[bool] = False
 
     def __init__(self, path: Path, key: Array | None = None) -> None:
-        self.path, self._log_det = path.unwarped()
+        self.path, self.log_det = path.unwarped()
         self.key = jax.random.key(0) if key is None and self.monte_carlo else key
 
     @classmethod
@@ -45,18 +46,18 @@ class Solver:
         return None
 
     def log_likelihood(self) -> Array:
-        total = self._log_likelihood() + self._log_det.sum(-1)
+        total = self._log_likelihood() + self.log_det.sum(-1)
         total = jnp.where(self.path.missing_inputs(), jnp.nan, total)
         return jnp.where(self.path.dynamics.is_proper(), total, -jnp.inf)
 
     def step_terms(self) -> Array:
         """log p(y[t] | y[:t])."""
-        return self._step_terms() + self._log_det
+        return self._step_terms() + self.log_det
 
     def leave_one_out(self) -> Array | None:
         """log p(y[t] | every other step), or None if this solver cannot give it."""
         terms = self._leave_one_out()
-        return None if terms is None else terms + self._log_det
+        return None if terms is None else terms + self.log_det
 
     def trouble(self) -> Array:
         """The steps at which the solver failed."""

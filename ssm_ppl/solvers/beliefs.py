@@ -8,8 +8,7 @@ from jax import Array
 
 from ssm_ppl.distributions.emissions import Emission, GaussianEmission
 from ssm_ppl.filtering.chain import Gaussian
-from ssm_ppl.filtering.expansion import eigen_root
-from ssm_ppl.filtering.linalg import diagonal, matvec, outer
+from ssm_ppl.filtering.linalg import diagonal, eigen_root, matvec, outer
 
 # Draws behind the correlations between channels, where they have no closed form.
 CORRELATION_DRAWS = 1000

@@ -43,11 +43,9 @@ class EnsembleKalman(Solver):
         seed: int = 0,
     ) -> None:
         super().__init__(path, jax.random.key(seed))
-        self.num_members, self.inflation, self.taper = (
-            num_members,
-            inflation,
-            self._taper(localization),
-        )
+        self.num_members = num_members
+        self.inflation = inflation
+        self.taper = self._taper(localization)
         self.lag = lag
         for site in self.path.observed:
             require_density(site.emission)

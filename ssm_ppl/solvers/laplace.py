@@ -15,7 +15,7 @@ from ssm_ppl.distributions.batching import flatten, over_batch, unflatten
 from ssm_ppl.distributions.emissions import LinearEmission, StepDensity
 from ssm_ppl.filtering import laplace, smoother
 from ssm_ppl.filtering.chain import Chain, Factors, Gaussian
-from ssm_ppl.filtering.expansion import eigen_root, sample_from_moments
+from ssm_ppl.filtering.expansion import sample_from_moments
 from ssm_ppl.filtering.forward import filter_covariances
 from ssm_ppl.filtering.laplace_filter import laplace_filter
 from ssm_ppl.filtering.laplace_marginal import (
@@ -24,7 +24,7 @@ from ssm_ppl.filtering.laplace_marginal import (
     skew_response,
     third_derivatives,
 )
-from ssm_ppl.filtering.linalg import matvec
+from ssm_ppl.filtering.linalg import eigen_root, matvec
 from ssm_ppl.filtering.nonlinear import FilterRun
 from ssm_ppl.filtering.prior import prior_moments
 from ssm_ppl.filtering.recursion import in_turn
@@ -148,10 +148,8 @@ class Laplace(Solver):
     @cached_property
     def _run(self) -> FilterRun:
         def one(index: Index) -> FilterRun:
-            density, chain = (
-                joint_step_density(self.path, index),
-                self.path.dynamics.sequence(index).chain(),
-            )
+            density = joint_step_density(self.path, index)
+            chain = self.path.dynamics.sequence(index).chain()
             return laplace_filter(chain, lambda z, t: density(z[None], t)[0], self.path.num_steps)
 
         return over_batch(one, self.path.batch_shape)

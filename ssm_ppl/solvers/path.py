@@ -14,7 +14,7 @@ from jax import Array
 from ssm_ppl.distributions.arguments import Index, Shape, as_float, is_concrete, take, until_last
 from ssm_ppl.distributions.batching import flatten, unflatten
 from ssm_ppl.distributions.dynamics import Dynamics
-from ssm_ppl.distributions.emissions import Emission, require_inputs
+from ssm_ppl.distributions.emissions import require_inputs
 from ssm_ppl.distributions.flow import FlowEmission
 from ssm_ppl.filtering.recursion import in_turn
 
@@ -143,7 +143,3 @@ class Path:
             if getattr(user, "inputs", None) is not None
         ]
         return reduce(or_, flags, False)
-
-
-def inner_emission(emission: Emission) -> Emission:
-    return emission.emission if isinstance(emission, FlowEmission) else emission

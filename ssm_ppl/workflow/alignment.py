@@ -12,12 +12,14 @@ from jax import Array
 from scipy.linalg import orthogonal_procrustes
 from scipy.optimize import linear_sum_assignment
 
+from ssm_ppl.distributions.emissions import GaussianNoiseEmission
+from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.reading import Values
 from ssm_ppl.infer.simplicity import varimax
 from ssm_ppl.solvers.beliefs import summarize_states
 from ssm_ppl.solvers.choice import automatic
-from ssm_ppl.solvers.path import Path, inner_emission
+from ssm_ppl.solvers.path import Path
 from ssm_ppl.validation import require_choice
 from ssm_ppl.workflow.bound import Bound
 from ssm_ppl.workflow.posterior import Basis, Draws, over_draws, stack
@@ -76,7 +78,7 @@ def channel_scales(path: Path) -> np.ndarray:
     for site in path.unwarped()[0].observed:
         value = np.asarray(site.value).reshape(-1, site.emission.event_shape[1])
         spread = np.ma.masked_invalid(value).std(0).filled(0)
-        is_gaussian = "noise_var" in site.emission.axes
+        is_gaussian = isinstance(site.emission, GaussianNoiseEmission)
         scales.append(np.where(spread > 0, spread, np.inf) if is_gaussian else np.ones_like(spread))
     return np.concatenate(scales)
 

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ssm_ppl.infer.program import Program, bind
+from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.infer.binding import bind
+from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.reading import Reading, Values
 from ssm_ppl.infer.roles import Use, find_uses
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.choice import solver_class
-from ssm_ppl.solvers.path import Observed, Path, inner_emission
+from ssm_ppl.solvers.path import Observed, Path
 from ssm_ppl.workflow.data import Data
 
 Dims = tuple[str, ...]

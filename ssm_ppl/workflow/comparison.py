@@ -117,10 +117,8 @@ def leave_future_out(
         )
         if refitted := not k <= largest_k:
             refitted_bound, draws = refit(step)
-            terms, fitted_to = (
-                stack(over_draws(_step_terms, (), refitted_bound.program, draws), len(draws)),
-                step,
-            )
+            terms = stack(over_draws(_step_terms, (), refitted_bound.program, draws), len(draws))
+            fitted_to = step
             log_weights = -np.log(len(draws))
         rows.append(
             (

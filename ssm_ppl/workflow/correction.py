@@ -32,8 +32,8 @@ def _log_weight(
         exact = ParticleFilter(
             reading.paths[name], jax.random.fold_in(key, index), num_particles, "laplace"
         )
-        log_det = reading.paths[name].unwarped()[1].sum(-1)
-        gap = exact.log_likelihood() - log_det - exact.guide.moments().log_normalizer
+
+        gap = exact.log_likelihood() - exact.log_det.sum(-1) - exact.guide.moments().log_normalizer
         total += (scale_of(reading.reader.path_sites[name]) * gap).sum()
     return total
 

@@ -11,12 +11,13 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
+from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.filtering.chain import Gaussian
 from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.reading import Values
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.beliefs import Belief, Cloud, Summary, summarize_data, summarize_states
-from ssm_ppl.solvers.path import Path, inner_emission
+from ssm_ppl.solvers.path import Path
 from ssm_ppl.validation import FitWarning
 from ssm_ppl.workflow.bound import Bound, Dims
 from ssm_ppl.workflow.posterior import Basis, Draws, heed, mix, over_draws, stack
@@ -168,10 +169,8 @@ def path_draws(
     bound: Bound, draws: Draws, bases: Bases, site: str | None, count: int, seed: int
 ) -> xr.DataArray:
     if site in bound.program.code.path_dependent:
-        path, shape = (
-            next(iter(bound.reading.paths.values())),
-            np.shape(bound.message(site)["value"]),
-        )
+        path = next(iter(bound.reading.paths.values()))
+        shape = np.shape(bound.message(site)["value"])
         own = bound.dims(path.name, ())
         dims = bound.dims(site, shape)
         dims = (

@@ -31,11 +31,9 @@ def posterior_group(
         values |= {name: x.reshape(*shown.shape, *x.shape[1:]) for name, x in derived.items()}
     group = bound.site_dataset(values)
     for name, basis in bases.items():
-        own, sites, state = (
-            bound.path(name).dynamics,
-            bound.direct_sites(name),
-            bound.dims(name, ())[-1],
-        )
+        own = bound.path(name).dynamics
+        sites = bound.direct_sites(name)
+        state = bound.dims(name, ())[-1]
         stretch = (basis.matrix @ basis.matrix.mT).reshape(*raw.shape, *basis.matrix.shape[1:])
         if np.allclose(stretch, np.eye(stretch.shape[-1])):
             continue

@@ -42,12 +42,10 @@ class FittedModel:
     ) -> None:
         self.method = method
         self._model, self._bound, self._seed, self._options = model, bound, seed, options
-        self._outcome, self._draws, self._fitter, self._bases = (
-            outcome,
-            outcome.draws,
-            fitter,
-            dict(bases or {}),
-        )
+        self._outcome = outcome
+        self._draws = outcome.draws
+        self._fitter = fitter
+        self._bases = dict(bases or {})
         self._groups: dict[str, xr.Dataset] = {}  # those that were costly, or drawn on request
 
     @cached_property

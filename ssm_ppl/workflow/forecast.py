@@ -16,14 +16,13 @@ from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.distributions.arguments import Index
 from ssm_ppl.distributions.batching import over_batch_with_keys
 from ssm_ppl.distributions.emissions import require_inputs
+from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.filtering.chain import Gaussian, at_step
-from ssm_ppl.filtering.expansion import eigen_root
-from ssm_ppl.filtering.linalg import sandwich
+from ssm_ppl.filtering.linalg import eigen_root, sandwich
 from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.reading import Values
 from ssm_ppl.solvers.beliefs import Belief, Cloud, summarize_data
 from ssm_ppl.solvers.laplace import Laplace
-from ssm_ppl.solvers.path import inner_emission
 from ssm_ppl.validation import FitWarning
 from ssm_ppl.workflow.blocks import Block
 from ssm_ppl.workflow.bound import Bound
@@ -90,10 +89,8 @@ def forecast(
     exact = isinstance(path.dynamics, LinearDynamics) and not past.solver(path).monte_carlo
     each = -(-(num_draws if exact else max(num_draws, LEAST_FUTURES)) // len(indices))
     wanted = np.bincount(np.arange(num_draws) * len(indices) // num_draws, minlength=len(indices))
-    options, extra = (
-        (path.name, observed.name, num_steps, each, exact),
-        (future.program, lengths),
-    )
+    options = (path.name, observed.name, num_steps, each, exact)
+    extra = (future.program, lengths)
     results = over_draws(_forecast, options, past.program, draws, indices, seed, shared=extra)
     kept = []
 
@@ -118,11 +115,9 @@ def forecast(
 def _require_same_past(old: Any, new: Any, lengths: np.ndarray) -> None:
     """A model that, say, standardises a covariate would let the future rewrite the past."""
     for name in (name for name in old.given() if name != "states"):
-        before, after, axes = (
-            np.asarray(old.raw(name)),
-            np.asarray(new.raw(name)),
-            old.own_axes(name),
-        )
+        before = np.asarray(old.raw(name))
+        after = np.asarray(new.raw(name))
+        axes = old.own_axes(name)
         if axes[:1] == ("time",):
             after = np.take(after, np.arange(old.event_shape[0]), axis=-len(axes))
             counted = np.arange(old.event_shape[0]) < lengths[..., None]

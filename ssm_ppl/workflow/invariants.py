@@ -8,11 +8,12 @@ import xarray as xr
 from jax import Array
 
 from ssm_ppl.distributions import LinearDynamics
-from ssm_ppl.distributions.emissions import LinearEmission
+from ssm_ppl.distributions.emissions import GaussianNoiseEmission, LinearEmission
+from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.filtering.linalg import psd_root
 from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.reading import Values
-from ssm_ppl.solvers.path import Path, inner_emission
+from ssm_ppl.solvers.path import Path
 from ssm_ppl.workflow.alignment import Geometry, channel_scales
 from ssm_ppl.workflow.bound import Bound
 from ssm_ppl.workflow.posterior import Basis, Draws, over_draws, stack
@@ -81,11 +82,10 @@ def mean_loadings(
 def factor_table(geometry: Geometry, path: Path, threshold: float) -> pd.DataFrame:
     """From the mean loadings, so that loadings that are merely uncertain explain nothing."""
     signal = geometry.loadings.mean(0) ** 2 * np.diag(geometry.state_cov.mean(0))
-    is_gaussian = np.concatenate(
-        [
-            np.full(x.emission.event_shape[1], "noise_var" in inner_emission(x.emission).axes)
-            for x in path.observed
-        ]
+    emissions = [inner_emission(site.emission) for site in path.observed]
+    is_gaussian = np.repeat(
+        [isinstance(x, GaussianNoiseEmission) for x in emissions],
+        [x.event_shape[1] for x in emissions],
     )
     scales = channel_scales(path)
     totals = np.where(

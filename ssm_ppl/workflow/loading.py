@@ -22,7 +22,7 @@ from ssm_ppl.workflow.outcome import Correction, Outcome
 from ssm_ppl.workflow.posterior import Basis, Draws
 from ssm_ppl.workflow.resources import in_float64
 from ssm_ppl.workflow.result import Fit
-from ssm_ppl.workflow.storage import FORMAT_VERSION, GROUP, describe_handler, digest, signature
+from ssm_ppl.workflow.saving import FORMAT_VERSION, GROUP, describe_handler, digest, signature
 
 
 @in_float64

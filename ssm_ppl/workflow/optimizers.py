@@ -8,17 +8,17 @@ import jax
 import numpy as np
 from numpyro.infer.autoguide import AutoGuide, AutoMultivariateNormal, AutoNormal
 
-from ssm_ppl.infer.em import EM, VBEM, EMResult
-from ssm_ppl.infer.map import climb
+from ssm_ppl.infer.em_run import EMOptions, EMResult, EMRun
+from ssm_ppl.infer.map import approach, climb
+from ssm_ppl.infer.mstep.estimate import Extraction
 from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.infer.relevance import expected_precisions, find_relevances
 from ssm_ppl.infer.svi import Approximation, run_svi
-from ssm_ppl.infer.target import Frame, pose
+from ssm_ppl.infer.target import flatten_model
 from ssm_ppl.validation import require_count, require_positive
 from ssm_ppl.workflow.outcome import Outcome
 from ssm_ppl.workflow.posterior import Draws
 from ssm_ppl.workflow.runs import Run
-from ssm_ppl.workflow.samplers import APPROACH_STEPS
 
 # The default guide has a full covariance for up to this many coordinates.
 MOST_CORRELATED = 100
@@ -55,19 +55,17 @@ def map_(run: Run, *, max_iter: int = 10_000, tol: float = 1e-5) -> Outcome:
     ):
         return run.fixed_outcome()
     run.require_gradients("map")
-    problem = pose(setup.start, names, jacobian=False, collapsed=relevances)
-    evaluate = run.density(problem)
+    flat = flatten_model(setup.start, names, jacobian=False, collapsed=relevances)
+    evaluate = run.density(flat)
     with progress_bar(max_iter, "L-BFGS", run.progress) as bar:
 
         def report(value: float) -> None:
             bar.set_postfix_str(f"objective {value:.6g}", refresh=False)
             bar.update()
 
-        ascent = climb(evaluate, problem, max_iter, tol, report)
-    reading, count = (
-        problem.target.read(setup.program, problem.fixed, ascent.point),
-        len(ascent.history) - 1,
-    )
+        ascent = climb(evaluate, flat, max_iter, tol, report)
+    reading = flat.target.read(setup.program, flat.fixed, ascent.point)
+    count = len(ascent.history) - 1
     problems: tuple[str, ...]
     if ascent.converged:
         problems = ()
@@ -109,16 +107,16 @@ def svi(
             )
         return map_(run, max_iter=max_iter)
     run.require_gradients("svi")
-    problem = pose(run.setup.start, sampled + points, jacobian=True)
-    frame = Frame(*climb(run.density(problem), problem, APPROACH_STEPS, tol=0.1)[:2], problem.fixed)
-    size = sum(prod(shape) for name, shape in problem.target.shapes if name in sampled)
+    flat = flatten_model(run.setup.start, sampled + points, jacobian=True)
+    frame = approach(run.density(flat), flat)
+    size = sum(prod(shape) for name, shape in flat.target.shapes if name in sampled)
     if guide is not None and guide.__name__ in ("AutoDelta", "AutoLaplaceApproximation"):
         raise ValueError(
             f'{guide.__name__} seeks a mode, not the ELBO. Use method="map", or NumPyro\'s SVI on '
             "the handled model."
         )
     q = Approximation(
-        problem.target,
+        flat.target,
         size,
         guide or (AutoMultivariateNormal if size <= MOST_CORRELATED else AutoNormal),
     )
@@ -145,15 +143,10 @@ def svi(
     )
 
 
-def _expectation_maximization(
-    run: Run, engine: EM | VBEM, max_iter: int
-) -> tuple[EMResult, Outcome]:
-    result = engine._climb(engine._start(run.key, run.setup), max_iter, run.progress)
-    problems = (
-        ()
-        if result.converged
-        else (result.message or _unfinished(engine.how.value, len(result.objective)),)
-    )
+def _expectation_maximization(run: Run, engine: EMRun, max_iter: int) -> tuple[EMResult, Outcome]:
+    result = engine.climb(engine.start(run.key), max_iter, run.progress)
+    unfinished = _unfinished(engine.recipe.how.value, len(result.objective))
+    problems = () if result.converged else (result.message or unfinished,)
     params = {name: result.params[name] for name in run.setup.start.values()}
     inclusion = jax.device_get(result.state.estimate.inclusion)
     return result, Outcome.of_point(
@@ -173,9 +166,7 @@ def em(
     _check_limits(max_iter, tol)
     if not run.setup.start.values():
         return run.fixed_outcome()
-    engine = EM(
-        run.model, tol=tol, rotate=rotate, burn_in=burn_in, num_indicator_draws=num_indicator_draws
-    )
+    engine = EMRun(run.setup, Extraction.MODE, EMOptions(tol, rotate, burn_in, num_indicator_draws))
     return _expectation_maximization(run, engine, max_iter)[1]
 
 
@@ -193,11 +184,9 @@ def vbem(
     require_count("num_samples", num_samples)
     if not run.setup.start.values():
         return run.fixed_outcome()
-    engine = VBEM(
-        run.model, tol=tol, rotate=rotate, burn_in=burn_in, num_indicator_draws=num_indicator_draws
+    engine = EMRun(
+        run.setup, Extraction.MOMENTS, EMOptions(tol, rotate, burn_in, num_indicator_draws)
     )
     result, outcome = _expectation_maximization(run, engine, max_iter)
-    draws = engine.sample_posterior(
-        jax.random.fold_in(run.key, max_iter + 2), result.state, num_samples
-    )
+    draws = engine.draw(jax.random.fold_in(run.key, max_iter + 2), result.state, num_samples)
     return replace(outcome, draws=_one_chain(run, draws, num_samples))

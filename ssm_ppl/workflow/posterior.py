@@ -112,10 +112,8 @@ def over_draws(
 
     upcoming = launch(0)
     for start in range(0, len(indices), width):
-        current, upcoming = (
-            upcoming,
-            launch(start + width) if start + width < len(indices) else None,
-        )
+        current = upcoming
+        upcoming = launch(start + width) if start + width < len(indices) else None
         current = jax.device_get(current)
         for row in range(min(width, len(indices) - start)):
             yield jax.tree.map(itemgetter(row), current)

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ssm_ppl.solvers.path import inner_emission
-from ssm_ppl.validation import require_choice, require_count, require_positive
-from ssm_ppl.workflow import comparison, display, estimates, invariants, storage
+from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.validation import require_choice, require_count, require_positive, require_probability
+from ssm_ppl.workflow import comparison, display, estimates, invariants, saving
 from ssm_ppl.workflow.alignment import measure
 from ssm_ppl.workflow.bound import Bound
 from ssm_ppl.workflow.fitted import FittedModel
@@ -189,10 +189,8 @@ class Fit(FittedModel):
         predictors'.
         """
         require_positive("threshold", threshold, allow_zero=True)
-        path, indices = (
-            self._bound.path(site),
-            self._draws.spread(min(len(self._draws), SHARE_DRAWS)),
-        )
+        path = self._bound.path(site)
+        indices = self._draws.spread(min(len(self._draws), SHARE_DRAWS))
         for own in (path.dynamics, *(inner_emission(x.emission) for x in path.observed)):
             invariants.require_linear("Shares of variance", own, "loadings")
         geometry = measure(self._bound, self._draws, path, indices)
@@ -218,8 +216,7 @@ class Fit(FittedModel):
         """
         require_count("num_steps", num_steps)
         require_choice("to", to, ("state", "input"))
-        if not 0 < prob < 1:
-            raise ValueError(f"prob must lie between 0 and 1, but is {prob!r}.")
+        require_probability("prob", prob)
         basis = self._basis_of(self._bound.emission(site)[0]) if to == "state" else None
         return invariants.impulse_response(
             self._bound, self._draws, basis, site, num_steps, to, prob
@@ -251,7 +248,7 @@ class Fit(FittedModel):
     @in_float64
     def save(self, path: str | PathLike) -> None:
         """Write one NetCDF file for `ssm.load` and ArviZ. A failure leaves any old file whole."""
-        storage.save(self, path)
+        saving.save(self, path)
 
     def __repr__(self) -> str:
         return display.as_text(self)

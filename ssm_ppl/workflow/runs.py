@@ -9,7 +9,7 @@ from jax import Array
 
 from ssm_ppl.infer.reading import require_continuous
 from ssm_ppl.infer.start import Setup
-from ssm_ppl.infer.target import Problem, ValueAndGradient
+from ssm_ppl.infer.target import FlatModel, ValueAndGradient
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.choice import solver_class
 from ssm_ppl.solvers.particles import NO_GRADIENT, ParticleFilter
@@ -39,10 +39,10 @@ class Run:
         if ParticleFilter in self.solvers().values():
             raise ValueError(NO_GRADIENT)
 
-    def density(self, problem: Problem) -> ValueAndGradient:
+    def density(self, flat: FlatModel) -> ValueAndGradient:
         """The compiled log density, checked at the start."""
-        evaluate = problem.target.on_host(self.setup.program, problem.fixed)
-        value, gradient = evaluate(problem.start)
+        evaluate = flat.target.on_host(self.setup.program, flat.fixed)
+        value, gradient = evaluate(flat.start)
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             raise ValueError(self.explain_bad_start())
         return evaluate

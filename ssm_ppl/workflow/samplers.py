@@ -8,21 +8,19 @@ from numpyro.infer.util import ParamInfo
 
 from ssm_ppl.infer.chains import run_chains
 from ssm_ppl.infer.gibbs import BlockedGibbs
-from ssm_ppl.infer.kernel import Chain, fixed_params_message
-from ssm_ppl.infer.map import climb
+from ssm_ppl.infer.kernel import MarkovChain, fixed_params_message
+from ssm_ppl.infer.map import approach
 from ssm_ppl.infer.nuts import NUTSChain
 from ssm_ppl.infer.pmmh import ParticleMCMC
-from ssm_ppl.infer.target import Frame, pose
+from ssm_ppl.infer.target import Frame, flatten_model
 from ssm_ppl.solvers.laplace import Laplace
-from ssm_ppl.validation import FitWarning, require_count
+from ssm_ppl.validation import FitWarning, require_count, require_probability
 from ssm_ppl.workflow.correction import correct as importance_correct
 from ssm_ppl.workflow.outcome import Outcome
 from ssm_ppl.workflow.posterior import Draws
 from ssm_ppl.workflow.resources import require_memory
 from ssm_ppl.workflow.runs import Run
 
-# Steps of L-BFGS before sampling: enough to reach the bulk, too few to fall down a funnel.
-APPROACH_STEPS = 30
 # Chains start up to this many conditional standard deviations from there.
 DISPERSION = 2.0
 # A dense mass matrix is learned by default for up to this many coordinates.
@@ -50,7 +48,7 @@ def _lengths(
 
 
 def _sample(
-    run: Run, chain: Chain, starts: list[Any], lengths: tuple[int, int, int], label: str
+    run: Run, chain: MarkovChain, starts: list[Any], lengths: tuple[int, int, int], label: str
 ) -> Outcome:
     values, statistics = run_chains(
         chain, run.setup.program, starts, run.key, lengths, label, run.progress, not run.sharded
@@ -87,10 +85,7 @@ def nuts(
 ) -> Outcome:
     lengths = _lengths(run, num_warmup, num_samples, num_chains, thinning)
     require_count("max_tree_depth", max_tree_depth)
-    if not 0 < target_accept_prob < 1:
-        raise ValueError(
-            f"target_accept_prob must lie between 0 and 1, but is {target_accept_prob!r}."
-        )
+    require_probability("target_accept_prob", target_accept_prob)
     approximate = tuple(name for name, solver in run.solvers().items() if solver is Laplace)
     if (not approximate and correct is not None) or (
         num_particles is not None and (not approximate or correct is False)
@@ -104,10 +99,10 @@ def nuts(
     if not (names := run.setup.sites_of_type("sample")):
         return run.fixed_outcome()
     run.require_gradients("nuts")
-    problem = pose(run.setup.start, names, jacobian=True)
-    evaluate = run.density(problem)
-    center, scale = climb(evaluate, problem, APPROACH_STEPS, tol=0.1)[:2]
-    frame, rng = Frame(center, scale, problem.fixed), np.random.default_rng(run.seed)
+    flat = flatten_model(run.setup.start, names, jacobian=True)
+    evaluate = run.density(flat)
+    center, scale, _ = frame = approach(evaluate, flat)
+    rng = np.random.default_rng(run.seed)
 
     def dispersed() -> tuple[Frame, ParamInfo]:
         u = rng.uniform(-DISPERSION, DISPERSION, len(center))
@@ -116,7 +111,7 @@ def nuts(
         return frame, ParamInfo(u, np.float64(-found[0]), -found[1] * scale)
 
     dense = len(center) <= MOST_DENSE if dense_mass is None else dense_mass
-    chain = NUTSChain(problem.target, num_warmup, target_accept_prob, max_tree_depth, dense)
+    chain = NUTSChain(flat.target, num_warmup, target_accept_prob, max_tree_depth, dense)
     outcome = _sample(run, chain, [dispersed() for _ in range(num_chains)], lengths, "NUTS")
     if not approximate or correct is False:
         return outcome

@@ -9,7 +9,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from ssm_ppl.infer.program import Program, bind
+from ssm_ppl.infer.binding import bind
+from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.start import Setup
 from ssm_ppl.workflow.blocks import Block
 from ssm_ppl.workflow.data import Data

@@ -6,8 +6,9 @@ import numpy as np
 
 from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.distributions.emissions import LinearEmission
+from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.reading import Values
-from ssm_ppl.solvers.path import Path, inner_emission
+from ssm_ppl.solvers.path import Path
 from ssm_ppl.workflow.bound import Bound
 from ssm_ppl.workflow.posterior import Basis
 

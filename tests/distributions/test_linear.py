@@ -43,10 +43,8 @@ def test_emission_scores_the_seen_cells(full_noise):
 
 
 def test_batches_broadcast_and_cross_jit_as_pytrees():
-    A, variances = (
-        np.array([0.2, 0.5, 0.8])[:, None, None] * np.eye(2),
-        np.array([[[1.0]], [[2.0]]]),
-    )
+    A = np.array([0.2, 0.5, 0.8])[:, None, None] * np.eye(2)
+    variances = np.array([[[1.0]], [[2.0]]])
     batch = ssm.LinearDynamics(A, noise_var=variances, initial_cov=np.eye(2), num_steps=3)
     paths = batch.sample(KEY, (4,))
     assert (batch.batch_shape, batch.event_shape, paths.shape) == ((2, 3), (3, 2), (4, 2, 3, 3, 2))

@@ -60,7 +60,7 @@ CASES = {
     "a pruned factor": pruned,
     "one step": lambda: random_system(10, 1, 2, 3),
     "one state, one channel": lambda: random_system(11, 5, 1, 1),
-    "large matrices": lambda: edited(random_system(12, 3, 10, 12), (1, slice(5))),
+    "large matrices": lambda: edited(random_system(12, 3, 16, 17), (1, slice(5))),
     **{f"random {seed}": lambda seed=seed: random_case(seed) for seed in range(100, 102)},
 }
 MORE_CASES = [
@@ -119,10 +119,8 @@ def test_filter_and_per_step_terms(name):
     for t in range(len(y)):
         until, before, others = y.copy(), y.copy(), y.copy()
         until[t + 1 :], before[t:], others[t] = np.nan, np.nan, np.nan
-        (mean, cov), (earlier_mean, earlier_cov) = (
-            oracle.posterior(p, until),
-            oracle.posterior(p, before),
-        )
+        mean, cov = oracle.posterior(p, until)
+        earlier_mean, earlier_cov = oracle.posterior(p, before)
         term = oracle.log_likelihood(p, until) - oracle.log_likelihood(p, before)
         left_out = total - oracle.log_likelihood(p, others)
         results.append(
@@ -182,10 +180,8 @@ def test_the_associative_scan_equals_the_loops(name):
 
     def everything(p, parallel):
         handled = lambda p: kalman(model_of(p), parallel=parallel)  # noqa: E731
-        solver, gradient = (
-            solve(handled(p), y),
-            jax.value_and_grad(lambda p: log_joint(handled(p), y)),
-        )
+        solver = solve(handled(p), y)
+        gradient = jax.value_and_grad(lambda p: log_joint(handled(p), y))
         return gradient(p), solver.filtered(), solver.smoothed(), solver.sample(jax.random.key(0))
 
     assert_trees_close(*(jax.jit(everything, static_argnums=1)(p, flag) for flag in (True, False)))

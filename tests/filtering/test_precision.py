@@ -1,12 +1,17 @@
 """Inputs that make a careless filter lose its digits."""
 
+from functools import partial
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import ssm_ppl as ssm
+from ssm_ppl.filtering.chain import Chain
 from ssm_ppl.filtering.forward import filter_covariances
-from ssm_ppl.filtering.observations import reduce_observations
+from ssm_ppl.filtering.likelihood import log_likelihood
+from ssm_ppl.filtering.observations import Observations, reduce_observations
 from ssm_ppl.handlers import ffbs, kalman
 from tests import oracle
 from tests.helpers import assert_trees_close, draw_paths, log_joint, solve
@@ -62,6 +67,26 @@ def test_gradient_in_extended_precision(name):
     for key in "QCr":
         up, down = (oracle.precise(p | {key: p[key] * (1 + h)}, y)[0] for h in (1e-5, -1e-5))
         np.testing.assert_allclose((gradient[key] * p[key]).sum(), (up - down) / 2e-5, rtol=1e-4)
+
+
+def test_trials_far_from_zero_keep_their_digits_beside_ordinary_ones():
+    p, y = random_system(1, 7, 2, 4)
+    p |= {"A": np.eye(2), "P": 1e4 * np.eye(2)}
+    # Each trial starts at its own level, and the last two lie far beyond their noise.
+    levels = np.array([0, 1, 1e3, 1e6])[:, None] * [1.0, -2.0]
+    trials = y + (levels @ p["C"].T)[:, None]
+
+    def one(m, y):
+        chain = Chain(m, p["P"], p["A"], p["b"], p["Q"])
+        data = partial(Observations, p["C"], p["d"], values=y, seen=None, diagonal=True)
+        return jax.value_and_grad(lambda r: log_likelihood(chain, data(r)))(p["r"])
+
+    dense = jax.value_and_grad(
+        lambda r: oracle.log_likelihood(p | {"m": np.zeros(2), "r": r}, y, jnp)
+    )
+    expected = jax.jit(dense)(p["r"])
+    for found in zip(*jax.jit(jax.vmap(one))(levels, trials), strict=True):
+        assert_trees_close(found, expected, rtol=1e-7)
 
 
 @pytest.mark.parametrize("Q", [1e-8 * np.eye(2), np.diag([1.0, 0])], ids=["tiny", "rank one"])

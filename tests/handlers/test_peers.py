@@ -27,11 +27,9 @@ def test_statsmodels_smoother_and_forecast():
     ).items():
         peer[name] = value
     theirs, fit = peer.smooth([]), ssm.fit(model_of(p), y)
-    states, ahead, future = (
-        fit.states(cov=True),
-        theirs.get_forecast(5),
-        fit.forecast(5, num_draws=4000),
-    )
+    states = fit.states(cov=True)
+    ahead = theirs.get_forecast(5)
+    future = fit.forecast(5, num_draws=4000)
     assert_trees_close(
         [
             fit.score(y),

@@ -69,10 +69,8 @@ def ragged_data(num_states=1, num_channels=3, missing=0.15, lengths=(40, 25, 1),
         oracle.model_of(p | {"b": 0 * p["b"], "C": np.abs(p["C"]) + 0.5}),
         shape=(len(lengths), max(lengths), num_channels),
     )["y"]
-    inputs, padding = (
-        rng.normal(size=(*y.shape[:2], 1)),
-        np.arange(y.shape[1]) >= np.array(lengths)[:, None],
-    )
+    inputs = rng.normal(size=(*y.shape[:2], 1))
+    padding = np.arange(y.shape[1]) >= np.array(lengths)[:, None]
     y = oracle.with_gaps(y + inputs / 2, missing)
     y[padding], inputs[padding] = np.nan, np.nan
     return y, inputs

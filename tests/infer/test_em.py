@@ -5,6 +5,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
+from scipy.optimize import linear_sum_assignment
 
 import ssm_ppl as ssm
 from ssm_ppl.handlers import kalman
@@ -132,10 +133,8 @@ def test_ppca_matches_its_closed_form():
 def test_a_wide_panel_with_a_constant_channel(maximum_likelihood):
     y = models.factor_data(0, 10, 1000, 73)[0]
     y[:, 5] = 3.0
-    model, options = (
-        ssm.zoo.lds(10, maximum_likelihood=maximum_likelihood),
-        {"method": "em", "max_iter": 300, "tol": 0, "progress": False},
-    )
+    model = ssm.zoo.lds(10, maximum_likelihood=maximum_likelihood)
+    options = {"method": "em", "max_iter": 300, "tol": 0, "progress": False}
     with pytest.warns(
         ssm.FitWarning,
         match="variance that runs to zero" if maximum_likelihood else "did not converge in 300",
@@ -255,10 +254,16 @@ def test_ard_finds_three_factors_of_ten_and_none_in_noise():
     assert [active(models.factor_data(seed, 0)[0]) for seed in range(3)] == [0, 0, 0]
 
 
+def support_score(fit, site, C):
+    """F1 of the loadings that the fit keeps, with its factors matched to the true ones."""
+    found = fit.inclusion_probabilities()[site].to_numpy() > 0.5
+    columns = linear_sum_assignment(np.abs(C.T @ fit.params[site]), maximize=True)[1]
+    return 2 * (found[:, columns] & (C != 0)).sum() / (found.sum() + (C != 0).sum())
+
+
 @slow
 @pytest.mark.parametrize(("method", "allowed"), [("vbem", 10), ("em", 3), ("gibbs", 3)])
 def test_sparsity_recovers_the_support(method, allowed):
-    from scipy.optimize import linear_sum_assignment
 
     options = {"num_chains": 2, "num_samples": 1000, "thinning": 2} if method == "gibbs" else {}
     scores = []
@@ -271,11 +276,26 @@ def test_sparsity_recovers_the_support(method, allowed):
             progress=False,
             **options,
         )
-        found = fit.inclusion_probabilities()["loadings"].to_numpy() > 0.5
-        columns = linear_sum_assignment(np.abs(C.T @ fit.params["loadings"]), maximize=True)[1]
-        scores.append(2 * (found[:, columns] & (C != 0)).sum() / (found.sum() + (C != 0).sum()))
+        scores.append(support_score(fit, "loadings", C))
 
     assert np.mean(scores) >= 0.9
+
+
+def sparse_factors(y):
+    A, r = normal("A", 3, 3, scale=0.5), variance("r", y.shape[1])
+    C = ssm.priors.spike_and_slab("C", (y.shape[1], 3), noise_var=r)
+    dynamics = ssm.LinearDynamics(A, noise_var=1.0, initial_cov=np.eye(3), num_steps=len(y))
+    z = numpyro.sample("z", dynamics, infer={"align": True})
+    numpyro.sample("y", ssm.GaussianEmission(z, C, noise_var=r), obs=y)
+
+
+@slow
+@pytest.mark.parametrize("method", ["vbem", "gibbs"])
+def test_a_written_sparse_model_finds_its_zeros_in_aligned_chains(method):
+    y, C = models.factor_data(0, 3, zeros=0.7)
+    fit = ssm.fit(sparse_factors, y - y.mean(0), method=method, progress=False)
+    assert fit.converged
+    assert support_score(fit, "C", C) >= 0.9
 
 
 def test_the_change_of_free_energy_is_that_of_the_evidence():

@@ -196,10 +196,8 @@ def test_the_correction_brings_laplace_to_the_joint_posterior():
         progress_bar=False,
     )
     joint.run(KEY, y)
-    truth, fit = (
-        joint.get_samples(group_by_chain=True),
-        ssm.fit(sparse_counts, y, num_samples=5000, progress=False),
-    )
+    truth = joint.get_samples(group_by_chain=True)
+    fit = ssm.fit(sparse_counts, y, num_samples=5000, progress=False)
     record = fit.correction
     assert record.applied
     assert record.pareto_k < 0.7

@@ -50,7 +50,7 @@ def dense_laplace(name, p, start):
     (family, y), (mean, cov) = FAMILIES[name], oracle.path_prior(p, T)
 
     def energy(z):
-        cells = family(z.reshape(T, K) @ p["C"].T + p["d"], p["shape"]).log_prob(np.nan_to_num(y))
+        cells = family(z.reshape(T, -1) @ p["C"].T + p["d"], p["shape"]).log_prob(np.nan_to_num(y))
         return -jnp.where(np.isnan(y), 0, cells).sum() - dist.MultivariateNormal(
             mean, cov
         ).log_prob(z)
@@ -62,8 +62,8 @@ def dense_laplace(name, p, start):
         z = z - np.linalg.solve(hessian, gradient)
     return (
         -value - np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2,
-        z.reshape(T, K),
-        np.linalg.inv(hessian).reshape(T, K, T, K),
+        z.reshape(T, -1),
+        np.linalg.inv(hessian).reshape(2 * np.shape(start)),
     )
 
 
@@ -71,10 +71,8 @@ def dense_laplace(name, p, start):
     "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in FAMILIES]
 )
 def test_marginal_moments_and_gradient(name):
-    y, (x, unravel) = (
-        FAMILIES[name][1],
-        ravel_pytree({k: P[k] for k in ("A", "b", "C", "d", "m", "shape")} | {"q": 1.0}),
-    )
+    y = FAMILIES[name][1]
+    x, unravel = ravel_pytree({k: P[k] for k in ("A", "b", "C", "d", "m", "shape")} | {"q": 1.0})
 
     def marginal(x):
         free = unravel(x)
@@ -82,10 +80,8 @@ def test_marginal_moments_and_gradient(name):
             laplace(glm(name, P | free | {"Q": free["q"] * P["Q"], "P": free["q"] * P["P"]})), y
         )
 
-    evaluate, moments = (
-        jax.jit(jax.value_and_grad(marginal)),
-        jax.jit(lambda: solve(laplace(glm(name, P)), y).moments())(),
-    )
+    evaluate = jax.jit(jax.value_and_grad(marginal))
+    moments = jax.jit(lambda: solve(laplace(glm(name, P)), y).moments())()
     # With outliers there may be several modes, so the dense search starts near ours.
     value, mode, cov = dense_laplace(name, P, moments.means + 0.05)
     assert_trees_close(
@@ -98,6 +94,48 @@ def test_marginal_moments_and_gradient(name):
         (evaluate(x + step)[0] - evaluate(x - step)[0]) / 2e-4 for step in 1e-4 * np.eye(len(x))
     ]
     np.testing.assert_allclose(evaluate(x)[1], differences, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(("name", "varying"), [("poisson", ""), ("student", "AbQ")])
+def test_one_state(name, varying):
+    p, y = {"shape": P["shape"]} | random_system(1, T, 1, D, varying=varying)[0], FAMILIES[name][1]
+    evaluate = jax.value_and_grad(lambda x: log_joint(laplace(glm(name, p | {"Q": x * p["Q"]})), y))
+    evaluate, solver = jax.jit(evaluate), solve(laplace(glm(name, p)), y)
+    value, mode, _ = dense_laplace(name, p, solver.mode.states[0] + 0.05)
+    assert_trees_close((evaluate(1.0)[0], solver.mode.states[0]), (value, mode), 1e-6, 1e-7)
+    difference = (evaluate(1 + 1e-4)[0] - evaluate(1 - 1e-4)[0]) / 2e-4
+    np.testing.assert_allclose(evaluate(1.0)[1], difference, rtol=1e-5)
+
+
+@pytest.mark.parametrize("num_states", [1, 2])
+def test_the_search_reaches_the_mode_from_awkward_priors_and_counts(num_states):
+    """Steps that skip the line search must not lose the way."""
+    rng, count, shape = np.random.default_rng(0), 300, (20, 3)
+    p = {
+        "A": rng.uniform(-0.3, 1, (count, 1, 1)) * np.eye(num_states),
+        "q": 10 ** rng.uniform(-6, 2, count),
+        "C": rng.normal(size=(count, 3, num_states)),
+        "d": rng.normal(0, 5, (count, 3)),
+    }
+    y = rng.poisson(
+        np.exp(rng.uniform(0, 4, (count, 1, 1)) * rng.uniform(-3, 2.2, (count, *shape)))
+    )
+
+    def model(y, p):
+        start = 100 * np.eye(num_states)
+        dynamics = ssm.LinearDynamics(p["A"], noise_var=p["q"], initial_cov=start, num_steps=len(y))
+        z = numpyro.sample("z", dynamics)
+        numpyro.sample("y", ssm.PoissonEmission(z, p["C"], bias=p["d"]), obs=y)
+
+    def remaining_gain(case):
+        mode = solve(laplace(model), *case).mode
+        height = lambda z: log_joint(model, *case, values={"z": z.reshape(-1, num_states)})  # noqa: E731
+        slope, hessian = (f(height)(mode.states.ravel()) for f in (jax.grad, jax.hessian))
+        return mode.converged, -slope @ jnp.linalg.solve(hessian, slope)
+
+    converged, gains = jax.jit(lambda cases: jax.lax.map(remaining_gain, cases))((1.0 * y, p))
+    assert converged.all()
+    assert np.abs(gains).max() < 1e-8
 
 
 @pytest.mark.slow

@@ -8,10 +8,8 @@ import ssm_ppl as ssm
 @pytest.fixture(scope="session")
 def panel():
     """Two factors behind six labelled channels, with gaps, and an input."""
-    index, z = (
-        pd.period_range("2000Q1", periods=120, freq="Q"),
-        np.random.default_rng(1).normal(size=(120, 8)),
-    )
+    index = pd.period_range("2000Q1", periods=120, freq="Q")
+    z = np.random.default_rng(1).normal(size=(120, 8))
     for t in range(1, 120):
         z[t, :2] += [0.8, 0.4] * z[t - 1, :2]
     y = z[:, :2] @ [[1, 1, 1, 0.8, 1.2, 0.6], [1.3, -1, 0.9, -1.2, 0.3, -1]] + z[:, 2:]

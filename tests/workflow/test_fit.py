@@ -18,7 +18,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 import ssm_ppl as ssm
-from ssm_ppl.infer import em
+from ssm_ppl.infer import em_run
 from ssm_ppl.workflow import comparison, compat
 from tests import oracle
 from tests.helpers import CompilationCounter
@@ -266,7 +266,7 @@ def test_bad_options_are_refused(options, message):
 
 
 def test_an_interrupt_keeps_the_last_iterate_and_a_fit_goes_on_from_it(monkeypatch):
-    whole, iterate, calls = fit(LEVEL, NILE, "em"), em._iterate, []
+    whole, iterate, calls = fit(LEVEL, NILE, "em"), em_run._iterate, []
 
     def interrupted(*args):
         calls.append(None)
@@ -274,7 +274,7 @@ def test_an_interrupt_keeps_the_last_iterate_and_a_fit_goes_on_from_it(monkeypat
             raise KeyboardInterrupt
         return iterate(*args)
 
-    monkeypatch.setattr(em, "_iterate", interrupted)
+    monkeypatch.setattr(em_run, "_iterate", interrupted)
     with pytest.warns(ssm.FitWarning, match="interrupted after 4"):
         partial = fit(LEVEL, NILE, "em")
     np.testing.assert_allclose(

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import ssm_ppl as ssm
-from ssm_ppl.workflow import storage
+from ssm_ppl.workflow import saving
 from ssm_ppl.workflow.posterior import Draws
 
 MODEL = ssm.zoo.lds(2)
@@ -175,7 +175,7 @@ def test_a_failed_save_leaves_the_old_file_and_bad_files_are_named(sampled, tmp_
         file.write_bytes(damaged)
         with pytest.raises(ValueError, match="is damaged"):
             ssm.load(file, MODEL)
-    monkeypatch.setattr(storage, "FORMAT_VERSION", 99)
+    monkeypatch.setattr(saving, "FORMAT_VERSION", 99)
     sampled.save(file)
     with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         ssm.load(file, MODEL)

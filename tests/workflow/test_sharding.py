@@ -11,6 +11,7 @@ import pytest
 
 import ssm_ppl as ssm
 from tests.helpers import assert_trees_close
+from tests.infer import models
 
 _rng = np.random.default_rng(0)
 DATA = (
@@ -46,6 +47,17 @@ def test_several_devices(methods):
     assert_trees_close(
         fits(DATA, jax.make_mesh((2,), ("trials",)), methods), fits(DATA, None, methods), rtol=1e-6
     )
+
+
+@pytest.mark.slow
+def test_a_written_model_with_covariates_splits_too():
+    y, inputs = models.ragged_data(lengths=(40, 25, 33, 9))
+    options = {"covariates": {"inputs": inputs}, "method": "em", "progress": False}
+    split, whole = (
+        ssm.fit(models.mixed, y, mesh=mesh, **options)
+        for mesh in (jax.make_mesh((2,), ("trials",)), None)
+    )
+    assert_trees_close((split.params, split.objective), (whole.params, whole.objective), rtol=1e-5)
 
 
 def test_trials_must_split_evenly():

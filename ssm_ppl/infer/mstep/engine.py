@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
 from ssm_ppl.infer.mstep.plan import Plan, has_zeros, make_plan
 from ssm_ppl.infer.mstep.rotation import Rotation, obstacle
 from ssm_ppl.infer.mstep.rotation_search import choose_change
-from ssm_ppl.infer.mstep.sparsity import Schedule
+from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
 from ssm_ppl.infer.mstep.statistics import States, collect
 from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep
 from ssm_ppl.infer.program import Program
@@ -21,14 +22,17 @@ from ssm_ppl.infer.start import Setup
 from ssm_ppl.solvers.choice import automatic, best_solver, solver_class
 from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.solvers.laplace import Laplace
-from ssm_ppl.solvers.path import inner_emission
 
 
 class Recipe(NamedTuple):
     plan: Plan
     how: Extraction
     rotated: tuple[str, ...]  # paths
-    schedule: Schedule
+    schedule: IndicatorSchedule
+
+    @property
+    def is_variational(self) -> bool:
+        return self.how is Extraction.MOMENTS
 
     def statistics(
         self, reading: Reading, states: Mapping[str, States], random: Randomness | None = None
@@ -55,7 +59,9 @@ class Recipe(NamedTuple):
         return Sweep(program, self.plan, self.how, self.schedule, step, Randomness(key))
 
 
-def prepare(setup: Setup, how: Extraction, rotate: bool | None, schedule: Schedule) -> Recipe:
+def prepare(
+    setup: Setup, how: Extraction, rotate: bool | None, schedule: IndicatorSchedule
+) -> Recipe:
     reading = setup.start
     _require_linear(setup.program, reading, how)
     plan = make_plan(reading, setup.uses, update_params=how is not Extraction.DRAW)

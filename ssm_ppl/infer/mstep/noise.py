@@ -9,11 +9,10 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import digamma, gammaln
 
 from ssm_ppl.distributions.arguments import as_float
-from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, symmetrize
+from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, sum_to, symmetrize
 from ssm_ppl.infer.mstep.plan import Noise
 from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.infer.reading import Reading
-from ssm_ppl.infer.relevance import sum_to
 
 
 class InverseWishart(NamedTuple):
@@ -97,10 +96,8 @@ def observe(block: Noise, belief: InverseWishart, count: Array, scatter: Array) 
     """Add residuals with this count and scatter, each led by axes of batch and time."""
     shape = as_value(block, belief.scale).shape
     if block.is_matrix:
-        count, scatter = (
-            sum_to(count.sum(-2)[..., None], belief.dof.shape),
-            sum_to(scatter.sum(-3), shape),
-        )
+        count = sum_to(count.sum(-2)[..., None], belief.dof.shape)
+        scatter = sum_to(scatter.sum(-3), shape)
     else:
         count, scatter = (
             sum_to(x.sum(-2), shape)[..., None, None] for x in jnp.broadcast_arrays(count, scatter)

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jax import Array
 
-from ssm_ppl.infer.lbfgs import ascend
 from ssm_ppl.infer.mstep.glm import expected_log_likelihood
+from ssm_ppl.infer.mstep.lbfgs import ascend
 from ssm_ppl.infer.mstep.plan import Plan
 from ssm_ppl.infer.mstep.statistics import States, collect, expected_log_prob
 from ssm_ppl.infer.mstep.sweep import AllStatistics

@@ -9,12 +9,12 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from ssm_ppl.distributions import GLMEmission
+from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.mstep.regression import Regression
-from ssm_ppl.infer.reading import Reading, support_of
-from ssm_ppl.infer.relevance import Relevance, find_relevances, has_prior
+from ssm_ppl.infer.reading import Reading, has_prior, support_of
+from ssm_ppl.infer.relevance import Relevance, find_relevances
 from ssm_ppl.infer.roles import Use
 from ssm_ppl.priors.conjugate import ConjugateNormal
-from ssm_ppl.solvers.path import inner_emission
 
 Uses = Mapping[str, list[Use]]
 CORRELATED = (dist.MultivariateNormal, dist.MatrixNormal)

@@ -23,8 +23,8 @@ from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import Statistics
 from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep, residual_scatter, weight_variances
 from ssm_ppl.infer.mstep.weights import Layout, weight_prior
-from ssm_ppl.infer.reading import Reading, Values
-from ssm_ppl.infer.relevance import has_prior, precision_posterior
+from ssm_ppl.infer.reading import Reading, Values, has_prior
+from ssm_ppl.infer.relevance import precision_posterior
 from ssm_ppl.priors.conjugate import ConjugateNormal
 
 
@@ -185,16 +185,12 @@ class Rotation:
 
     def evaluate(self, change: Array) -> tuple[Array, Values, dict]:
         """The objective, the moved weights, and the conditionals of what was optimised out."""
-        plan, inverse, log_det = (
-            self.sweep.plan,
-            jnp.linalg.inv(change),
-            jnp.linalg.slogdet(change)[1],
-        )
-        total, values, beliefs = (
-            self.num_states * log_det,
-            dict(self.estimate.values),
-            dict[Any, Any](),
-        )
+        plan = self.sweep.plan
+        inverse = jnp.linalg.inv(change)
+        log_det = jnp.linalg.slogdet(change)[1]
+        total = self.num_states * log_det
+        values = dict(self.estimate.values)
+        beliefs = dict[Any, Any]()
         variances = weight_variances(plan, self.reading, self.estimate)
         with_relevance = {name for x in self.relevances for name in x.weights}
         for block in self.blocks:

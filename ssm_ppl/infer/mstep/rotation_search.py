@@ -6,13 +6,13 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from ssm_ppl.filtering.linalg import diagonal
-from ssm_ppl.infer.lbfgs import ascend
 from ssm_ppl.infer.mstep.estimate import Extraction
+from ssm_ppl.infer.mstep.lbfgs import ascend
 from ssm_ppl.infer.mstep.rotation import Rotation
 from ssm_ppl.infer.simplicity import sharpen, sparsest_turn
 
 ASCENT_STEPS = 15
-METROPOLIS_STEPS = 6
+METROPOLIS_STEPS = 8
 # A factor is turned if its loadings carry at least this share of the strongest one's weight.
 LEAST_STRENGTH = 0.02
 
@@ -54,12 +54,14 @@ def _climb(rotation: Rotation) -> Array:
 def _metropolis(rotation: Rotation) -> Array:
     """Proposals are Cayley's map of a symmetric law, so a change is as likely as its inverse.
 
-    They alternate between stretches and turns, at sizes spread over two decades.
+    They take turns to stretch, turn and shift, at sizes spread over two decades. A shift needs a
+    move of its own, since only the priors hold it, and the data allows only the smallest stretch.
     """
     identity, random = jnp.eye(rotation.size + 1), rotation.sweep.random
     normals = random.normal((METROPOLIS_STEPS, *identity.shape))
-    stretches = (jnp.arange(METROPOLIS_STEPS) % 2 == 0) | rotation.scale_only
-    steps = normals + jnp.where(stretches, 1, -1)[:, None, None] * normals.mT
+    kinds = jnp.arange(METROPOLIS_STEPS)[:, None, None] % (3 if rotation.shifts else 2)
+    steps = normals + jnp.where((kinds != 1) | rotation.scale_only, 1, -1) * normals.mT
+    steps = steps * ((kinds == 2) == (jnp.arange(len(identity)) == rotation.size))
     sizes = 10 ** (-2 * random.uniform((METROPOLIS_STEPS, 1, 1))) / rotation.size
     steps = jax.vmap(lambda step: _allowed(rotation, step))(sizes * steps)
     proposals = jnp.linalg.solve(identity - steps / 2, identity + steps / 2)

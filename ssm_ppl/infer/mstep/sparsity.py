@@ -18,7 +18,7 @@ from ssm_ppl.filtering.linalg import matvec, outer
 from ssm_ppl.infer.mstep.weights import Quadratic, solve
 
 
-class Schedule(NamedTuple):
+class IndicatorSchedule(NamedTuple):
     """Every weight is kept for `burn_in` steps; then indicators are drawn at each step.
 
     An optimiser stops after `num_draws` such steps, and keeps the weights whose probability,

@@ -111,10 +111,8 @@ def collect(
         return statistics._replace(ee=statistics.ee + total(states.covs)[..., 0, :, :])
 
     size = states.means.shape[-1]
-    M, V = (
-        W[..., :size],
-        total(jnp.roll(states.covs, 1, axis=-3) if regression.is_latent else states.covs),
-    )
+    M = W[..., :size]
+    V = total(jnp.roll(states.covs, 1, axis=-3) if regression.is_latent else states.covs)
     ez = -matvec(V, M)
     ee = -ez @ M.mT if is_full else -(ez * M).sum(-1)
     if regression.is_latent:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import digamma, logit
 
-from ssm_ppl.filtering.linalg import diagonal
+from ssm_ppl.filtering.linalg import diagonal, sum_to
 from ssm_ppl.infer.mstep import glm, noise, weights
 from ssm_ppl.infer.mstep.estimate import (
     Estimate,
@@ -21,12 +21,12 @@ from ssm_ppl.infer.mstep.estimate import (
 )
 from ssm_ppl.infer.mstep.plan import Indicators, Noise, Plan, Weights
 from ssm_ppl.infer.mstep.regression import Regression
-from ssm_ppl.infer.mstep.sparsity import Schedule, draw_indicators
+from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule, draw_indicators
 from ssm_ppl.infer.mstep.statistics import States, Statistics
 from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.infer.reading import Reading
-from ssm_ppl.infer.relevance import precision_posterior, sum_to
+from ssm_ppl.infer.relevance import precision_posterior
 
 AllStatistics = Mapping[Regression, Statistics]
 
@@ -73,7 +73,7 @@ class Sweep:
     program: Program
     plan: Plan
     how: Extraction
-    schedule: Schedule
+    schedule: IndicatorSchedule
     step: Array
     random: Randomness
 
@@ -116,10 +116,8 @@ class Sweep:
     ) -> tuple[Reading, weights.Layout, weights.Prior, weights.Quadratic]:
         reading = self.program.read(estimate.values)
         layout = weights.Layout(block, reading)
-        prior, terms = (
-            weights.weight_prior(layout, reading),
-            weights.data_terms(layout, reading, statistics),
-        )
+        prior = weights.weight_prior(layout, reading)
+        terms = weights.data_terms(layout, reading, statistics)
         return (
             reading,
             layout,

@@ -15,13 +15,12 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from ssm_ppl.distributions.arguments import as_float
-from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, matvec, outer
+from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, matvec, outer, sum_to
 from ssm_ppl.infer.mstep.plan import Weights
 from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import Statistics
 from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.infer.reading import Reading, Values
-from ssm_ppl.infer.relevance import sum_to
 from ssm_ppl.priors.conjugate import ConjugateNormal
 
 # Damps the step of a weight without a prior, so that one which the data leaves free stays put.
@@ -106,16 +105,12 @@ def data_terms(
     """The gradient and the precision that the regressions give the block, at its current value."""
     gradient, precision = jnp.zeros(()), jnp.zeros(())
     for regression in layout.block.regressions:
-        linear, columns = (
-            regression.arrays(reading),
-            regression.columns(reading, layout.block.arguments),
-        )
+        linear = regression.arrays(reading)
+        columns = regression.columns(reading, layout.block.arguments)
         current = statistics[regression].about(linear.weights)
-        ev, vv, inverse = (
-            current.ev[..., columns],
-            current.vv[..., columns, :][..., columns],
-            linear.precision(),
-        )
+        ev = current.ev[..., columns]
+        vv = current.vv[..., columns, :][..., columns]
+        inverse = linear.precision()
         if layout.block.by_rows:
             blocks = inverse[..., None, None] * vv
         else:

@@ -16,10 +16,11 @@ import pandas as pd
 import xarray as xr
 
 from ssm_ppl.distributions import FlowEmission
+from ssm_ppl.distributions.emissions import GaussianNoiseEmission
+from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.filtering.rules import RULES
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.infer.reading import Values
-from ssm_ppl.solvers.path import inner_emission
 from ssm_ppl.workflow.bound import Bound
 from ssm_ppl.workflow.encoding import encode
 from ssm_ppl.workflow.fitted import FittedModel
@@ -130,7 +131,11 @@ def signature(bound: Bound, values: Values) -> dict[str, np.ndarray]:
         ]
         for label, emission, value in path.observed:
             given: Any = inner_emission(emission).with_states(states)
-            noise = given.variance if "noise_var" in given.axes else given.step_log_prob(value)
+            noise = (
+                given.variance
+                if isinstance(given, GaussianNoiseEmission)
+                else given.step_log_prob(value)
+            )
             found[label] = [
                 given.mean,
                 noise,

@@ -1,0 +1,194 @@
+"""The iterations of EM or variational EM on one bound model."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssm_ppl.distributions.batching import flatten
+from ssm_ppl.infer.mstep import numerical, variational
+from ssm_ppl.infer.mstep.engine import Recipe, prepare
+from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
+from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
+from ssm_ppl.infer.mstep.statistics import States
+from ssm_ppl.infer.program import Program
+from ssm_ppl.infer.progress import progress_bar
+from ssm_ppl.infer.reading import Reading, Values
+from ssm_ppl.infer.relevance import collapsed_log_prior
+from ssm_ppl.infer.start import Setup
+from ssm_ppl.solvers.kalman import Kalman
+from ssm_ppl.solvers.laplace import Laplace
+from ssm_ppl.validation import require_count, require_positive
+
+BURN_IN, INDICATOR_DRAWS = 100, 100
+# A fall of the objective beyond this, per observed cell, is no rounding error.
+LARGEST_FALL = 1e-7
+# Laplace-EM may fall, so it has converged when its best value has stood for this many steps.
+PATIENCE = 10
+
+
+class EMState(NamedTuple):
+    estimate: Estimate  # the one whose objective was last reported
+    following: Estimate  # its M-step
+    modes: Values  # of each count model, the predictor at the last most probable path
+    step: Any
+    rng_key: Array
+
+
+class EMResult(NamedTuple):
+    params: Values
+    state: EMState
+    objective: np.ndarray  # after each iteration; higher is better
+    converged: bool
+    message: str  # why the run stopped early, if it did so without converging
+
+
+@dataclass(frozen=True)
+class EMOptions:
+    tol: float
+    rotate: bool | None
+    burn_in: int | None
+    num_indicator_draws: int | None
+
+    def __post_init__(self) -> None:
+        require_positive("tol", self.tol, allow_zero=True)
+        require_count("burn_in", self.schedule.burn_in, least=0)
+        require_count("num_indicator_draws", self.schedule.num_draws)
+
+    @property
+    def schedule(self) -> IndicatorSchedule:
+        return IndicatorSchedule(
+            BURN_IN if self.burn_in is None else self.burn_in,
+            INDICATOR_DRAWS if self.num_indicator_draws is None else self.num_indicator_draws,
+        )
+
+
+class EMRun:
+    def __init__(self, setup: Setup, how: Extraction, options: EMOptions) -> None:
+        self.setup, self.tol = setup, options.tol
+        self.recipe = prepare(setup, how, options.rotate, options.schedule)
+        sets_schedule = options.burn_in is not None or options.num_indicator_draws is not None
+        if sets_schedule and not self.recipe.plan.indicators:
+            raise ValueError(
+                "burn_in and num_indicator_draws apply only to a model with spike-and-slab priors."
+            )
+
+    def start(self, key: Array) -> EMState:
+        plan, reading = self.recipe.plan, self.setup.start
+        values, paths = reading.values(), reading.paths
+        factors = variational.point_factors(plan, reading) if self.recipe.is_variational else {}
+        inclusion = {x.site: np.zeros(values[x.site].shape) for x in plan.indicators}
+        estimate = Estimate(values, factors, inclusion)
+        modes = {
+            name: np.full(flatten(paths[name].values(), paths[name].batch_shape).shape, np.nan)
+            for name in {x.path for x in plan.regressions if x.kind == "glm"}
+        }
+        return self.step(EMState(estimate, estimate, modes, np.zeros((), int), key))[0]
+
+    def step(self, state: EMState, program: Program | None = None) -> tuple[EMState, Array]:
+        return _iterate(self.recipe, program or self.setup.program, state)
+
+    def params(self, state: EMState) -> Values:
+        if self.recipe.is_variational:
+            return variational.posterior_means(self.recipe.plan, state.estimate)
+        return dict(state.estimate.values)
+
+    def draw(self, key: Array, state: EMState, count: int) -> Values:
+        return _draw(self.recipe, self.setup.program, state.estimate, jax.random.split(key, count))
+
+    def climb(self, state: EMState, num_steps: int, show: bool) -> EMResult:
+        require_count("The number of iterations", num_steps)
+        name, may_fall = self.recipe.how.value, bool(state.modes)
+        settled_from = self.recipe.schedule.end + 1 if self.recipe.plan.indicators else 0
+        data = (x.value for path in self.setup.start.paths.values() for x in path.observed)
+        num_cells = max(sum(int(jnp.sum(~jnp.isnan(value))) for value in data), 1)
+        history: list[float] = []
+        best, best_at, converged, message = state, 0, False, ""
+        with progress_bar(num_steps, name, show) as bar:
+            try:
+                while len(history) < num_steps and not converged:
+                    state, objective = self.step(state)
+                    value, comparable = float(objective), len(history) > settled_from
+                    gain = (value - history[best_at]) / num_cells if comparable else np.inf
+                    if not np.isfinite(value) or (gain < -LARGEST_FALL and not may_fall):
+                        message = _failure(name, len(history) + 1, value)
+                        if not history:
+                            raise FloatingPointError(message)
+                        break
+                    history.append(value)
+                    if gain >= 0 or not may_fall:
+                        best, best_at = state, len(history) - 1
+                    hopeful = gain < 0 and may_fall and len(history) - best_at <= PATIENCE
+                    converged = self.tol > 0 and gain < self.tol and not hopeful
+                    bar.set_postfix_str(f"objective {value:.6g}", refresh=False)
+                    bar.update()
+            except KeyboardInterrupt:
+                message = (
+                    f"{name} was interrupted after {len(history)} iterations, and kept the last."
+                )
+        return EMResult(self.params(best), best, np.array(history), converged, message)
+
+
+def _failure(engine: str, iteration: int, value: float) -> str:
+    fault = "lost its precision and fell" if np.isfinite(value) else f"became {value}"
+    return (
+        f"{engine} stopped at iteration {iteration}, where the objective {fault}. The usual cause "
+        "is a noise variance that runs to zero, as for a constant or repeated channel: give it a "
+        "prior, or drop the channel."
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def _draw(recipe: Recipe, program: Program, estimate: Estimate, keys: Array) -> Values:
+    reading = program.read(estimate.values)
+    return jax.vmap(lambda key: variational.draw(key, recipe.plan, reading, estimate))(keys)
+
+
+def _expect(reading: Reading, name: str, guess: Array | None) -> tuple[States, Array, Array | None]:
+    """The path's moments, its log-likelihood, and for counts the predictor at its mode."""
+    path = reading.paths[name]
+    solver = Kalman(path) if guess is None else Laplace(path, guess=guess)
+    means, covs, lag_covs, total = solver.moments()
+    total = jnp.where(path.dynamics.is_proper(), total + solver.log_det.sum(-1), -jnp.inf).sum()
+    if isinstance(solver, Kalman):
+        return States(means, covs, lag_covs), total, None
+    # Taking the mode for the mean would bias every step one way, and let the offsets drift.
+    return (
+        States(means + solver.skew(), covs, lag_covs),
+        total,
+        solver.problem.predictor(solver.mode.states),
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState, Array]:
+    """The E-step and objective of `state.following`, then its M-step."""
+    plan, estimate = recipe.plan, state.following
+    reading = program.read(estimate.values)
+
+    states, modes, objective = {}, {}, jnp.zeros(())
+    for name in reading.paths:
+        if recipe.is_variational:
+            states[name], term = variational.smooth(plan, reading, estimate, name)
+        else:
+            states[name], term, modes[name] = _expect(reading, name, state.modes.get(name))
+        objective += term
+    statistics = recipe.statistics(reading, states)
+    if recipe.is_variational:
+        objective += variational.parameter_terms(plan, reading, estimate, statistics)
+    else:
+        objective += collapsed_log_prior(plan.relevances, reading)
+
+    sweep = recipe.sweep(program, state.step, jax.random.fold_in(state.rng_key, state.step))
+    following, statistics, states = recipe.closed_forms(sweep, estimate, statistics, states)
+    if plan.numerical:
+        following = following.with_values(
+            numerical.maximize(program, plan, following.values, statistics, states)
+        )
+    modes = {name: modes[name] for name in state.modes}
+    following = sweep.hyperparameters(following)
+    return EMState(estimate, following, modes, state.step + 1, state.rng_key), objective
