@@ -1,4 +1,4 @@
-"""The Nile by NUTS, timed from the start of a process to its end. Run with "ours" or "dynamax"."""
+"""The Nile by NUTS, timed from the start of a process to its end. Arguments: side, seed, file."""
 
 import subprocess
 import sys
@@ -9,16 +9,17 @@ from pathlib import Path
 import numpy as np
 
 SITES = ("state_noise_var", "obs_noise_var")
+NUM_SEEDS = 4
 
 
-def ours():
+def ours(seed):
     import ssm_ppl as ssm
 
-    fit = ssm.fit(ssm.zoo.local_level(), ssm.datasets.nile(), progress=False)
+    fit = ssm.fit(ssm.zoo.local_level(), ssm.datasets.nile(), seed=seed, progress=False)
     return {name: fit.idata.posterior[name].to_numpy() for name in SITES}
 
 
-def dynamax():
+def dynamax(seed):
     """The same priors and the same numbers of chains and draws, with one device for each chain."""
     import numpyro
 
@@ -50,30 +51,34 @@ def dynamax():
         num_chains=4,
         progress_bar=False,
     )
-    mcmc.run(jax.random.key(0))
+    mcmc.run(jax.random.key(seed))
     return mcmc.get_samples(group_by_chain=True)
+
+
+def timed_process(side, seed):
+    """Its effective draws of the worse site, its seconds, and the sites' medians."""
+    import arviz as az
+
+    with tempfile.TemporaryDirectory() as folder:
+        file, began = Path(folder) / "draws.npz", time.perf_counter()
+        subprocess.run([sys.executable, "-m", __name__, side, str(seed), file], check=True)
+        seconds = time.perf_counter() - began
+        draws = [np.load(file)[name].reshape(4, -1) for name in SITES]
+    return min(float(az.ess(x)) for x in draws), seconds, *map(np.median, draws)
 
 
 def nile():
     """effective draws per second of the whole process, over those of a dynamax factor under NUTS"""
-    import arviz as az
-
     from inference.report import check
 
-    rates, medians, notes = [], [], []
-    for name in ("ours", "dynamax"):
-        with tempfile.TemporaryDirectory() as folder:
-            file, began = Path(folder) / "draws.npz", time.perf_counter()
-            subprocess.run([sys.executable, "-m", __name__, name, file], check=True)
-            seconds = time.perf_counter() - began
-            draws = [x.reshape(4, -1) for x in np.load(file).values()]
-        effective = min(float(az.ess(x)) for x in draws)
-        rates.append(effective / seconds)
-        medians.append(sorted(np.median(x) for x in draws))
-        notes.append(f"{effective:.0f} in {seconds:.1f} s")
-    np.testing.assert_allclose(*medians, rtol=0.15)
-    check("Nile, 4 chains", rates[0] / rates[1], least=5, note=" against ".join(notes))
+    runs = [[timed_process(side, seed) for side in SIDES] for seed in range(NUM_SEEDS)]
+    sizes, seconds, *medians = np.mean(runs, axis=0).T
+    np.testing.assert_allclose(*np.transpose(medians), rtol=0.1)
+    note = " against ".join(f"{n:.0f} in {s:.1f} s" for n, s in zip(sizes, seconds, strict=True))
+    check("Nile, 4 chains", np.divide(*sizes / seconds), least=5, note=note)
 
+
+SIDES = {"ours": ours, "dynamax": dynamax}
 
 if __name__ == "__main__":
-    np.savez(sys.argv[2], **{"ours": ours, "dynamax": dynamax}[sys.argv[1]]())
+    np.savez(sys.argv[3], **SIDES[sys.argv[1]](int(sys.argv[2])))

@@ -48,7 +48,12 @@ class NUTSChain:
 
     def start(self, program: Program, values: tuple[Frame, ParamInfo], key: Array) -> NUTSState:
         """The caller supplies the energy and its gradient, which saves compiling them here."""
-        return NUTSState(values[0], self._kernel(program, *values, key)[0])
+        state = self._kernel(program, *values, key)[0]
+        # Each use of a key takes 0.3 s to compile. The first step draws its own momentum, and only
+        # a step-size search, which is off, would read the adaptation's key.
+        adaptation = state.adapt_state._replace(rng_key=None)
+        state = state._replace(energy=state.potential_energy, adapt_state=adaptation, rng_key=key)
+        return NUTSState(values[0], state)
 
     def step(self, program: Program, state: NUTSState) -> NUTSState:
         info = ParamInfo(state.hmc.z, state.hmc.potential_energy, state.hmc.z_grad)
