@@ -10,7 +10,7 @@ from inference.benchmarks.timing import milliseconds, once, side_by_side
 from inference.report import check
 
 SHAPES = [(1, 1), (2, 2), (4, 8), (8, 8), (16, 50), (5, 100)]
-BETWEEN = [(2, 1), (3, 3), (2, 50), (6, 6), (6, 20), (9, 9), (12, 30), (16, 16)]
+BETWEEN = [(2, 1), (3, 3), (2, 50), (6, 6), (6, 20), (9, 9), (12, 30), (15, 15), (16, 1), (16, 16)]
 
 
 def likelihood():

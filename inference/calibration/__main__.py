@@ -8,9 +8,9 @@ GIBBS = {"method": "gibbs", "num_chains": 1, "num_warmup": 200, "num_samples": 9
 NUTS = {"method": "nuts", "num_chains": 1, "num_warmup": 200, "num_samples": 297}
 
 
-def study(label, model, count=REPLICATIONS, **options):
+def study(label, model, **options):
     """An exact sampler must pass at the 1% level. An approximate one is only described."""
-    for kind, ranks in sbc.ranks(model, count, **options).items():
+    for kind, ranks in sbc.ranks(model, REPLICATIONS, **options).items():
         exact = options["method"] in ("gibbs", "nuts") and not kind
         check(
             f"{label} {kind}",
@@ -47,9 +47,9 @@ def counts():
 
 
 def variational():
-    """how far the approximations fall short, over 100 replications"""
-    study("lds by VBEM", models.lds(), 100, method="vbem", num_samples=99, tol=1e-5)
-    study("lds by SVI", models.lds(), 100, method="svi", num_samples=99)
+    """how far the approximations fall short"""
+    study("lds by VBEM", models.lds(), method="vbem", num_samples=99, tol=1e-5)
+    study("lds by SVI", models.lds(), method="svi", num_samples=99)
 
 
 run({part.__name__: part for part in (gibbs, wrong, nuts, counts, variational)})
