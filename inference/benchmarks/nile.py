@@ -1,5 +1,6 @@
 """The Nile by NUTS, timed from the start of a process to its end. Arguments: side, seed, file."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -10,13 +11,14 @@ import numpy as np
 
 SITES = ("state_noise_var", "obs_noise_var")
 NUM_SEEDS = 4
+PACKAGE = Path(__file__).parents[2] / "ssm_ppl"
 
 
 def ours(seed):
     import ssm_ppl as ssm
 
     fit = ssm.fit(ssm.zoo.local_level(), ssm.datasets.nile(), seed=seed, progress=False)
-    return {name: fit.idata.posterior[name].to_numpy() for name in SITES}
+    return {name: fit.posterior[name].to_numpy() for name in SITES}
 
 
 def dynamax(seed):
@@ -29,9 +31,7 @@ def dynamax(seed):
     import numpyro.distributions as dist
     from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
 
-    y = np.loadtxt(
-        Path(__file__).parents[2] / "ssm_ppl/datasets/nile.csv", delimiter=",", skiprows=1
-    )[:, 1:]
+    y = np.loadtxt(PACKAGE / "datasets/nile.csv", delimiter=",", skiprows=1)[:, 1:]
 
     def model():
         prior, one = dist.InverseGamma(0.5, 0.005 * np.mean(np.diff(y[:, 0]) ** 2)), np.eye(1)
@@ -71,6 +71,8 @@ def nile():
     """effective draws per second of the whole process, over those of a dynamax factor under NUTS"""
     from inference.report import check
 
+    # pip compiled the peer's modules when it installed them, which an editable install leaves out.
+    compileall.compile_dir(PACKAGE, quiet=1)
     runs = [[timed_process(side, seed) for side in SIDES] for seed in range(NUM_SEEDS)]
     sizes, seconds, *medians = np.mean(runs, axis=0).T
     np.testing.assert_allclose(*np.transpose(medians), rtol=0.1)

@@ -59,9 +59,9 @@ def ranks(model, count, **options):
             # Every replication counts, whatever its own diagnostics say.
             warnings.simplefilter("ignore", ssm.FitWarning)
             fit = ssm.fit(model, y, seed=seed, progress=False, align=False, **options)
-        kinds = {"": fit._draws.values} | (
-            {"uncorrected": fit.correction.uncorrected} if fit.correction else {}
-        )
+        kinds = {"": {name: draws.to_numpy() for name, draws in fit.posterior.items()}}
+        if fit.correction:
+            kinds["uncorrected"] = fit.correction.uncorrected
         for kind, values in kinds.items():
             for name, draws in invariants(values).items():
                 draws = draws.ravel()[:: draws.size // NUM_RANKED][:NUM_RANKED]

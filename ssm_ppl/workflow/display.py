@@ -53,7 +53,7 @@ def _table(fit: FittedModel) -> pd.DataFrame:
     """Every entry if there are few, and otherwise one row for each site."""
     if sum(np.size(value) for value in fit.params.values()) <= MOST_ROWS:
         table = summary_table(
-            fit._posterior[[file_safe(name) for name in fit.params]], fit._is_sampled, {}
+            fit.posterior[[file_safe(name) for name in fit.params]], fit._is_sampled, {}
         )
         return table.filter(["mean", "sd", "ess_bulk", "r_hat"])
     rows = {

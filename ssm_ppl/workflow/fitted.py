@@ -93,6 +93,14 @@ class FittedModel:
 
     @cached_property
     @in_float64
+    def posterior(self) -> xr.Dataset:
+        """The labelled draws of `idata.posterior`, without the work of the other groups."""
+        return export.posterior_group(
+            self._bound, Draws(self._shown, self._draws.shape), self._draws, self._bases
+        )
+
+    @cached_property
+    @in_float64
     def idata(self) -> Any:
         """ArviZ's own container. Its `log_likelihood` holds leave-one-step-out terms."""
         return compat.container(self._all_groups())
@@ -237,17 +245,10 @@ class FittedModel:
     def _shown(self) -> Values:
         return self._in_basis(self._draws.values) if self._bases else self._draws.values
 
-    @cached_property
-    @in_float64
-    def _posterior(self) -> xr.Dataset:
-        return export.posterior_group(
-            self._bound, Draws(self._shown, self._draws.shape), self._draws, self._bases
-        )
-
     def _all_groups(self) -> dict[str, xr.Dataset]:
         if "sample_stats" not in self._groups:
             self._groups |= export.draw_groups(self._bound, self._outcome)
-        groups = {"posterior": self._posterior, **export.data_groups(self._bound), **self._groups}
+        groups = {"posterior": self.posterior, **export.data_groups(self._bound), **self._groups}
         return {name: group for name, group in groups.items() if group.data_vars}
 
     def _add_groups(self, **groups: xr.Dataset) -> Any:

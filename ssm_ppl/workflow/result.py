@@ -243,7 +243,7 @@ class Fit(FittedModel):
 
     def summary(self, **options: Any) -> pd.DataFrame:
         """ArviZ's table, which takes the `options`. Only Markov chains get R-hat and ESS."""
-        return display.summary_table(self._posterior, self._is_sampled, options)
+        return display.summary_table(self.posterior, self._is_sampled, options)
 
     @in_float64
     def save(self, path: str | PathLike) -> None:

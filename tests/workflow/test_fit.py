@@ -358,7 +358,7 @@ def test_the_fred_md_loadings_pass_rhat_once_aligned(shared_file):
         num_samples=500,
         thinning=6,
     )
-    assert az.rhat(found._posterior[["loadings"]])["loadings"].max() < 1.05
+    assert az.rhat(found.posterior[["loadings"]])["loadings"].max() < 1.05
 
 
 def test_the_demo_runs_outside_the_checkout_and_importing_changes_no_setting(tmp_path):

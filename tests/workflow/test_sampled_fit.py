@@ -34,6 +34,7 @@ def test_results_carry_the_labels(sampled, panel):
         100,
     )
     assert sampled.idata.posterior["transition"].dims == ("chain", "draw", "state", "other_state")
+    assert set(sampled.posterior.data_vars) == set(sampled.idata.posterior.data_vars)
     predicted = sampled.predict(cov=True)
     assert predicted.get_index("time").equals(panel[0].index)
     np.testing.assert_allclose(np.einsum("tii->ti", predicted["cov"]), predicted["sd"] ** 2)
