@@ -26,15 +26,19 @@ TRANSFORMS = {
 def read_panel(path, first="1960", last="2019"):
     """The series made stationary by their codes, and standardised."""
     try:
-        table = pd.read_csv(path, index_col=0).dropna(how="all")
+        table = pd.read_csv(path, index_col=0, skipinitialspace=True)
+        table = table.dropna(how="all").dropna(how="all", axis=1).rename(columns=str.strip)
         codes, levels = table.iloc[0].astype(float), table.iloc[1:].astype(float)
         levels.index = pd.to_datetime(levels.index).to_period("M")
+        months = pd.period_range(levels.index.min(), levels.index.max(), name="month")
+        levels = levels.reindex(months)
     except (ValueError, IndexError) as error:
-        raise ValueError(f"{path} is not a comma-separated FRED-MD file: {error}") from None
+        raise ValueError(
+            f"{path} is not a comma-separated FRED-MD file. It must be UTF-8, with a header, a row "
+            f"of transform codes, and one row of numbers for each month, led by its date: {error}"
+        ) from None
     if codes.empty or not codes.isin(list(TRANSFORMS)).all():
         raise ValueError(f"{path} must have a transform code from 1 to 7 under each column's name.")
-    levels = levels.sort_index()
-    levels = levels.reindex(pd.period_range(levels.index[0], levels.index[-1], name="month"))
     panel = pd.DataFrame({name: TRANSFORMS[code](levels[name]) for name, code in codes.items()})
     panel = panel.loc[first:last]
     return (panel - panel.mean()) / panel.std()
