@@ -11,7 +11,9 @@ import ssm_ppl as ssm
 
 
 def model(y, dam):
-    level_sd = numpyro.sample("level_sd", dist.HalfNormal(50))
+    # With the step, the data allows a level that never moves. A prior with mass at zero would leave
+    # the log of this site a long flat tail beside a steep wall, where NUTS diverges.
+    level_sd = numpyro.sample("level_sd", dist.LogNormal(np.log(20), 1))
     noise_sd = numpyro.sample("noise_sd", dist.HalfNormal(200))
     drop = numpyro.sample("drop", dist.Normal(0, 300))
     dynamics = ssm.LinearDynamics(
