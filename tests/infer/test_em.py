@@ -78,14 +78,14 @@ def stationary(y, inputs):
     C = numpyro.sample(
         "C", dist.MultivariateNormal(np.eye(3, 2), 0.02 * np.eye(2) + 0.01).to_event(1)
     )
-    r, D = variance("r"), normal("D", 3, 1)
+    # Without d, a unit root would stand in for the data's offset, and there would be no mode.
+    r, D, d = variance("r"), normal("D", 3, 1), normal("d", 3)
     with numpyro.plate("trial", len(y)):
         z = numpyro.sample(
             "z", ssm.LinearDynamics(A, noise_cov=Q, initial_cov="stationary", num_steps=y.shape[1])
         )
-        numpyro.sample(
-            "y", ssm.GaussianEmission(z, C, noise_var=r, input_weights=D, inputs=inputs), obs=y
-        )
+        emission = ssm.GaussianEmission(z, C, bias=d, noise_var=r, input_weights=D, inputs=inputs)
+        numpyro.sample("y", emission, obs=y)
 
 
 MODELS = {
