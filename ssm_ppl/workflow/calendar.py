@@ -90,7 +90,11 @@ def _candidates(index: pd.Index) -> Iterator[Any]:
                 pd.offsets.BMonthEnd(months),
                 pd.DateOffset(months=months),
             )
-        if shortest.days == 1 and (index.dayofweek < 5).all() and (index[-1] - index[0]).days > 14:
+        if (
+            shortest.days == 1
+            and (index.day_of_week < 5).all()
+            and (index[-1] - index[0]).days > 14
+        ):
             yield pd.offsets.BDay()
         if days := round(shortest / pd.Timedelta(days=1)):
             yield pd.DateOffset(days=days)
