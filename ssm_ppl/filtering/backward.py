@@ -47,4 +47,8 @@ def smooth_means(
 def step_curvature(ahead: Array, update: Update, H: Array) -> Array:
     """N[t] = Hᵀ S⁻¹ H + Lᵀ (AᵀNA) L."""
     EH = matmul(update.decorrelator, H)
+    if len(EH) < len(ahead):  # L is the identity less a matrix of low rank, so it is never formed
+        through = ahead - matmul(matmul(ahead, update.gain), EH)
+        inner = EH / update.variances[:, None] - matmul(update.gain.T, through)
+        return symmetrize(through + matmul(EH.T, inner))
     return symmetrize(matmul(EH.T / update.variances, EH) + sandwich(retained(update, H).T, ahead))
