@@ -60,7 +60,8 @@ class GaussianFilter(Solver):
     def _linear(self) -> tuple[Chain, Factors, Array | bool]:
         if self.iterated:
             return self._over_models(nonlinear.linearize_iterated)
-        return *self._over_models(nonlinear.linearize_filter), False
+        chain, factors = self._over_models(nonlinear.linearize_filter)
+        return chain, factors, False
 
     def _on_linear(self, function: Callable[..., Any], *extras: Array) -> Any:
         for _ in self.path.batch_shape:

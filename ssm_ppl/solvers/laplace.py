@@ -39,7 +39,7 @@ def joint_step_density(path: Path, index: Index) -> StepDensity:
         emission.step_density(index, as_float(take(value, index, 2)))
         for _, emission, value in path.observed
     ]
-    return lambda states, t: sum(density(states, t) for density in densities)
+    return lambda states, t: jnp.asarray(sum(density(states, t) for density in densities))
 
 
 class Laplace(Solver):

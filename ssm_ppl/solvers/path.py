@@ -92,7 +92,7 @@ class Path:
         parts = [
             {name: spread(*x) for name, x in user.batched_arguments().items()} for user in users
         ]
-        inputs = (parts, [spread(site.value, 2) for site in self.observed], *extras)
+        inputs: tuple = (parts, [spread(site.value, 2) for site in self.observed], *extras)
         if not batch:
             return one(*inputs)
         inputs = flatten(inputs, batch)

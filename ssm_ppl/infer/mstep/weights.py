@@ -93,7 +93,8 @@ def weight_prior(layout: Layout, reading: Reading) -> Prior:
 
         def energy(vector: Array) -> Array:
             parts = layout.split(layout.unstack(vector))
-            return -sum(prior.log_prob(parts[name]).sum() for name, prior in dense.items())
+            terms = [prior.log_prob(parts[name]).sum() for name, prior in dense.items()]
+            return -jnp.stack(terms).sum()
 
         precision += jax.hessian(energy)(jnp.zeros(precision.shape[-1]))
     return Prior(layout.join(means), precision, layout.join(kept) > 0)
