@@ -114,7 +114,8 @@ def signed_root(matrix: Array, vector: Array) -> tuple[Array, Array, Array]:
         row = computed_once(row)
         return rows - (sign * row[:size])[:, None] * row, (row, sign)
 
-    rows, signs = jax.lax.scan(eliminate, rows, jnp.arange(size), unroll=size <= 4)[1]
+    # Never unrolled: older XLA then rounds a small pivot differently for H and for x.
+    rows, signs = jax.lax.scan(eliminate, rows, jnp.arange(size))[1]
     rows = jnp.moveaxis(rows, (0, 1), (-2, -1))
     return rows[..., :size], jnp.moveaxis(signs, 0, -1), rows[..., size]
 
