@@ -1,6 +1,7 @@
 """Bayesian state-space models as ordinary NumPyro programs."""
 
 from ssm_ppl import datasets, handlers, infer, plots, priors, zoo
+from ssm_ppl.analysis.predictive import simulate
 from ssm_ppl.distributions import (
     FlowEmission,
     GaussianEmission,
@@ -11,8 +12,10 @@ from ssm_ppl.distributions import (
     PoissonEmission,
     per_step,
 )
+from ssm_ppl.results.fit import Fit
+from ssm_ppl.results.loading import load
+from ssm_ppl.results.pipeline import fit
 from ssm_ppl.validation import FitWarning
-from ssm_ppl.workflow import Fit, fit, load, simulate
 
 __version__ = "0.1.0"
 

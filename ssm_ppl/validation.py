@@ -4,6 +4,8 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 
 def require_count(name: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
@@ -26,6 +28,10 @@ def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
         raise ValueError(
             f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}."
         )
+
+
+def first_index(mask: Any) -> tuple[int, ...]:
+    return tuple(int(i) for i in np.argwhere(mask)[0])
 
 
 class FitWarning(UserWarning):

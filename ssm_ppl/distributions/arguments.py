@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
+from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.filtering.linalg import diagonal_matrix
+from ssm_ppl.validation import first_index
 
 Shape = tuple[int, ...]
 Index = tuple[Array, ...]
@@ -37,20 +39,9 @@ def as_array(value: Any) -> Any:
     return np.asarray(value, dtype=float)
 
 
-def is_concrete(value: Any) -> bool:
-    """Whether NumPy can read the value: it is not traced, nor spread over several processes."""
-    if isinstance(value, jax.core.Tracer):
-        return False
-    return not isinstance(value, Array) or value.is_fully_addressable or value.is_fully_replicated
-
-
 def as_float(value: Any) -> Array:
     """The value in JAX's current precision."""
     return jnp.asarray(value, dtype=jnp.result_type(float))
-
-
-def first_index(mask: Any) -> tuple[int, ...]:
-    return tuple(int(i) for i in np.argwhere(mask)[0])
 
 
 def until_last(marked: Any) -> Any:

@@ -10,19 +10,14 @@ import numpy as np
 from jax import Array
 from numpyro import handlers, primitives
 
-from ssm_ppl.distributions.arguments import (
-    SequenceDistribution,
-    Shape,
-    as_array,
-    as_float,
-    is_concrete,
-)
+from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.distributions.arguments import SequenceDistribution, Shape, as_array, as_float
 from ssm_ppl.distributions.batching import over_batch, over_batch_with_keys
 from ssm_ppl.distributions.functions import output_size
 from ssm_ppl.distributions.gaussian import noise_log_prob, require_density
 from ssm_ppl.filtering.chain import Chain, Gaussian, at_step
 from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, matvec, psd_root
-from ssm_ppl.filtering.prior import is_stable, prior_moments, stationary_cov
+from ssm_ppl.filtering.linear.prior import is_stable, prior_moments, stationary_cov
 from ssm_ppl.filtering.recursion import steps
 
 _START_AND_NOISE = {

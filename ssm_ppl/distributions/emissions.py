@@ -8,23 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.distributions.arguments import (
     Index,
     SequenceDistribution,
     Shape,
     as_array,
     as_float,
-    first_index,
-    is_concrete,
     until_last,
 )
 from ssm_ppl.distributions.functions import output_size
 from ssm_ppl.distributions.gaussian import draw_noise, inverse_root, noise_log_prob, require_density
 from ssm_ppl.filtering.chain import Gaussian, at_step
 from ssm_ppl.filtering.linalg import diagonal, eigen_root, matvec
-from ssm_ppl.filtering.observations import LOG_2PI, fill_gaps
+from ssm_ppl.filtering.linear.observations import LOG_2PI, fill_gaps
+from ssm_ppl.filtering.nonlinear.rules import normal_points
 from ssm_ppl.filtering.recursion import steps
-from ssm_ppl.filtering.rules import normal_points
+from ssm_ppl.validation import first_index
 
 LINEAR_AXES = {
     "states": ("time", "state"),

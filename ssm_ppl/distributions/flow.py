@@ -9,11 +9,13 @@ from jax import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
-from ssm_ppl.distributions.arguments import Shape, as_float, first_index, is_concrete
+from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.distributions.arguments import Shape, as_float
 from ssm_ppl.distributions.emissions import Emission, GaussianNoiseEmission, split_gaps
 from ssm_ppl.filtering.chain import Gaussian
 from ssm_ppl.filtering.linalg import eigen_root, matvec, outer
-from ssm_ppl.filtering.rules import gaussian_average, normal_points
+from ssm_ppl.filtering.nonlinear.rules import gaussian_average, normal_points
+from ssm_ppl.validation import first_index
 
 
 class FlowEmission(Emission):

@@ -6,9 +6,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from ssm_ppl.distributions.arguments import SequenceDistribution, Shape, is_concrete
+from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.distributions.arguments import SequenceDistribution, Shape
 from ssm_ppl.filtering.linalg import diagonal, matvec, psd_root
-from ssm_ppl.filtering.observations import LOG_2PI, fill_gaps
+from ssm_ppl.filtering.linear.observations import LOG_2PI, fill_gaps
 
 
 def inverse_root(cov: Array) -> Array:

@@ -11,7 +11,8 @@ from jax.scipy.special import gammaln
 from numpyro.distributions import Distribution, Poisson, constraints
 from numpyro.distributions.distribution import validation_enabled
 
-from ssm_ppl.distributions.arguments import Index, Shape, as_float, first_index, is_concrete, take
+from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.distributions.arguments import Index, Shape, as_float, take
 from ssm_ppl.distributions.emissions import (
     LINEAR_AXES,
     Cells,
@@ -20,7 +21,8 @@ from ssm_ppl.distributions.emissions import (
     split_gaps,
 )
 from ssm_ppl.filtering.chain import Gaussian, at_step
-from ssm_ppl.filtering.rules import gaussian_average
+from ssm_ppl.filtering.nonlinear.rules import gaussian_average
+from ssm_ppl.validation import first_index
 
 
 class GLMEmission(LinearEmission):

@@ -19,6 +19,12 @@ class Gaussian(NamedTuple):
     cov: Array
 
 
+class FilterRun(NamedTuple):
+    predicted: Gaussian
+    filtered: Gaussian
+    log_terms: Array  # log p(y[t] | y[:t])
+
+
 class Chain(NamedTuple):
     """z[0] ~ N(m, P), and z[t] = A[t] z[t-1] + b[t] + N(0, Q[t]) for t ≥ 1."""
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from ssm_ppl.distributions.arguments import Shape, as_array, is_concrete
+from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.distributions.arguments import Shape, as_array
 from ssm_ppl.distributions.emissions import Emission
-from ssm_ppl.handlers.reader import hide
+from ssm_ppl.handlers.path_finder import hide
 from ssm_ppl.solvers.base import Solver, SolverFactory
 from ssm_ppl.solvers.path import Observed, Path
 

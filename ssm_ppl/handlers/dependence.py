@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from numpyro.ops.provenance import eval_provenance
 
-from ssm_ppl.distributions.arguments import SequenceDistribution, is_concrete
+from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.distributions.arguments import SequenceDistribution
 from ssm_ppl.distributions.emissions import Emission
-from ssm_ppl.handlers.reader import Message, Trace, unwrap
+from ssm_ppl.handlers.path_finder import Message, Trace, unwrap
 
 Probe = Callable[[Any, Trace, Mapping[str, Any]], Mapping[Any, Any]]
 

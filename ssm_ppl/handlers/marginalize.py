@@ -9,7 +9,7 @@ from numpyro import handlers, primitives
 
 from ssm_ppl.handlers.conditionals import Marginal, PathPosterior
 from ssm_ppl.handlers.dependence import density_inputs, sources
-from ssm_ppl.handlers.reader import Message, PathReader, Trace, replay
+from ssm_ppl.handlers.path_finder import Message, PathFinder, Trace, replay
 from ssm_ppl.solvers.base import SolverFactory
 from ssm_ppl.solvers.choice import solver_class
 from ssm_ppl.solvers.path import Observed, Path
@@ -50,13 +50,13 @@ class Marginalized:
                 keys[path.name] = self._key(len(keys))
             return Marginal(path, name, emission, mask, self.solver, keys.get(path.name))
 
-        with PathReader(swap) as reader:
+        with PathFinder(swap) as finder:
             result = self.model(*args, **kwargs)
-        reader.finish()
-        hidden, lost_leaves = follow_paths(self.model, args, kwargs, reader, self.name)
+        finder.finish()
+        hidden, lost_leaves = follow_paths(self.model, args, kwargs, finder, self.name)
         if self.draws_paths:
-            return self._draw_paths(reader, keys, args, kwargs)
-        for message in reader.held_back:
+            return self._draw_paths(finder, keys, args, kwargs)
+        for message in finder.held_back:
             if message["name"] not in hidden:
                 primitives.apply_stack(message)
         if not lost_leaves:
@@ -73,36 +73,36 @@ class Marginalized:
         return primitives.prng_key() if seeded else jax.random.key(count)
 
     def _draw_paths(
-        self, reader: PathReader, keys: dict[str, Any], args: tuple, kwargs: dict
+        self, finder: PathFinder, keys: dict[str, Any], args: tuple, kwargs: dict
     ) -> Any:
-        values = dict(reader.values)
-        for name, path in reader.paths.items():
+        values = dict(finder.values)
+        for name, path in finder.paths.items():
             posterior = PathPosterior(path, self.solver, keys.get(name))
-            site = {**reader.path_sites[name], "fn": posterior}
+            site = {**finder.path_sites[name], "fn": posterior}
             site["kwargs"] = {**site["kwargs"], "sample_shape": ()}
             values[name] = primitives.apply_stack(site)["value"]
         result, trace = replay(self.model, values, args, kwargs)
-        for message in reader.held_back:
+        for message in finder.held_back:
             primitives.apply_stack({**message, "value": trace[message["name"]]["value"]})
         return result
 
 
 def follow_paths(
-    model: Callable, args: tuple, kwargs: dict, reader: PathReader, handler: str
+    model: Callable, args: tuple, kwargs: dict, finder: PathFinder, handler: str
 ) -> tuple[set[str], set[int]]:
     """The deterministic sites, and the leaves of the result, that depend on a path.
 
     Raises if anything in the density does, other than the path's own emissions.
     """
-    if not reader.saw_dynamics:
+    if not finder.saw_dynamics:
         raise ValueError(
             f"{handler} found no path in the model. Sample one from ssm.LinearDynamics or "
             "ssm.NonlinearDynamics, without .to_event()."
         )
 
     attached = {
-        *reader.paths,
-        *(site.name for path in reader.paths.values() for site in path.observed),
+        *finder.paths,
+        *(site.name for path in finder.paths.values() for site in path.observed),
     }
 
     def probe(result: Any, trace: Trace, paths: Mapping[str, Any]) -> dict[tuple[str, Any], Any]:
@@ -111,15 +111,15 @@ def follow_paths(
         }
         for name, site in trace.items():
             if site["type"] in ("sample", "deterministic"):
-                # Only what the reader attached to a path may read it.
+                # Only what the finder attached to a path may read it.
                 found[site["type"], name] = _inputs(site, paths if name in attached else {})
         return found
 
     free = {
-        name: jax.ShapeDtypeStruct(p.dynamics.shape(), float) for name, p in reader.paths.items()
+        name: jax.ShapeDtypeStruct(p.dynamics.shape(), float) for name, p in finder.paths.items()
     }
     found = sources(
-        lambda paths: replay(model, {**reader.values, **paths}, args, kwargs), free, probe
+        lambda paths: replay(model, {**finder.values, **paths}, args, kwargs), free, probe
     )
     tainted = {key: paths for key, paths in found.items() if paths}
     for (kind, name), paths in tainted.items():

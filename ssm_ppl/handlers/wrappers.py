@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from ssm_ppl.filtering.rules import RULES
+from ssm_ppl.filtering.nonlinear.rules import RULES
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.solvers.choice import automatic
 from ssm_ppl.solvers.ensemble import EnsembleKalman

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from ssm_ppl.infer.kernel import MarkovChain
-from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.progress import progress_bar
-from ssm_ppl.infer.reading import Values
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values
 
 # A call makes up to this many draws, and fewer if they would take long, so that Ctrl-C is heard.
 CHUNK, CHUNK_SECONDS = 64, 0.5

@@ -8,8 +8,8 @@ from jax import Array
 
 from ssm_ppl.infer.em_run import EMOptions, EMResult, EMRun, EMState
 from ssm_ppl.infer.mstep.estimate import Extraction
-from ssm_ppl.infer.reading import Values
 from ssm_ppl.infer.start import set_up
+from ssm_ppl.program.reading import Values
 from ssm_ppl.validation import FitWarning
 
 

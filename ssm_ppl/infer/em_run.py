@@ -15,11 +15,11 @@ from ssm_ppl.infer.mstep.engine import Recipe, prepare
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
 from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
 from ssm_ppl.infer.mstep.statistics import States
-from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.progress import progress_bar
-from ssm_ppl.infer.reading import Reading, Values
 from ssm_ppl.infer.relevance import collapsed_log_prior
 from ssm_ppl.infer.start import Setup
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Reading, Values
 from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.solvers.laplace import Laplace
 from ssm_ppl.validation import require_count, require_positive

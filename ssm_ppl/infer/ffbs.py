@@ -12,7 +12,7 @@ from numpyro.util import is_prng_key
 
 from ssm_ppl.handlers import ffbs, kalman
 from ssm_ppl.handlers.conditionals import PathPosterior
-from ssm_ppl.infer.reading import Values, is_free
+from ssm_ppl.program.reading import Values, is_free
 
 
 class FFBSState(NamedTuple):

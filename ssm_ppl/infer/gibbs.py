@@ -17,9 +17,9 @@ from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
 from ssm_ppl.infer.mstep.numerical import complete_log_likelihood
 from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
 from ssm_ppl.infer.mstep.statistics import States
-from ssm_ppl.infer.program import Program
-from ssm_ppl.infer.reading import Values, unconstrain
 from ssm_ppl.infer.start import Setup
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values, unconstrain
 from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.validation import require_count
 

@@ -11,10 +11,10 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from ssm_ppl.handlers.marginalize import Marginalized
-from ssm_ppl.infer.binding import known_numbers
-from ssm_ppl.infer.program import Program
-from ssm_ppl.infer.reading import Values
 from ssm_ppl.infer.start import Setup, set_up
+from ssm_ppl.program.binding import known_numbers
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.choice import automatic
 from ssm_ppl.validation import FitWarning
 

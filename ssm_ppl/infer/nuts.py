@@ -9,9 +9,9 @@ from jax import Array
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
-from ssm_ppl.infer.program import Program
-from ssm_ppl.infer.reading import Values
 from ssm_ppl.infer.target import Frame, Target
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values
 
 
 class NUTSState(NamedTuple):

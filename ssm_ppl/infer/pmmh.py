@@ -12,9 +12,9 @@ from jax.flatten_util import ravel_pytree
 from ssm_ppl.handlers import particle_filter
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.infer.kernel import ProgramKernel
-from ssm_ppl.infer.program import Program
-from ssm_ppl.infer.reading import Values, require_continuous, unconstrain
 from ssm_ppl.infer.start import Setup
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values, require_continuous, unconstrain
 
 TARGET_ACCEPTANCE = 0.2
 FIRST_STEP = 0.1

@@ -9,8 +9,8 @@ from jax.scipy.special import gammaln
 from numpyro.distributions import Gamma
 
 from ssm_ppl.filtering.linalg import sum_to
-from ssm_ppl.infer.reading import Reading, has_prior
-from ssm_ppl.infer.roles import Use
+from ssm_ppl.program.reading import Reading, has_prior
+from ssm_ppl.program.uses import Use
 
 
 class Relevance(NamedTuple):

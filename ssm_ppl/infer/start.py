@@ -11,14 +11,14 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
-from ssm_ppl.distributions.arguments import is_concrete
-from ssm_ppl.handlers.reader import Message
-from ssm_ppl.infer.binding import bind, known_numbers
+from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.handlers.path_finder import Message
 from ssm_ppl.infer.guess import guess_arguments
-from ssm_ppl.infer.program import Program
-from ssm_ppl.infer.reading import Reading, Values, feasible_value, has_prior, support_of
 from ssm_ppl.infer.relevance import expected_precisions, find_relevances
-from ssm_ppl.infer.roles import Use, find_uses
+from ssm_ppl.program.binding import bind, known_numbers
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Reading, Values, feasible_value, has_prior, support_of
+from ssm_ppl.program.uses import Use, find_uses
 from ssm_ppl.solvers.laplace import Laplace
 
 PRIOR_DRAWS = 31

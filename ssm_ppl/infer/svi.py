@@ -15,10 +15,10 @@ from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import Trace_ELBO, init_to_value
 
-from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.progress import progress_bar
-from ssm_ppl.infer.reading import Values, support_of
 from ssm_ppl.infer.target import Frame, Target
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values, support_of
 
 # The step size halves after each block that gains nothing; the run has converged after so many.
 BLOCK, HALVINGS = 200, 5

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from ssm_ppl.infer.program import Program
-from ssm_ppl.infer.reading import Reading, Values, support_of, unconstrain
 from ssm_ppl.infer.relevance import Relevance, collapsed_log_prior
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Reading, Values, support_of, unconstrain
 
 ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ssm_ppl.plots.canvas import DATA_COLOR, axes_or_new, literal, pick, times
-from ssm_ppl.workflow import Fit
+from ssm_ppl.results.fit import Fit
 
 MOST_LAGS = 20
 

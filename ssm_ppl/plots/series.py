@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ssm_ppl.data.calendar import is_temporal
 from ssm_ppl.plots.canvas import (
     DATA_COLOR,
     axes_or_new,
@@ -14,19 +15,18 @@ from ssm_ppl.plots.canvas import (
     pick,
     times,
 )
+from ssm_ppl.results.fit import Fit
 from ssm_ppl.validation import require_probability
-from ssm_ppl.workflow import Fit
-from ssm_ppl.workflow.calendar import is_temporal
 
 
 def _data(fit: Fit, site: str | None) -> xr.DataArray:
-    bound = fit._bound
-    observed = bound.emission(site)[1]
-    return bound.dataset({"data": (bound.dims(observed.name, ()), observed.value)})["data"]
+    labelled = fit._labelled
+    observed = labelled.emission(site)[1]
+    return labelled.dataset({"data": (labelled.dims(observed.name, ()), observed.value)})["data"]
 
 
 def _time_label(fit: Fit) -> str:
-    time = fit._bound.data.first.time
+    time = fit._labelled.data.first.time
     return "step" if time is None else literal(time.name or "time")
 
 
@@ -47,7 +47,7 @@ def states(
     moments, ax = one_trial(moments, dims, trial), axes_or_new(ax)
     x = times(moments, time)
     if data:
-        observed = _data(fit, fit._bound.path(site).observed[0].name)
+        observed = _data(fit, fit._labelled.path(site).observed[0].name)
         lines = ax.plot(x, one_trial(observed, dims, trial), ".", color=DATA_COLOR, markersize=4)
         lines[0].set_label("data")
     count = moments.sizes[axis]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ssm_ppl.plots.canvas import DATA_COLOR, axes_or_new, literal
-from ssm_ppl.workflow import Fit
+from ssm_ppl.results.fit import Fit
 
 MOST_LABELS = 40
 MOST_DRAWS = 500

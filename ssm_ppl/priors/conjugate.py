@@ -9,7 +9,7 @@ from numpyro.distributions import Distribution, constraints
 
 from ssm_ppl.distributions.arguments import Shape, as_array, as_float
 from ssm_ppl.distributions.gaussian import noise_log_prob
-from ssm_ppl.filtering.observations import LOG_2PI
+from ssm_ppl.filtering.linear.observations import LOG_2PI
 
 
 class ConjugateNormal(Distribution):

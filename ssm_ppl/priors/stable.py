@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import ParameterFreeTransform, biject_to
 
 from ssm_ppl.filtering.linalg import diagonal
-from ssm_ppl.filtering.prior import is_stable, stationary_cov
+from ssm_ppl.filtering.linear.prior import is_stable, stationary_cov
 
 
 class _Stable(constraints.ParameterFreeConstraint):

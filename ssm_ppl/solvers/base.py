@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssm_ppl.distributions.arguments import first_index
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.solvers.beliefs import Belief
 from ssm_ppl.solvers.path import Path
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.validation import FitWarning, first_index
 
 SolverFactory = Callable[..., "Solver"]
 

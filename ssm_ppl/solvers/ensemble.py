@@ -12,9 +12,9 @@ from ssm_ppl.distributions.batching import over_batch_with_keys
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import GaussianNoiseEmission
 from ssm_ppl.distributions.gaussian import inverse_root, require_density
-from ssm_ppl.filtering import ensemble
 from ssm_ppl.filtering.chain import at_step
-from ssm_ppl.filtering.observations import fill_gaps
+from ssm_ppl.filtering.linear.observations import fill_gaps
+from ssm_ppl.filtering.nonlinear import ensemble
 from ssm_ppl.filtering.recursion import steps
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.beliefs import Cloud

@@ -12,10 +12,11 @@ from ssm_ppl.distributions.arguments import Index
 from ssm_ppl.distributions.batching import over_batch
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import GaussianNoiseEmission
-from ssm_ppl.filtering import nonlinear, smoother
-from ssm_ppl.filtering.chain import Chain, Factors, Gaussian
-from ssm_ppl.filtering.observations import LOG_2PI
-from ssm_ppl.filtering.rules import Rule, Taylor
+from ssm_ppl.filtering.chain import Chain, Factors, FilterRun, Gaussian
+from ssm_ppl.filtering.linear import smoother
+from ssm_ppl.filtering.linear.observations import LOG_2PI
+from ssm_ppl.filtering.nonlinear import gaussian
+from ssm_ppl.filtering.nonlinear.rules import Rule, Taylor
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.solvers.stacking import stack_functions, stack_noise_cov, stack_values
@@ -36,9 +37,9 @@ class GaussianFilter(Solver):
         super().__init__(path, key)
         self.rule, self.iterated = rule or Taylor(), iterated
 
-    def _model(self, index: Index) -> nonlinear.GaussMarkov:
+    def _model(self, index: Index) -> gaussian.GaussMarkov:
         dynamics, sites = self.path.sequence(index)
-        return nonlinear.GaussMarkov(
+        return gaussian.GaussMarkov(
             dynamics.start(),
             dynamics.step_function(),
             dynamics.noise_matrix(),
@@ -47,20 +48,20 @@ class GaussianFilter(Solver):
             stack_values(sites),
         )
 
-    def _over_models(self, function: Callable[[nonlinear.GaussMarkov, Rule], Any]) -> Any:
+    def _over_models(self, function: Callable[[gaussian.GaussMarkov, Rule], Any]) -> Any:
         return over_batch(
             lambda index: function(self._model(index), self.rule), self.path.batch_shape
         )
 
     @cached_property
-    def _run(self) -> nonlinear.FilterRun:
-        return self._over_models(nonlinear.gaussian_filter)
+    def _run(self) -> FilterRun:
+        return self._over_models(gaussian.gaussian_filter)
 
     @cached_property
     def _linear(self) -> tuple[Chain, Factors, Array | bool]:
         if self.iterated:
-            return self._over_models(nonlinear.linearize_iterated)
-        chain, factors = self._over_models(nonlinear.linearize_filter)
+            return self._over_models(gaussian.linearize_iterated)
+        chain, factors = self._over_models(gaussian.linearize_filter)
         return chain, factors, False
 
     def _on_linear(self, function: Callable[..., Any], *extras: Array) -> Any:

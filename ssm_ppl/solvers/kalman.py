@@ -10,11 +10,11 @@ from jax import Array
 
 from ssm_ppl.distributions import GaussianEmission, LinearDynamics
 from ssm_ppl.distributions.gaussian import singular_argument
-from ssm_ppl.filtering import likelihood, smoother
 from ssm_ppl.filtering.chain import Chain, Gaussian
 from ssm_ppl.filtering.linalg import diagonal, matvec, sandwich
-from ssm_ppl.filtering.observations import Observations, reduce_observations
-from ssm_ppl.filtering.parallel import smooth_in_parallel
+from ssm_ppl.filtering.linear import likelihood, smoother
+from ssm_ppl.filtering.linear.observations import Observations, reduce_observations
+from ssm_ppl.filtering.linear.parallel import smooth_in_parallel
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.path import Gaps, Observed, Path
 from ssm_ppl.solvers.stacking import stack_observations, stack_values

@@ -13,22 +13,22 @@ from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.distributions.arguments import Index, as_float, take
 from ssm_ppl.distributions.batching import flatten, over_batch, unflatten
 from ssm_ppl.distributions.emissions import LinearEmission, StepDensity
-from ssm_ppl.filtering import laplace, smoother
-from ssm_ppl.filtering.chain import Chain, Factors, Gaussian
-from ssm_ppl.filtering.expansion import sample_from_moments
-from ssm_ppl.filtering.forward import filter_covariances
-from ssm_ppl.filtering.laplace_filter import laplace_filter
-from ssm_ppl.filtering.laplace_marginal import (
+from ssm_ppl.filtering.chain import Chain, Factors, FilterRun, Gaussian
+from ssm_ppl.filtering.laplace.filter import laplace_filter
+from ssm_ppl.filtering.laplace.marginal import (
     expansion_errors,
     log_marginal,
     skew_response,
     third_derivatives,
 )
+from ssm_ppl.filtering.laplace.mode import Mode, Problem, expansion_factors, find_mode, pose
 from ssm_ppl.filtering.linalg import eigen_root, matvec
-from ssm_ppl.filtering.nonlinear import FilterRun
-from ssm_ppl.filtering.prior import prior_moments
+from ssm_ppl.filtering.linear import smoother
+from ssm_ppl.filtering.linear.expansion import sample_from_moments
+from ssm_ppl.filtering.linear.forward import filter_covariances
+from ssm_ppl.filtering.linear.prior import prior_moments
+from ssm_ppl.filtering.nonlinear.rules import normal_points
 from ssm_ppl.filtering.recursion import in_turn
-from ssm_ppl.filtering.rules import normal_points
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.path import Path
 
@@ -60,7 +60,7 @@ class Laplace(Solver):
             rough = jnp.where(jnp.isnan(guess), rough, guess)
         self._rough = rough
 
-    def _pose(self) -> tuple[laplace.Problem, Array]:
+    def _pose(self) -> tuple[Problem, Array]:
         path, batch = self.path, self.path.batch_shape
         cells = [emission.cells(value) for _, emission, value in path.observed]
         length = max(part.loadings.shape[-3] for part in cells)
@@ -80,18 +80,18 @@ class Laplace(Solver):
         )
         concave = all(part.concave for part in cells)
         rough = [jnp.broadcast_to(part.guess, batch + part.guess.shape[-2:]) for part in cells]
-        problem = laplace.pose(chain, loadings, log_cells, path.num_steps, concave)
+        problem = pose(chain, loadings, log_cells, path.num_steps, concave)
         return problem, flatten(jnp.concatenate(rough, -1), batch)
 
     @cached_property
-    def mode(self) -> laplace.Mode:
+    def mode(self) -> Mode:
         chain = jax.lax.stop_gradient(self.problem.chain)
         prior = jax.vmap(lambda chain: prior_moments(chain, self.path.num_steps).mean)(chain)
-        return laplace.find_mode(self.problem, prior, self._rough)
+        return find_mode(self.problem, prior, self._rough)
 
     @cached_property
     def factors(self) -> Factors:
-        return laplace.expansion_factors(self.problem, self.mode.states)
+        return expansion_factors(self.problem, self.mode.states)
 
     @cached_property
     def flat_moments(self) -> smoother.Smoothed:

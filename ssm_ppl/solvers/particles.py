@@ -13,9 +13,9 @@ from ssm_ppl.distributions.arguments import Index
 from ssm_ppl.distributions.batching import over_batch_with_keys, unflatten
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import Emission
-from ssm_ppl.filtering import particles
-from ssm_ppl.filtering.expansion import log_factors, posterior_chain
 from ssm_ppl.filtering.linalg import matmul, psd_root
+from ssm_ppl.filtering.linear.expansion import log_factors, posterior_chain
+from ssm_ppl.filtering.nonlinear import particles
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.beliefs import Cloud
 from ssm_ppl.solvers.laplace import Laplace, joint_step_density

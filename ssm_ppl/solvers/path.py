@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssm_ppl.distributions.arguments import Index, Shape, as_float, is_concrete, take, until_last
+from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.distributions.arguments import Index, Shape, as_float, take, until_last
 from ssm_ppl.distributions.batching import flatten, unflatten
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import require_inputs

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from ssm_ppl.filtering.nonlinear import StepFunction
-from ssm_ppl.filtering.observations import Observations
+from ssm_ppl.filtering.linear.observations import Observations
+from ssm_ppl.filtering.nonlinear.gaussian import StepFunction
 from ssm_ppl.solvers.path import Observed
 
 

@@ -10,7 +10,8 @@ import numpyro
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from ssm_ppl.distributions.arguments import as_float, is_concrete
+from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.distributions.arguments import as_float
 from ssm_ppl.priors import from_data
 from ssm_ppl.priors.blocks import sample_named
 

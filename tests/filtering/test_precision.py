@@ -9,9 +9,9 @@ import pytest
 
 import ssm_ppl as ssm
 from ssm_ppl.filtering.chain import Chain
-from ssm_ppl.filtering.forward import filter_covariances
-from ssm_ppl.filtering.likelihood import log_likelihood
-from ssm_ppl.filtering.observations import Observations, reduce_observations
+from ssm_ppl.filtering.linear.forward import filter_covariances
+from ssm_ppl.filtering.linear.likelihood import log_likelihood
+from ssm_ppl.filtering.linear.observations import Observations, reduce_observations
 from ssm_ppl.handlers import ffbs, kalman
 from tests import oracle
 from tests.helpers import assert_trees_close, draw_paths, log_joint, solve

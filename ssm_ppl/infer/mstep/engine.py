@@ -15,10 +15,10 @@ from ssm_ppl.infer.mstep.rotation_search import choose_change
 from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
 from ssm_ppl.infer.mstep.statistics import States, collect
 from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep
-from ssm_ppl.infer.program import Program
 from ssm_ppl.infer.randomness import Randomness
-from ssm_ppl.infer.reading import Reading, scale_of, support_of
 from ssm_ppl.infer.start import Setup
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Reading, scale_of, support_of
 from ssm_ppl.solvers.choice import automatic, best_solver, solver_class
 from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.solvers.laplace import Laplace
@@ -103,7 +103,7 @@ def _require_linear(program: Program, reading: Reading, how: Extraction) -> None
                 f"{how.value} has its own E-step and would ignore the handler. Pass the plain "
                 "model."
             )
-        if np.any(scale_of(reading.reader.path_sites[name]) != 1):
+        if np.any(scale_of(reading.finder.path_sites[name]) != 1):
             raise ValueError(
                 f'{how.value} cannot take the scaled site "{name}". Use method="nuts", "svi" or '
                 '"map".'

@@ -16,7 +16,7 @@ from ssm_ppl.filtering.linalg import diagonal, matvec, outer
 from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import States
 from ssm_ppl.infer.mstep.weights import Layout, Prior, with_prior
-from ssm_ppl.infer.reading import Reading
+from ssm_ppl.program.reading import Reading
 
 
 def expected_log_likelihood(regression: Regression, reading: Reading, states: States) -> Array:

@@ -12,7 +12,7 @@ from ssm_ppl.distributions.arguments import as_float
 from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, sum_to, symmetrize
 from ssm_ppl.infer.mstep.plan import Noise
 from ssm_ppl.infer.randomness import Randomness
-from ssm_ppl.infer.reading import Reading
+from ssm_ppl.program.reading import Reading
 
 
 class InverseWishart(NamedTuple):

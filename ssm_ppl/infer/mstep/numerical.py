@@ -10,9 +10,9 @@ from ssm_ppl.infer.mstep.lbfgs import ascend
 from ssm_ppl.infer.mstep.plan import Plan
 from ssm_ppl.infer.mstep.statistics import States, collect, expected_log_prob
 from ssm_ppl.infer.mstep.sweep import AllStatistics
-from ssm_ppl.infer.program import Program
-from ssm_ppl.infer.reading import Reading, Values, unconstrain
 from ssm_ppl.infer.relevance import collapsed_log_prior
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Reading, Values, unconstrain
 
 ASCENT_STEPS = 25
 

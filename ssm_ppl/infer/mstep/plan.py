@@ -11,10 +11,10 @@ from numpyro.distributions import constraints
 from ssm_ppl.distributions import GLMEmission
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.mstep.regression import Regression
-from ssm_ppl.infer.reading import Reading, has_prior, support_of
 from ssm_ppl.infer.relevance import Relevance, find_relevances
-from ssm_ppl.infer.roles import Use
 from ssm_ppl.priors.conjugate import ConjugateNormal
+from ssm_ppl.program.reading import Reading, has_prior, support_of
+from ssm_ppl.program.uses import Use
 
 Uses = Mapping[str, list[Use]]
 CORRELATED = (dist.MultivariateNormal, dist.MatrixNormal)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ssm_ppl.distributions.flow import inner_emission
-from ssm_ppl.infer.reading import Reading
+from ssm_ppl.program.reading import Reading
 from ssm_ppl.solvers.path import Observed
 
 Kind = Literal["start", "transition", "emission", "glm"]

@@ -23,9 +23,9 @@ from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import Statistics
 from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep, residual_scatter, weight_variances
 from ssm_ppl.infer.mstep.weights import Layout, weight_prior
-from ssm_ppl.infer.reading import Reading, Values, has_prior
 from ssm_ppl.infer.relevance import precision_posterior
 from ssm_ppl.priors.conjugate import ConjugateNormal
+from ssm_ppl.program.reading import Reading, Values, has_prior
 
 
 def obstacle(plan: Plan, reading: Reading, path: str) -> str | None:

@@ -13,10 +13,10 @@ from jax import Array
 
 from ssm_ppl.distributions.gaussian import inverse_root
 from ssm_ppl.filtering.linalg import diagonal, matvec, outer, symmetrize
-from ssm_ppl.filtering.observations import LOG_2PI, fill_gaps
+from ssm_ppl.filtering.linear.observations import LOG_2PI, fill_gaps
 from ssm_ppl.infer.mstep.regression import Linear, Regression
 from ssm_ppl.infer.randomness import Randomness
-from ssm_ppl.infer.reading import Reading
+from ssm_ppl.program.reading import Reading
 
 
 class States(NamedTuple):

@@ -16,9 +16,9 @@ from jax import Array
 from jax.scipy.special import digamma
 
 from ssm_ppl.filtering.chain import factors_from_information
-from ssm_ppl.filtering.expansion import smooth_relative
 from ssm_ppl.filtering.linalg import matvec
-from ssm_ppl.filtering.observations import information
+from ssm_ppl.filtering.linear.expansion import smooth_relative
+from ssm_ppl.filtering.linear.observations import information
 from ssm_ppl.infer.mstep import noise, weights
 from ssm_ppl.infer.mstep.estimate import Estimate
 from ssm_ppl.infer.mstep.plan import Plan
@@ -26,7 +26,7 @@ from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import States
 from ssm_ppl.infer.mstep.sweep import AllStatistics, log_mean_gap
 from ssm_ppl.infer.randomness import Randomness
-from ssm_ppl.infer.reading import Reading, Values
+from ssm_ppl.program.reading import Reading, Values
 from ssm_ppl.solvers.path import Observed
 
 

@@ -20,8 +20,8 @@ from ssm_ppl.infer.mstep.plan import Weights
 from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import Statistics
 from ssm_ppl.infer.randomness import Randomness
-from ssm_ppl.infer.reading import Reading, Values
 from ssm_ppl.priors.conjugate import ConjugateNormal
+from ssm_ppl.program.reading import Reading, Values
 
 # Damps the step of a weight without a prior, so that one which the data leaves free stays put.
 DAMPING = 1e-12

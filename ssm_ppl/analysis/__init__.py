@@ -1,0 +1,1 @@
+"""What follows from parameter draws: states, forecasts, comparison and alignment."""

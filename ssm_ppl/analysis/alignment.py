@@ -1,0 +1,191 @@
+"""Bring every draw of a linear model into one basis of its state, without changing its likelihood.
+
+Each draw is first centred and whitened, as far as the model allows. What freedom is left is a
+rotation, or a signed permutation, which is chosen to match the draw's loadings to a common target.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.linalg import orthogonal_procrustes
+from scipy.optimize import linear_sum_assignment
+
+from ssm_ppl.analysis.draws import Basis, Draws, over_draws, stack
+from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.symmetry import Symmetry
+from ssm_ppl.distributions.emissions import GaussianNoiseEmission
+from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.infer.simplicity import varimax
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values
+from ssm_ppl.solvers.beliefs import summarize_states
+from ssm_ppl.solvers.choice import automatic
+from ssm_ppl.solvers.path import Path
+from ssm_ppl.validation import require_choice
+
+METHODS = (None, "procrustes", "permutation", "varimax")
+FORMS = (None, "identity_noise", "orthonormal_loadings")
+REFINEMENTS = 4
+
+
+class Geometry(NamedTuple):
+    """What alignment needs of each draw."""
+
+    transition: np.ndarray
+    noise_cov: np.ndarray
+    loadings: np.ndarray  # of every emission, stacked
+    state_mean: np.ndarray  # over the observed span, given the data
+    state_cov: np.ndarray
+
+    def moved(self, basis: Basis) -> "Geometry":
+        R, inverse = basis.matrix, np.linalg.inv(basis.matrix)
+        return Geometry(
+            R @ self.transition @ inverse,
+            R @ self.noise_cov @ R.mT,
+            self.loadings @ inverse,
+            np.matvec(R, self.state_mean) + basis.shift,
+            R @ self.state_cov @ R.mT,
+        )
+
+
+def _geometry(program: Program, values: Values, key: Array, _: None, name: str) -> Geometry:
+    path = program.read(values).paths[name]
+    size = path.dynamics.event_shape[1]
+    smoothed = summarize_states(automatic(path).smoothed(), cov=True)
+    means, covs = smoothed.mean, smoothed.cov
+    weights = (path.active_steps() | ~path.active_steps().any()).ravel()
+    means, weights = means.reshape(-1, size), weights / weights.sum()
+    center = weights @ means
+    cov = ((means - center).T * weights) @ (means - center) + jnp.tensordot(
+        weights, covs.reshape(-1, size, size), 1
+    )
+    loadings = [inner_emission(site.emission).array("loadings") for site in path.observed]
+    matrices = path.dynamics.array("transition"), path.dynamics.noise_matrix(), *loadings
+    A, Q, *C = (x.reshape(-1, *x.shape[-2:])[-1] for x in matrices)
+    return Geometry(A, Q, jnp.concatenate(C), center, cov)  # type: ignore[arg-type]
+
+
+def measure(model: LabelledModel, draws: Draws, path: Path, indices: Any = None) -> Geometry:
+    count = len(draws) if indices is None else len(indices)
+    return stack(over_draws(_geometry, (path.name,), model.program, draws, indices), count)
+
+
+def channel_scales(path: Path) -> np.ndarray:
+    """Each channel's spread on the scale of its predictor, so that units do not sway the match."""
+    scales = []
+    for site in path.unwarped()[0].observed:
+        value = np.asarray(site.value).reshape(-1, site.emission.event_shape[1])
+        spread = np.ma.masked_invalid(value).std(0).filled(0)
+        is_gaussian = isinstance(site.emission, GaussianNoiseEmission)
+        scales.append(np.where(spread > 0, spread, np.inf) if is_gaussian else np.ones_like(spread))
+    return np.concatenate(scales)
+
+
+def find_basis(
+    symmetry: Symmetry,
+    geometry: Geometry,
+    scales: np.ndarray,
+    method: str | None,
+    form: str | None,
+    reference: Geometry | None,
+) -> Basis:
+    """`reference` holds the draws of another fit, in the basis in which that fit shows them."""
+    require_choice("method", method, METHODS)
+    require_choice("form", form, FORMS)
+    mixes = symmetry.mixes and method != "permutation"
+    if not symmetry.mixes and (
+        method in ("procrustes", "varimax") or form == "orthonormal_loadings"
+    ):
+        raise ValueError(
+            f'"{method if form != "orthonormal_loadings" else form}" would mix the states, which '
+            'exact zeros or a diagonal state noise forbid. Use method="permutation", with no form.'
+        )
+    if reference is not None and method == "varimax":
+        raise ValueError(
+            "A reference sets the basis, so varimax cannot. Apply varimax to the reference."
+        )
+
+    def whitener(of: Geometry) -> np.ndarray:
+        if form == "orthonormal_loadings":
+            return _power(
+                of.loadings.mT @ of.loadings,
+                0.5,
+                "The loadings have fewer independent columns than states",
+            )
+        if form is None and not (symmetry.stretches and method != "permutation"):
+            return np.broadcast_to(np.eye(of.state_cov.shape[-1]), of.state_cov.shape)
+        cov = of.noise_cov if form else of.state_cov
+        return _power(
+            cov if symmetry.mixes else cov * np.eye(cov.shape[-1]),
+            -0.5,
+            "The state's covariance is singular",
+        )
+
+    W = whitener(geometry)
+    views = _views(geometry, W, scales)
+    match = _procrustes if mixes else _signed_permutation
+    if reference is not None:
+        reference = Geometry(*(x.mean(0, keepdims=True) for x in reference))
+        R = match(views, _views(reference, whitener(reference), scales)[0]).mT @ W
+        R, center = R if form else np.linalg.inv(whitener(reference)) @ R, reference.state_mean
+    else:
+        turns = match(views, views[-1])
+        for _ in range(REFINEMENTS):
+            turns = match(views, (views @ turns).mean(0))
+        R = turns.mT @ W
+        spread = np.median(R @ geometry.state_cov @ R.mT, axis=0)
+        R = _orientation((views @ turns).mean(0), spread, mixes, method).T @ R
+        if form is None:
+            # Whitening set the states' size to one; give back the size that the priors gave them.
+            R = (
+                R
+                * np.sqrt(np.median(np.linalg.trace(geometry.state_cov)) / np.trace(spread))
+                ** symmetry.stretches
+            )
+        center = np.zeros(1)
+    return Basis(R, symmetry.shifts * (center - np.matvec(R, geometry.state_mean)))
+
+
+def _power(matrices: np.ndarray, exponent: float, problem: str) -> np.ndarray:
+    sizes, axes = np.linalg.eigh(matrices)
+    if not (sizes[:, 0] > 1e-14 * sizes[:, -1]).all():
+        raise ValueError(
+            f"{problem}, so this form does not exist. Choose another, or fit fewer states."
+        )
+    return (axes * sizes[:, None, :] ** exponent) @ axes.mT
+
+
+def _views(geometry: Geometry, whitener: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """How the data sees the whitened state: C, with C A, C A², ... if channels are too few."""
+    blocks = [geometry.loadings / scales[:, None]]
+    while len(blocks) * len(scales) < whitener.shape[-1]:
+        blocks.append(blocks[-1] @ geometry.transition)
+    return np.concatenate(blocks, 1) @ np.linalg.inv(whitener)
+
+
+def _procrustes(views: np.ndarray, target: np.ndarray) -> np.ndarray:
+    return np.stack([orthogonal_procrustes(view, target)[0] for view in views])
+
+
+def _signed_permutation(views: np.ndarray, target: np.ndarray) -> np.ndarray:
+    turns = np.zeros((len(views), *[target.shape[1]] * 2))
+    for turn, overlap in zip(turns, views.mT @ target, strict=True):
+        pairs = linear_sum_assignment(np.abs(overlap), maximize=True)
+        turn[pairs] = np.where(overlap[pairs] < 0, -1, 1)
+    return turns
+
+
+def _orientation(
+    loadings: np.ndarray, spread: np.ndarray, mixes: bool, method: str | None
+) -> np.ndarray:
+    """A last turn for all draws alike: strongest factor first, its largest loading positive."""
+    turn = np.eye(loadings.shape[1])
+    if mixes:
+        turn = np.linalg.eigh(loadings.T @ loadings)[1]
+    if method == "varimax":
+        turn = turn @ np.asarray(varimax(jnp.asarray(loadings @ turn)))
+    turn = turn[:, np.argsort(-((loadings @ turn) ** 2).sum(0) * np.diag(turn.T @ spread @ turn))]
+    turned = loadings @ turn
+    return turn * np.where(turned.max(0) >= -turned.min(0), 1, -1)

@@ -1,0 +1,139 @@
+"""Predictive densities for model comparison: leave-one-out, leave-future-out, and held-out data."""
+
+import warnings
+from collections.abc import Callable
+from math import prod
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+from scipy.special import logsumexp
+
+from ssm_ppl.analysis.draws import Draws, over_draws, stack
+from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.resources import require_memory
+from ssm_ppl.compat import arviz
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values
+from ssm_ppl.validation import FitWarning
+
+
+def _left_out(program: Program, values: Values, key: Array, _: None) -> dict[str, Array | None]:
+    return {
+        name: solver.leave_one_out()
+        for name, solver in program.solvers(program.read(values), key).items()
+    }
+
+
+def _log_likelihood(program: Program, values: Values, key: Array, _: None) -> tuple[Array, Array]:
+    reading = program.read(values)
+    return program.log_likelihood(reading, key), reading.log_prior()
+
+
+def _step_terms(program: Program, values: Values, key: Array, _: None) -> Array:
+    terms = (solver.step_terms() for solver in program.solvers(program.read(values), key).values())
+    return sum(x.reshape(-1, x.shape[-1]).sum(0) for x in terms) + jnp.zeros(())
+
+
+def log_densities(model: LabelledModel, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+    """The log-likelihood and the log prior of each draw."""
+    return stack(over_draws(_log_likelihood, (), model.program, draws), len(draws))
+
+
+def score(model: LabelledModel, draws: Draws) -> float:
+    value = float(logsumexp(log_densities(model, draws)[0]) - np.log(len(draws)))
+    if not np.isfinite(value):
+        warnings.warn(
+            f"The score is {value}: the model gives this data no density. states(y) shows where.",
+            FitWarning,
+            stacklevel=2,
+        )
+    return value
+
+
+def leave_one_out(model: LabelledModel, draws: Draws) -> xr.Dataset | str:
+    """log p(y[t] | every other step, θ) for each step with data, or else why there are none."""
+    paths = [path for path in model.reading.paths.values() if path.observed[0].name]
+    if lacking := [model.solver(path).name for path in paths if model.solver(path).monte_carlo]:
+        return f"{lacking[0]} gives no leave-one-out terms. Use leave_future_out or score."
+    try:
+        size = len(draws) * sum(prod(path.batch_shape) * path.num_steps for path in paths)
+        require_memory(3 * size, "The leave-one-out terms", "Use score, or keep fewer draws.")
+    except MemoryError as error:
+        return str(error)
+    terms, variables = stack(over_draws(_left_out, (), model.program, draws), len(draws)), {}
+    for path in paths:
+        name, dims = ("+".join(site.name for site in path.observed), model.dims(path.name, ())[:-1])
+        own = terms[path.name].reshape(*draws.shape, *terms[path.name].shape[1:])
+        (array,) = model.dataset({name: (("chain", "draw", *dims), own)}).values()
+        seen = path.seen_rows()
+        if len(dims) == 1 and len(paths) == 1:
+            array = array.isel({dims[0]: seen})
+        elif not seen.all():
+            # Steps with no data are no observations, and trials lack different ones.
+            axis = "observation" if len(paths) == 1 else f"{array.name}_observation"
+            array = array.isel(
+                {dim: xr.Variable(axis, x) for dim, x in zip(dims, np.nonzero(seen), strict=True)}
+            )
+            array = array.assign_coords({axis: np.arange(seen.sum())})
+            array = array if len(paths) == 1 else array.drop_vars(dims)
+        variables[array.name] = array
+    approximate = sorted(
+        {model.solver(path).name for path in paths if not model.solver(path).exact}
+    )
+    note = f"approximate, by {' and '.join(approximate)}" if approximate else "exact"
+    return xr.Dataset(
+        variables, attrs={"terms": f"log p(y[t] | every other step, parameters): {note}"}
+    )
+
+
+def leave_future_out(
+    refit: Callable[[int], tuple[LabelledModel, Draws]],
+    model: LabelledModel,
+    min_steps: int,
+    horizon: int,
+    largest_k: float,
+) -> xr.Dataset:
+    """`refit(t)` gives draws given the first t steps, and their model bound to all of the data.
+
+    Each later step reweights those draws by the steps between, until Pareto's k is too large.
+    """
+    paths = list(model.reading.paths.values())
+    num_steps = paths[0].num_steps
+    if any(path.num_steps != num_steps for path in paths):
+        raise ValueError("leave_future_out needs every path to cover the same steps. Use score.")
+    if min_steps + horizon > num_steps:
+        raise ValueError(
+            f"min_steps + horizon must be at most the {num_steps} steps of the data, but is "
+            f"{min_steps + horizon}."
+        )
+    rows, terms, fitted_to = [], np.zeros((0, num_steps)), 0
+    for step in range(min_steps, num_steps - horizon + 1):
+        log_weights, k = (
+            (np.zeros(1), np.inf)
+            if not fitted_to
+            else arviz.pareto_smooth(terms[:, fitted_to:step].sum(1))
+        )
+        if refitted := not k <= largest_k:
+            refitted_model, draws = refit(step)
+            terms = stack(over_draws(_step_terms, (), refitted_model.program, draws), len(draws))
+            fitted_to = step
+            log_weights = -np.log(len(draws))
+        rows.append(
+            (
+                logsumexp(log_weights + terms[:, step : step + horizon].sum(1)),
+                k if np.isfinite(k) else np.nan,
+                refitted,
+            )
+        )
+    time = model.dims(paths[0].name, ())[-2]
+    columns = {
+        name: ((time,), x)
+        for name, x in zip(("elpd", "pareto_k", "refit"), zip(*rows, strict=True), strict=True)
+    }
+    result = model.dataset(columns, **{time: model.coords[time][min_steps : min_steps + len(rows)]})
+    exact = all(model.solver(path).exact for path in paths)
+    return result.assign_attrs(
+        elpd=float(result["elpd"].sum(skipna=False)), terms="exact" if exact else "approximate"
+    )

@@ -1,0 +1,153 @@
+"""A set of parameter draws, and work that runs over them one at a time."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values
+from ssm_ppl.solvers.beliefs import Summary
+from ssm_ppl.solvers.path import Path
+from ssm_ppl.validation import FitWarning
+
+# Moments from a Monte Carlo solver average over at most this many parameter draws.
+MONTE_CARLO_DRAWS = 100
+# Draws in a batch, for a model whose data and sites hold at most so many numbers.
+BATCH, SMALL_MODEL = 20, 2000
+
+
+class Basis(NamedTuple):
+    """The state that is shown is `matrix @ z + shift`, for each draw's own z."""
+
+    matrix: np.ndarray  # (draw, K, K), with chains run together
+    shift: np.ndarray  # (draw, K)
+
+    def at(self, index: Any) -> "Basis":
+        return Basis(self.matrix[index], self.shift[index])
+
+
+@dataclass(frozen=True)
+class Draws:
+    values: Values  # each shaped (chain, draw, ...)
+    shape: tuple[int, int]
+
+    def __len__(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def at(self, index: int) -> Values:
+        chain, draw = divmod(index, self.shape[1])
+        return {name: value[chain, draw] for name, value in self.values.items()}
+
+    def flat(self) -> Values:
+        return {
+            name: value.reshape(len(self), *value.shape[2:]) for name, value in self.values.items()
+        }
+
+    def spread(self, count: int) -> np.ndarray:
+        """The indices of `count` draws, evenly spread, and repeated if there are fewer."""
+        return (np.arange(count) * len(self)) // count
+
+    def for_moments(self, model: LabelledModel, path: Path) -> np.ndarray:
+        return self.spread(
+            min(len(self), MONTE_CARLO_DRAWS if model.solver(path).monte_carlo else len(self))
+        )
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _evaluate(
+    function: Callable, options: tuple, program: Program, key: Array, batch: tuple, shared: Any
+) -> Any:
+    def one(draw: tuple[Values, Array, Any]) -> Any:
+        values, count, own = draw
+        return function(
+            program,
+            values,
+            jax.random.fold_in(key, count),
+            shared if own is None else own,
+            *options,
+        )
+
+    return jax.lax.map(one, batch)
+
+
+def over_draws(
+    function: Callable,
+    options: tuple,
+    program: Program,
+    draws: Draws,
+    indices: Any = None,
+    seed: int = 0,
+    basis: Basis | None = None,
+    shared: Any = None,
+) -> Iterator[Any]:
+    """`function(program, values, key, extra, *options)` for each draw, as NumPy arrays.
+
+    `extra` is the draw's part of `basis`, or else `shared`. Small results are computed in batches;
+    of large ones, memory holds one at a time, and the next.
+    """
+    indices = np.arange(len(draws)) if indices is None else np.asarray(indices)
+    size = sum(np.size(array) for array in (*program.arrays, *draws.at(0).values()))
+    width = BATCH if len(indices) >= BATCH and size <= SMALL_MODEL and shared is None else 1
+    program, shared = jax.device_put((program, shared))
+    key, values = jax.random.key(seed), draws.flat()
+
+    def launch(start: int) -> Any:
+        counts = np.arange(start, start + width)
+        chosen = indices[np.minimum(counts, len(indices) - 1)]
+        batch = (
+            {name: value[chosen] for name, value in values.items()},
+            counts,
+            basis and basis.at(chosen),
+        )
+        return _evaluate(function, options, program, key, batch, shared)
+
+    upcoming = launch(0)
+    for start in range(0, len(indices), width):
+        current = upcoming
+        upcoming = launch(start + width) if start + width < len(indices) else None
+        current = jax.device_get(current)
+        for row in range(min(width, len(indices) - start)):
+            yield jax.tree.map(itemgetter(row), current)
+
+
+def stack(results: Iterator[Any], count: int) -> Any:
+    """The results along a new first axis, filled in place so that memory holds them only once."""
+    first, structure = jax.tree.flatten(next(results))
+    stacks = [np.empty((count, *np.shape(leaf)), np.result_type(leaf)) for leaf in first]
+    for index, leaves in enumerate(chain([first], map(jax.tree.leaves, results))):
+        for target, leaf in zip(stacks, leaves, strict=True):
+            target[index] = leaf
+    return jax.tree.unflatten(structure, stacks)
+
+
+def mix(summaries: Iterator[Summary]) -> Summary:
+    """The moments of an equal mixture, by Welford's running update."""
+    mean, variance, cov = jax.tree.map(np.array, next(summaries))
+    for count, new in enumerate(summaries, start=2):
+        gap = new.mean - mean
+        mean += gap / count
+        variance += (new.variance + gap**2 * (count - 1) / count - variance) / count
+        if cov is not None:
+            cov += (
+                new.cov + gap[..., :, None] * gap[..., None, :] * (count - 1) / count - cov
+            ) / count
+    return Summary(mean, variance, cov)
+
+
+def heed(results: Iterator[tuple[Any, Any]], model: LabelledModel, path: Path) -> Iterator[Any]:
+    """Strip the solver's trouble from each result, and warn of the first."""
+    warned = False
+    for result, trouble in results:
+        if not warned and (message := model.solver(path).describe(path.name, trouble)):
+            warnings.warn(message, FitWarning, stacklevel=2)
+            warned = True
+        yield result

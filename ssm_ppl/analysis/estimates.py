@@ -1,0 +1,206 @@
+"""States, fitted values, residuals and path draws, averaged over parameter draws."""
+
+import warnings
+from collections.abc import Mapping
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from ssm_ppl.analysis.draws import Basis, Draws, heed, mix, over_draws, stack
+from ssm_ppl.analysis.labels import Dims, LabelledModel
+from ssm_ppl.analysis.resources import require_memory
+from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.filtering.chain import Gaussian
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values
+from ssm_ppl.solvers.base import Solver
+from ssm_ppl.solvers.beliefs import Belief, Cloud, Summary, summarize_data, summarize_states
+from ssm_ppl.solvers.path import Path
+from ssm_ppl.validation import FitWarning
+
+Bases = Mapping[str, Basis]
+
+# The smoother holds about this many K × K matrices per step while it works.
+WORKING_MATRICES = 12
+
+
+def trouble_in(solver: Solver, means: Array) -> Array:
+    """An exact solver can fail only by overflow, which its result shows at no further cost."""
+    return ~jnp.isfinite(means).all(-1) if solver.exact else solver.trouble()
+
+
+def _in_basis(belief: Belief, basis: Basis | None) -> Belief:
+    if basis is None:
+        return belief
+    R, shift = basis
+    if isinstance(belief, Cloud):
+        return belief._replace(points=belief.points @ R.T + shift)
+    return Gaussian(belief.mean @ R.T + shift, R @ belief.cov @ R.T)
+
+
+def _state_summary(
+    program: Program, values: Values, key: Array, basis: Any, path: str, when: str, cov: bool
+) -> Any:
+    solver = program.solvers(program.read(values), key)[path]
+    summary = summarize_states(_in_basis(getattr(solver, when)(), basis), cov)
+    return (summary, solver.diagnostics()), trouble_in(solver, summary.mean)
+
+
+def _data_summary(
+    program: Program,
+    values: Values,
+    key: Array,
+    _: None,
+    path: str,
+    site: str,
+    when: str,
+    cov: bool,
+) -> Any:
+    reading = program.read(values)
+    solver = program.solvers(reading, key)[path]
+    emission = next(x.emission for x in reading.paths[path].observed if x.name == site)
+    summary = summarize_data(getattr(solver, when)(), emission, cov)
+    return summary, trouble_in(solver, summary.mean)
+
+
+def _path_draw(
+    program: Program, values: Values, key: Array, basis: Any, path: str, site: str
+) -> Any:
+    reading = program.read(values)
+    solver_key, *keys = jax.random.split(key, len(reading.paths) + 1)
+    solvers = program.solvers(reading, solver_key)
+    paths = {
+        name: solver.sample(k) for (name, solver), k in zip(solvers.items(), keys, strict=True)
+    }
+    trouble = trouble_in(solvers[path], paths[path])
+    if site != path:
+        return program.replay(reading, paths)[site]["value"], trouble
+    return paths[path] if basis is None else paths[path] @ basis.matrix.T + basis.shift, trouble
+
+
+def _check_request(model: LabelledModel, path: Path, width: int, cov: bool) -> None:
+    users = (path.dynamics, *(inner_emission(site.emission) for site in path.observed))
+    if not path.batch_shape and any(
+        np.isnan(x.raw("inputs")).any() for x in users if "inputs" in x.given()
+    ):
+        warnings.warn(
+            "The last inputs are NaN, and count as zero in the results for those steps.",
+            FitWarning,
+            stacklevel=2,
+        )
+    rows, size = prod(path.batch_shape) * path.num_steps, path.dynamics.event_shape[1]
+    working = 0 if model.solver(path).monte_carlo else WORKING_MATRICES * size**2
+    remedy = "Leave cov=False, or pass" if cov else "Pass"
+    require_memory(
+        rows * (working + 5 * width ** (1 + cov)),
+        "These moments",
+        f"{remedy} fewer steps or trials as y.",
+    )
+
+
+def to_dataset(model: LabelledModel, summary: Summary, dims: Dims, **coords: Any) -> xr.Dataset:
+    variables = {
+        "mean": (dims, summary.mean),
+        "sd": (dims, np.sqrt(np.maximum(summary.variance, 0))),
+    }
+    if summary.cov is not None:
+        variables["cov"] = ((*dims, f"other_{dims[-1]}"), summary.cov)
+    return model.dataset(variables, **coords)
+
+
+def states(
+    model: LabelledModel,
+    draws: Draws,
+    bases: Bases,
+    path: Path,
+    when: str,
+    cov: bool,
+    indices: Any = None,
+) -> xr.Dataset:
+    _check_request(model, path, path.dynamics.event_shape[1], cov)
+    indices = draws.for_moments(model, path) if indices is None else indices
+    totals = dict[str, Any]()
+    results = over_draws(
+        _state_summary,
+        (path.name, when, cov),
+        model.program,
+        draws,
+        indices,
+        basis=bases.get(path.name),
+    )
+
+    def summaries() -> Any:
+        for summary, diagnostics in heed(results, model, path):
+            totals.update(
+                {name: totals.get(name, 0) + x / len(indices) for name, x in diagnostics.items()}
+            )
+            yield summary
+
+    dims = model.dims(path.name, ())
+    return to_dataset(model, mix(summaries()), dims).assign(
+        {name: (dims[:-1], x) for name, x in totals.items()}
+    )
+
+
+def predictions(
+    model: LabelledModel, draws: Draws, site: str | None, when: str, cov: bool
+) -> xr.Dataset:
+    path, observed = model.emission(site)
+    _check_request(model, path, observed.emission.event_shape[1], cov)
+    options = (path.name, observed.name, when, cov)
+    results = over_draws(
+        _data_summary, options, model.program, draws, draws.for_moments(model, path)
+    )
+    dataset = to_dataset(model, mix(heed(results, model, path)), model.dims(observed.name, ()))
+    if not np.isfinite(dataset["sd"]).all():
+        warnings.warn(
+            f'The predictions of "{observed.name}" are not finite: its family has no finite '
+            "moments, or a rate overflowed.",
+            FitWarning,
+            stacklevel=2,
+        )
+    return dataset
+
+
+def residuals(model: LabelledModel, draws: Draws, site: str | None) -> xr.DataArray:
+    ahead = predictions(model, draws, site, "predicted", False)
+    errors = -(ahead["mean"] - np.asarray(model.emission(site)[1].value))
+    return (errors / ahead["sd"]).rename("residual")
+
+
+def path_draws(
+    model: LabelledModel, draws: Draws, bases: Bases, site: str | None, count: int, seed: int
+) -> xr.DataArray:
+    if site in model.program.code.path_dependent:
+        path = next(iter(model.reading.paths.values()))
+        shape = np.shape(model.message(site)["value"])
+        own = model.dims(path.name, ())
+        dims = model.dims(site, shape)
+        dims = (
+            own[:-1] + dims[len(own) - 1 :]
+            if shape[: len(own) - 1] == path.dynamics.shape()[:-1]
+            else dims
+        )
+    else:
+        path = model.path(site)
+        site, shape, dims = path.name, path.dynamics.shape(), model.dims(path.name, ())
+    require_memory(count * prod(shape), f"{count:,} paths", "Ask for fewer draws, or use states().")
+
+    results = over_draws(
+        _path_draw,
+        (path.name, site),
+        model.program,
+        draws,
+        draws.spread(count),
+        seed,
+        bases.get(path.name),
+    )
+    (array,) = model.dataset(
+        {site: (("draw", *dims), stack(heed(results, model, path), count))}
+    ).values()
+    return array

@@ -1,0 +1,147 @@
+"""What a linear model's parameters mean: its modes, its factors' shares, its impulse responses."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array
+
+from ssm_ppl.analysis.alignment import Geometry, channel_scales
+from ssm_ppl.analysis.draws import Basis, Draws, over_draws, stack
+from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.resources import require_memory
+from ssm_ppl.distributions import LinearDynamics
+from ssm_ppl.distributions.emissions import GaussianNoiseEmission, LinearEmission
+from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.filtering.linalg import psd_root
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values
+from ssm_ppl.solvers.path import Path
+
+
+def _arguments(
+    program: Program, values: Values, key: Array, _: None, path: str, site: str | None
+) -> dict[str, Array]:
+    own = program.read(values).paths[path]
+    found = {"A": own.dynamics.array("transition"), "Q": own.dynamics.noise_matrix()}
+    users = {"B": own.dynamics}
+    if site:
+        users["D"] = next(inner_emission(x.emission) for x in own.observed if x.name == site)
+    found |= {
+        letter: x.array("input_weights") for letter, x in users.items() if "inputs" in x.given()
+    }
+    return found | ({"C": users["D"].array("loadings")} if site else {})
+
+
+def require_linear(what: str, distribution: Any, *constant: str) -> None:
+    if not isinstance(distribution, LinearDynamics | LinearEmission):
+        raise ValueError(
+            f"{what} need a linear model, but this one has a {type(distribution).__name__}."
+        )
+    for name in (name for name in constant if name in distribution.given()):
+        if distribution.varies(name) or distribution.batch_of(name):
+            raise ValueError(f"{what} need one {name}, but it varies by step or trial.")
+
+
+def eigenvalues(model: LabelledModel, draws: Draws, path: Path) -> xr.Dataset:
+    require_linear("Eigenvalues", path.dynamics, "transition")
+    transitions = stack(
+        over_draws(_arguments, (path.name, None), model.program, draws), len(draws)
+    )["A"]
+    values = np.linalg.eigvals(transitions).astype(complex)
+    values = np.take_along_axis(values, np.lexsort((-values.imag, -np.abs(values).round(12))), -1)
+    with np.errstate(divide="ignore"):
+        found = {
+            "real": values.real,
+            "imag": values.imag,
+            "modulus": np.abs(values),
+            "time_constant": np.where(np.abs(values) < 1, -1 / np.log(np.abs(values)), np.inf),
+            "period": 2 * np.pi / np.abs(np.angle(values)),
+        }
+    return model.dataset(
+        {k: (("chain", "draw", "mode"), x.reshape(*draws.shape, -1)) for k, x in found.items()}
+    )
+
+
+def mean_loadings(
+    model: LabelledModel, draws: Draws, basis: Basis | None, site: str | None
+) -> xr.DataArray:
+    path, observed = model.emission(site)
+    require_linear("Loadings", path.dynamics)
+    require_linear("Loadings", inner_emission(observed.emission), "loadings")
+    C = stack(over_draws(_arguments, (path.name, observed.name), model.program, draws), len(draws))[
+        "C"
+    ]
+    dims = tuple(model.dims(name, ())[-1] for name in (observed.name, path.name))
+    return model.dataset(
+        {"loadings": (dims, (C if basis is None else C @ np.linalg.inv(basis.matrix)).mean(0))}
+    )["loadings"]
+
+
+def factor_table(geometry: Geometry, path: Path, threshold: float) -> pd.DataFrame:
+    """From the mean loadings, so that loadings that are merely uncertain explain nothing."""
+    signal = geometry.loadings.mean(0) ** 2 * np.diag(geometry.state_cov.mean(0))
+    emissions = [inner_emission(site.emission) for site in path.observed]
+    is_gaussian = np.repeat(
+        [isinstance(x, GaussianNoiseEmission) for x in emissions],
+        [x.event_shape[1] for x in emissions],
+    )
+    scales = channel_scales(path)
+    totals = np.where(
+        is_gaussian, scales**2, signal[~is_gaussian].sum() / max((~is_gaussian).sum(), 1) + 1e-300
+    )
+    shares = (signal / totals[:, None]).sum(0) / max(np.isfinite(scales).sum(), 1)
+    return pd.DataFrame({"variance_explained": shares, "active": shares > threshold}).rename_axis(
+        "state"
+    )
+
+
+def impulse_response(
+    model: LabelledModel,
+    draws: Draws,
+    basis: Basis | None,
+    site: str | None,
+    num_steps: int,
+    to: str,
+    prob: float,
+) -> xr.Dataset:
+    path, observed = model.emission(site)
+    require_linear(
+        "Impulse responses", path.dynamics, "transition", "input_weights", path.dynamics.noise_name
+    )
+    require_linear(
+        "Impulse responses", inner_emission(observed.emission), "loadings", "input_weights"
+    )
+    found = stack(
+        over_draws(_arguments, (path.name, observed.name), model.program, draws), len(draws)
+    )
+    A, C, direct = found["A"], found["C"], 0.0
+    if to == "state":
+        R = np.eye(A.shape[-1]) if basis is None else basis.matrix
+        state, axis = np.linalg.inv(R) @ np.asarray(psd_root(R @ found["Q"] @ R.mT)), "shock"
+    elif "B" in found or "D" in found:
+        direct, axis = found.get("D", 0.0), "input"
+        state = found["B"] if "B" in found else np.zeros((*A.shape[:2], direct.shape[-1]))
+    else:
+        raise ValueError('The model has no inputs. Use to="state" for shocks to its state.')
+    require_memory(
+        4 * (num_steps + len(draws)) * C[0, :, 0].size * state.shape[-1],
+        "These responses",
+        "Ask for fewer steps.",
+    )
+    rows = []
+    for lag in range(num_steps):
+        response, state = C @ state + (lag == 0) * direct, A @ state
+        rows.append(
+            [
+                response.mean(0),
+                response.std(0),
+                *np.quantile(response, [(1 - prob) / 2, (1 + prob) / 2], axis=0),
+            ]
+        )
+    dims = ("lag", model.dims(observed.name, ())[-1], axis)
+    names = ("mean", "sd", "lower", "upper")
+    return model.dataset(
+        {name: (dims, x) for name, x in zip(names, np.swapaxes(rows, 0, 1), strict=True)}
+    )

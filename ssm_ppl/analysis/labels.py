@@ -1,0 +1,212 @@
+"""A fitted model bound to one data set, with the names and labels of its axes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ssm_ppl.data.dataset import Data
+from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.program.binding import bind
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Reading, Values
+from ssm_ppl.program.uses import Use, find_uses
+from ssm_ppl.solvers.base import Solver
+from ssm_ppl.solvers.choice import solver_class
+from ssm_ppl.solvers.path import Observed, Path
+
+Dims = tuple[str, ...]
+
+
+def file_safe(name: str) -> str:
+    """NetCDF and ArviZ reserve the slash that NumPyro's `scope` puts in names."""
+    return name.replace("/", ".")
+
+
+@dataclass
+class LabelledModel:
+    data: Data
+    program: Program
+    reading: Reading  # at some feasible values: only its structure and its data have a meaning
+
+    @classmethod
+    def create(
+        cls, model: Callable, data: Data, constants: Values, shapes: Mapping[str, tuple]
+    ) -> "LabelledModel":
+        """Raises if the model, on this data, has other sites than those in `shapes`."""
+        program, reading = bind(model, *data.arguments, "fit", constants)
+        wanted = {name: np.shape(value) for name, value in reading.values().items()}
+        for name in sorted(wanted.keys() | shapes.keys()):
+            if wanted.get(name) != shapes.get(name):
+                have, need = (
+                    f"shape {x[name]}" if name in x else "no entries" for x in (shapes, wanted)
+                )
+                raise ValueError(
+                    f'The fit has {have} for the site "{name}", but here the model needs {need}. A '
+                    "site with an entry for each step or trial cannot serve new ones: fit again "
+                    "with those steps or trials included as NaN."
+                )
+        return cls(data, program, reading)
+
+    @cached_property
+    def uses(self) -> dict[str, list[Use]]:
+        return find_uses(self.program, self.reading)
+
+    @cached_property
+    def emissions(self) -> dict[str, tuple[Path, Observed]]:
+        return {
+            site.name: (path, site)
+            for path in self.reading.paths.values()
+            for site in path.observed
+            if site.name
+        }
+
+    def path(self, site: str | None) -> Path:
+        return self.reading.paths[_choose(site, list(self.reading.paths), "path")]
+
+    def emission(self, site: str | None) -> tuple[Path, Observed]:
+        return self.emissions[_choose(site, list(self.emissions), "emission")]
+
+    def solver(self, path: Path) -> type[Solver]:
+        return solver_class(self.program.code.solver, path)
+
+    def message(self, name: str) -> dict[str, Any]:
+        held = {site["name"]: site for site in self.reading.finder.held_back}
+        return (
+            self.reading.free_sites() | held | self.reading.trace | self.reading.finder.path_sites
+        )[name]
+
+    def direct_sites(self, user: str) -> dict[str, str]:
+        """By argument of a path or an emission, the site whose value it is."""
+        return {
+            use.argument: name
+            for name, uses in self.uses.items()
+            for use in uses
+            if use.user == user and use.direct
+        }
+
+    @cached_property
+    def _sequence_dims(self) -> dict[str, Dims]:
+        """Axes get a site's name in front where several sites would disagree on them."""
+        paths, found = self.reading.paths, {}
+        sizes = {(path.batch_shape, path.num_steps) for path in paths.values()}
+        for name, path in paths.items():
+            owner = f"{file_safe(name)}_"
+            plates = sorted(self.message(name)["cond_indep_stack"], key=lambda frame: frame.dim)
+            batch = [file_safe(frame.name) for frame in plates]
+            if len(batch) != len(path.batch_shape):
+                batch = [f"{owner}batch_{i}" for i in range(len(path.batch_shape))]
+            leading = (
+                *batch,
+                "time" if len({steps for _, steps in sizes}) == 1 else f"{owner}time",
+            )
+            found[name] = (*leading, "state" if len(paths) == 1 else f"{owner}state")
+            for site in path.observed:
+                found[site.name] = (
+                    *leading,
+                    "channel" if len(self.emissions) == 1 else f"{file_safe(site.name)}_channel",
+                )
+        return found
+
+    def dims(self, name: str, shape: tuple[int, ...]) -> Dims:
+        """A site's axes: named by its role as an argument, or by the model, or else numbered."""
+        if name in self._sequence_dims:
+            return self._sequence_dims[name]
+        site = self.message(name)
+        declared = site.get("infer", {}).get("event_dims") or site.get("kwargs", {}).get(
+            "event_dims"
+        )
+        plates = [
+            file_safe(x.name) for x in sorted(site["cond_indep_stack"], key=lambda frame: frame.dim)
+        ]
+        by_role = self._role_dims(name)
+        is_ours = set(declared or ()) <= {
+            "state",
+            "other_state",
+            "channel",
+            "other_channel",
+            "input",
+        }
+        own = by_role if by_role is not None and is_ours else list(declared or ())
+        dims = (
+            [*plates, *own] if len(plates) + len(own) == len(shape) else [None] * len(shape) + own
+        )
+        dims = dims[len(dims) - len(shape) :]
+        sizes = {dim: len(labels) for dim, labels in self.coords.items()}
+        return tuple(
+            dim if dim and sizes.get(dim, size) == size else f"{file_safe(name)}_dim_{i}"
+            for i, (dim, size) in enumerate(zip(dims, shape, strict=True))
+        )
+
+    def _role_dims(self, name: str) -> list[Any] | None:
+        for use in (
+            use for use in self.uses.get(name, ()) if use.direct and use.user in self._sequence_dims
+        ):
+            is_path = use.user in self.reading.paths
+            path = self.reading.paths[use.user] if is_path else self.emissions[use.user][0]
+            own = path.dynamics if is_path else inner_emission(self.emissions[use.user][1].emission)
+            *_, time, last = self._sequence_dims[use.user]
+            names = {"time": time, "state": self._sequence_dims[path.name][-1], own.axes_name: last}
+            dims = [names.get(axis, axis) for axis in own.own_axes(use.argument)]
+            return [f"other_{dim}" if dim in dims[:i] else dim for i, dim in enumerate(dims)]
+        return None
+
+    @cached_property
+    def coords(self) -> dict[str, pd.Index]:
+        found: dict[str, pd.Index] = {}
+
+        def label(dim: str, size: int, labels: pd.Index | None) -> None:
+            if labels is not None and len(labels) == size:
+                found[dim] = found[f"other_{dim}"] = labels.rename(None)
+            found.setdefault(dim, pd.RangeIndex(size))
+            found.setdefault(f"other_{dim}", found[dim])
+
+        for name, path in self.reading.paths.items():
+            label(self._sequence_dims[name][-1], path.dynamics.event_shape[1], None)
+            for site in path.observed:
+                *batch, time, channel = self._sequence_dims[site.name]
+                panel = self.data.panel_of(site.name, site.value)
+                label(channel, site.emission.event_shape[1], panel and panel.columns)
+                label(time, path.num_steps, (panel or self.data.first).time)
+                for dim, size in zip(batch, path.batch_shape, strict=True):
+                    label(dim, size, (panel or self.data.first).trials)
+                for own in (path.dynamics, inner_emission(site.emission)):
+                    for covariate in self.data.covariates.values():
+                        if (
+                            getattr(own, "inputs", None) is covariate.values
+                            and covariate.values.ndim > 1
+                        ):
+                            label("input", covariate.values.shape[-1], covariate.columns)
+        return found
+
+    def dataset(self, variables: Mapping[str, tuple[Dims, Any]], **coords: Any) -> xr.Dataset:
+        """The variables with the labels of their axes, which `coords` may add to or replace."""
+        dataset = xr.Dataset(
+            {file_safe(name): (dims, np.asarray(x)) for name, (dims, x) in variables.items()}
+        )
+        labels = self.coords | coords
+        return dataset.assign_coords(
+            {dim: labels.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
+        )
+
+    def site_dataset(self, draws: Values) -> xr.Dataset:
+        """Sites shaped (chain, draw, ...)."""
+        return self.dataset(
+            {
+                name: (("chain", "draw", *self.dims(name, x.shape[2:])), x)
+                for name, x in draws.items()
+            }
+        )
+
+
+def _choose(site: str | None, names: list[str], kind: str) -> str:
+    if site is None and len(names) == 1:
+        return names[0]
+    if site not in names:
+        problem = f"has {len(names)} {kind}s" if site is None else f'has no {kind} "{site}"'
+        raise ValueError(f"The model {problem}. Set site= to one of {names}.")
+    return site

@@ -1,0 +1,168 @@
+"""Draws of data from a model: from its prior, from a posterior, or at given values."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+from numpyro import handlers
+
+from ssm_ppl.analysis.draws import Draws, over_draws, stack
+from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.resources import in_float64, require_memory
+from ssm_ppl.data.covariates import read_covariates
+from ssm_ppl.data.panels import Panel
+from ssm_ppl.distributions.dynamics import Dynamics
+from ssm_ppl.handlers.marginalize import Marginalized
+from ssm_ppl.handlers.path_finder import Message, unwrap
+from ssm_ppl.priors.constants import KeepConstants
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Chooser, Values, split_site
+from ssm_ppl.validation import FitWarning, require_count
+
+
+class _FreeData(handlers.Messenger):
+    """Draw the data anew, and leave `factor` sites as they are."""
+
+    def process_message(self, msg: Message) -> None:
+        if msg["type"] == "sample" and msg["is_observed"] and not msg["infer"].get("is_auxiliary"):
+            msg["is_observed"], msg["value"] = False, None
+
+
+def _generate(
+    model: Callable, args: tuple, kwargs: dict, values: Values, constants: Values, key: Array
+) -> dict[str, Message]:
+    model = handlers.substitute(
+        _FreeData(KeepConstants(model, constants)), substitute_fn=Chooser(values)
+    )
+    trace = handlers.trace(handlers.seed(model, key)).get_trace(*args, **kwargs)
+    kinds = ("sample", "param", "deterministic")
+    return {
+        k: x
+        for k, x in trace.items()
+        if x["type"] in kinds and not x.get("infer", {}).get("is_auxiliary")
+    }
+
+
+@in_float64
+def simulate(
+    model: Callable,
+    params: Mapping[str, Any] | None = None,
+    *,
+    shape: Any,
+    covariates: Mapping[str, Any] | None = None,
+    seed: int = 0,
+) -> dict[str, np.ndarray]:
+    """Every site's value, for data of the given shape.
+
+    Args:
+        model: A model function, called as `model(y, **covariates)`.
+        params: Values of any sites. The others come from their priors; where a prior scales with
+            the data, it takes the data to have mean zero and unit variance.
+        shape: (time, channel) or (trial, time, channel); with several emissions, a dict of those.
+        covariates: Arrays with the data's time axis.
+        seed: The same seed gives the same draws.
+    """
+    shapes = list(shape.values()) if isinstance(shape, Mapping) else [shape]
+    for own in shapes:
+        if not isinstance(own, tuple | list) or len(own) not in (2, 3):
+            raise ValueError(
+                f"shape must be (time, channel) or (trial, time, channel), but is {own!r}."
+            )
+        for size in own:
+            require_count("Each entry of shape", size)
+    blanks = [np.full(own, np.nan) for own in shapes]
+    panels = read_covariates(covariates, Panel(blanks[0], blanks[0].ndim - 2))
+    if gappy := [name for name, panel in panels.items() if np.isnan(panel.values).any()]:
+        raise ValueError(f"The covariate {gappy[0]!r} holds NaN. Give it a value at every step.")
+    y = dict(zip(shape, blanks, strict=True)) if isinstance(shape, Mapping) else blanks[0]
+    values = {name: jnp.asarray(x, float) for name, x in (params or {}).items()}
+    model = model.model if isinstance(model, Marginalized) else model
+    kwargs = {name: panel.values for name, panel in panels.items()}
+    sites = _generate(_ShapeCheck(model, values), (y,), kwargs, values, {}, jax.random.key(seed))
+    found = {name: np.array(x) for site in sites.values() for name, x in split_site(site).items()}
+    if unknown := [name for name in values if name not in found]:
+        raise ValueError(f"params holds {unknown}, but the model's sites are {list(found)}.")
+    for name in values:
+        if (
+            name in sites
+            and sites[name]["type"] == "deterministic"
+            and not np.allclose(found[name], values[name])
+        ):
+            raise ValueError(
+                f'params sets "{name}", which the model computes from other sites. Set those '
+                "instead."
+            )
+    _warn_of_overflow(found, "Give those sites in params.")
+    return found
+
+
+def _warn_of_overflow(draws: Values, remedy: str) -> None:
+    if broken := [name for name, value in draws.items() if not np.isfinite(value).all()]:
+        warnings.warn(
+            f"Some draws of {broken} are not finite: a vague prior or an unstable transition "
+            f"overflowed. {remedy}",
+            FitWarning,
+            stacklevel=3,
+        )
+
+
+class _ShapeCheck(handlers.Messenger):
+    def __init__(self, model: Callable, values: Values) -> None:
+        super().__init__(model)
+        self.values = values
+
+    def postprocess_message(self, msg: Message) -> None:
+        if (
+            msg["type"] == "sample"
+            and msg["name"] in self.values
+            and jnp.shape(msg["value"]) != msg["fn"].shape()
+        ):
+            raise ValueError(
+                f'params["{msg["name"]}"] must have shape {msg["fn"].shape()}, but has shape '
+                f"{jnp.shape(msg['value'])}."
+            )
+
+
+def _replicate(program: Program, values: Values, key: Array, _: None, new_states: bool) -> Values:
+    """Every site, with the data drawn anew. Paths come from their prior, or else given the data."""
+    path_key, data_key = jax.random.split(key)
+    if not new_states:
+        solvers = program.solvers(program.read(values), path_key)
+        values = values | {
+            name: x.sample(jax.random.fold_in(path_key, i))
+            for i, (name, x) in enumerate(solvers.items(), 1000)
+        }
+    sites = _generate(program.code.model, *program.arguments, values, program.constants, data_key)
+    kept = (
+        x
+        for x in sites.values()
+        if x["type"] != "deterministic" and not isinstance(unwrap(x["fn"])[0], Dynamics)
+    )
+    return {name: value for site in kept for name, value in split_site(site).items()}
+
+
+def predictive_groups(
+    model: LabelledModel, draws: Draws, count: int | None, new_states: bool, seed: int
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """The drawn data and the sites behind it. With no `count`, there is one for each draw."""
+    shape = draws.shape if count is None else (1, count)
+    total = shape[0] * shape[1]
+    size = sum(np.size(site.value) for _, site in model.emissions.values())
+    require_memory(2 * total * size, f"{total:,} predictive draws", "Set num_draws lower.")
+    results = stack(
+        over_draws(_replicate, (new_states,), model.program, draws, draws.spread(total), seed),
+        total,
+    )
+    results = {name: x.reshape(*shape, *x.shape[1:]) for name, x in results.items()}
+    _warn_of_overflow(results, "Tighten those priors.")
+    free = model.reading.values()
+    data, sites = (
+        {name: x for name, x in results.items() if (name in free) == wanted}
+        for wanted in (False, True)
+    )
+    return model.site_dataset(data), model.site_dataset(sites)

@@ -1,0 +1,148 @@
+"""The changes of state z → R z + c that a model's sites can absorb, and their effect on each."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ssm_ppl.analysis.draws import Basis
+from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.distributions import LinearDynamics
+from ssm_ppl.distributions.emissions import LinearEmission
+from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.program.reading import Values
+from ssm_ppl.solvers.path import Path
+
+_PRIOR_ARGUMENTS = ("precision", "included")
+
+
+class Symmetry(NamedTuple):
+    dynamics: dict[str, str]  # sites, by argument
+    emissions: tuple[dict[str, str], ...]
+    # The precisions and indicators of the weights' priors: site, argument, and the weights' role.
+    followers: tuple[tuple[str, str, str], ...]
+    stretches: bool  # otherwise R must be orthogonal
+    mixes: bool  # otherwise R may only permute, scale and flip the states
+    shifts: bool
+
+
+def find_symmetry(model: LabelledModel, path: Path) -> Symmetry | str:
+    """The symmetry of a path, or else why it has none."""
+    own, emissions = path.dynamics, [inner_emission(site.emission) for site in path.observed]
+    if not isinstance(own, LinearDynamics) or not all(
+        isinstance(x, LinearEmission) for x in emissions
+    ):
+        return "its dynamics or an emission is nonlinear"
+    dynamics = model.direct_sites(path.name)
+    loaded = tuple(
+        {k: v for k, v in model.direct_sites(x.name).items() if k in ("loadings", "bias")}
+        for x in path.observed
+    )
+    if not all("loadings" in sites for sites in loaded):
+        return "its loadings are not a site of their own"
+    users = {path.name, *(site.name for site in path.observed)}
+    moved = {
+        name: argument
+        for sites in (dynamics, *loaded)
+        for argument, name in sites.items()
+        if argument != "inputs"
+    }
+    followers = []
+    for name, uses in model.uses.items():
+        for use in uses:
+            if use.user == path.name and not use.direct and use.argument != "inputs":
+                return f'its {use.argument} is a function of "{name}"'
+            if use.user in moved and use.direct and use.argument in _PRIOR_ARGUMENTS:
+                followers.append((name, use.argument, moved[use.user]))
+            elif name in moved and not (use.direct and (use.user in users or use.user in moved)):
+                return f'the site "{use.user}" also depends on "{name}"'
+    for argument in dynamics.keys() & {"bias", "initial_mean"}:
+        if own.event_shape[1] > 1 and own.own_axes(argument)[-1:] != ("state",):
+            return f"its {argument} is one number for all states"
+    fixed = [name for name in own.given() if name not in dynamics and name != "inputs"]
+    for name in fixed:
+        value = np.asarray(own.noise_matrix() if name == "noise_var" else own.array(name))
+        is_square = name in ("transition", "noise_cov", "noise_var", "initial_cov")
+        if np.any(value != (value[..., :1, :1] * np.eye(own.event_shape[1]) if is_square else 0)):
+            return f"its {name} is fixed"
+    is_diagonal = (
+        "noise_var" in dynamics and np.shape(own.raw("noise_var"))[-1:] == own.event_shape[1:]
+    )
+    held_noise = any(name.endswith(("_cov", "_var")) for name in fixed) or (
+        "noise_var" in dynamics and not is_diagonal
+    )
+    has_start = ("initial_mean" in dynamics and np.ndim(own.raw("initial_mean")) > 0) or (
+        own.stationary and "initial_mean" not in fixed
+    )
+    offsets = [(own, dynamics), *zip(emissions, loaded, strict=True)]
+    shifts = has_start and all(
+        "bias" in sites and np.ndim(x.raw("bias")) == 1 for x, sites in offsets
+    )
+    matrices = [(own, "transition"), *((x, "loadings") for x in emissions)]
+    shifts &= all(np.ndim(x.raw(name)) == 2 for x, name in matrices) and "transition" in dynamics
+    is_sparse = any(argument == "included" for _, argument, _ in followers)
+    return Symmetry(
+        dynamics, loaded, tuple(followers), not held_noise, not (is_diagonal or is_sparse), shifts
+    )
+
+
+def transform(symmetry: Symmetry, values: Values, basis: Basis) -> Values:
+    """The sites in the new basis. Every array has a leading axis of draws."""
+    (R, shift), result = basis, dict(values)
+    inverse = np.linalg.inv(R)
+
+    def left(matrix: np.ndarray, value: np.ndarray) -> np.ndarray:
+        return np.einsum("sij,s...jk->s...ik", matrix, value)
+
+    def right(value: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        return np.einsum("s...j,sjk->s...k", value, matrix)
+
+    def along(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        is_vector = vectors.shape[1:][-1:] == R.shape[-1:]
+        if R.shape[-1] == 1 and not is_vector:
+            return matrix[:, 0, 0] * vectors
+        return right(vectors, matrix.mT) if is_vector else vectors
+
+    rules = {
+        "transition": lambda A: right(left(R, A), inverse),
+        "input_weights": lambda B: left(R, B),
+        "bias": lambda b: along(R, b),
+        "initial_mean": lambda m: along(R, m),
+        "noise_cov": lambda Q: right(left(R, Q), R.mT),
+        "initial_cov": lambda P: right(left(R, P), R.mT),
+        "noise_var": lambda q: along(R**2, q),
+    }
+    result |= {
+        name: rules[argument](values[name])
+        for argument, name in symmetry.dynamics.items()
+        if argument in rules
+    }
+    result |= {
+        sites["loadings"]: right(values[sites["loadings"]], inverse) for sites in symmetry.emissions
+    }
+    if symmetry.shifts:
+        own = symmetry.dynamics
+        result[own["bias"]] = (
+            result[own["bias"]] + shift - np.matvec(result[own["transition"]], shift)
+        )
+        if name := own.get("initial_mean"):
+            result[name] = result[name] + np.expand_dims(
+                shift, tuple(range(1, result[name].ndim - 1))
+            )
+        for sites in symmetry.emissions:
+            result[sites["bias"]] = values[sites["bias"]] - np.matvec(
+                result[sites["loadings"]], shift
+            )
+    for name, argument, role in symmetry.followers:
+        if argument == "included":
+            moved = (
+                right(values[name], 1.0 * (inverse != 0))
+                if role in ("loadings", "transition")
+                else values[name]
+            )
+            result[name] = (moved if role == "loadings" else left(1.0 * (R != 0), moved)).astype(
+                values[name].dtype
+            )
+        elif role in ("loadings", "transition"):
+            # One over the prior variance of each new column.
+            result[name] = 1 / along(inverse.mT**2, 1 / values[name])
+    return result

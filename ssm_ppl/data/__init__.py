@@ -1,0 +1,1 @@
+"""Tables, calendars and covariates, read into labelled arrays."""

@@ -1,0 +1,131 @@
+"""Match covariates to the trials, steps and columns of the data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ssm_ppl.data.panels import (
+    Panel,
+    as_columns,
+    match_columns,
+    match_trials,
+    only_counts,
+    stack_tables,
+    to_tables,
+)
+from ssm_ppl.data.tables import Table
+
+
+def read_covariates(
+    covariates: Mapping[str, Any] | None,
+    target: Panel,
+    like: Mapping[str, Panel] | None = None,
+    sequences: list[Table] | None = None,
+) -> dict[str, Panel]:
+    """Covariates for the steps of `target`, matched to them by index where both have one.
+
+    `like` holds the training covariates, and `sequences` the tables that `target` was made of.
+    """
+    if covariates is not None and not isinstance(covariates, Mapping):
+        raise TypeError(
+            f"covariates must be a dict, such as {{'inputs': u}}, but is a "
+            f"{type(covariates).__name__}."
+        )
+    covariates = covariates or {}
+    if like is not None and set(covariates) != set(like):
+        raise ValueError(
+            f"The fit was given the covariates {list(like)}, and needs the same for these "
+            f"{target.num_steps} steps, but got {list(covariates)}. Pass them as covariates=."
+        )
+    panels = {}
+    for key, value in covariates.items():
+        name = f"The covariate {key!r}"
+        panel = _read_one(value, name, target, sequences)
+        panel.refuse(np.isinf(panel.values), name, "inf", "Covariates must be finite.")
+        if like is not None:
+            panel = match_columns(panel, like[key], name)
+        elif panel.columns is not None and target.columns is not None and len(panel.columns) > 1:
+            # One column for each channel, as an exposure has, follows the order of the channels.
+            panel = (
+                match_columns(panel, target, name)
+                if set(panel.columns) == set(target.columns)
+                else panel
+            )
+        panels[key] = panel
+    return panels
+
+
+def _read_one(value: Any, name: str, target: Panel, sequences: list[Table] | None) -> Panel:
+    tables, trials = match_trials(*to_tables(value, name, is_data=False), target.trials, name)
+    reordered = any(table.reordered for table in sequences or ())
+    rows = [Table(np.empty(target.num_steps), target.time, reordered=reordered)] * len(tables)
+    if sequences and target.trials is not None:
+        if trials is None and target.time is None and not only_counts(tables[0].time):
+            # One dated table serves trials that cover different dates.
+            tables, trials = [as_columns(tables[0])] * len(sequences), target.trials
+        rows = rows if trials is None else sequences
+    tables = [_match_rows(table, row, name) for table, row in zip(tables, rows, strict=True)]
+    for table, row in zip(tables, rows, strict=True) if trials is not None else ():
+        if len(table.values) not in (len(row.values), target.num_steps):
+            raise ValueError(
+                f"{name} has a trial of {len(table.values)} steps, where the data has "
+                f"{len(row.values)}."
+            )
+    panel = stack_tables(tables, trials, name)
+    return panel._replace(time_axis=_time_axis(panel, target, name))
+
+
+def _match_rows(table: Table, row: Table, name: str) -> Table:
+    own, wanted = table.time, row.time
+    counts_other_rows = (
+        only_counts(own)
+        and not only_counts(wanted)
+        and table.values.shape[:1] == row.values.shape[:1]
+    )
+    if own is None or wanted is None or counts_other_rows:
+        if row.reordered:
+            raise ValueError(
+                f"The rows of y had to be sorted by time, and {name[0].lower()}{name[1:]} has no "
+                "times to be sorted by. Sort both first, or give the covariate the index of y."
+            )
+        return table
+    if wanted.dtype.kind == "f" and own.dtype.kind in "iuf" and own.is_monotonic_increasing:
+        positions = own.get_indexer(
+            wanted, method="nearest", tolerance=1e-12 * np.abs(wanted).max()
+        )
+    else:
+        positions = own.get_indexer(wanted)
+    if (positions < 0).any():
+        raise ValueError(
+            f"{name} has no row at {wanted[positions < 0][0]}; it has {len(own)} rows for "
+            f"{len(wanted)} steps. Give it a row for every step."
+        )
+    return Table(table.values[positions], wanted, table.columns)
+
+
+def _time_axis(panel: Panel, target: Panel, name: str) -> int:
+    shape, leading = panel.values.shape, target.values.shape[:-1]
+    is_shared = panel.trials is None and shape[:1] == leading[-1:]
+    if len(leading) == 2 and shape[:2] == leading and (len(shape) > 2 or not is_shared):
+        return 1
+    if is_shared:
+        return 0
+    raise ValueError(
+        f"{name} must begin with the data's axes {leading}, one row for each step, but has shape "
+        f"{shape}."
+    )
+
+
+def require_where_seen(panel: Panel, observed: list[Panel], name: str) -> None:
+    absent = np.isnan(panel.values)
+    for data in observed:
+        seen = ~np.isnan(data.values)
+        if seen.shape[:-1] != observed[0].values.shape[:-1]:
+            continue
+        seen = seen.any(0) if data.time_axis > panel.time_axis else seen
+        if seen.shape != absent.shape:
+            seen = seen.any(-1).reshape(seen.shape[:-1] + (1,) * (absent.ndim - seen.ndim + 1))
+        panel.refuse(
+            absent & seen, name, "NaN", "A covariate may be NaN only where the data is missing."
+        )

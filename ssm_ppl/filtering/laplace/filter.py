@@ -1,0 +1,64 @@
+"""Filtering by a Laplace approximation at each step, which sees nothing of later data."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ssm_ppl.filtering.ascent import backtrack
+from ssm_ppl.filtering.chain import Chain, FilterRun, Gaussian, at_step, leaving
+from ssm_ppl.filtering.laplace.mode import MAX_NEWTON_STEPS
+from ssm_ppl.filtering.linalg import psd_root, sandwich
+from ssm_ppl.filtering.recursion import steps
+
+
+def laplace_filter(
+    chain: Chain, log_density: Callable[[Array, Array], Array], num_steps: int
+) -> FilterRun:
+    """`log_density(state, t)` is log p(y[t] | z[t])."""
+    A, b, Q = leaving(chain.transition), leaving(chain.bias, 1), leaving(chain.noise_cov)
+
+    def step(belief: Gaussian, t: Array) -> tuple[Gaussian, FilterRun]:
+        root = psd_root(belief.cov)
+
+        def merit(x: Array) -> Array:
+            return log_density(belief.mean + root @ x, t) - x @ x / 2
+
+        mode, curvatures, axes = _climb(merit, jnp.zeros_like(belief.mean))
+        spread = root @ axes / jnp.sqrt(curvatures)
+        updated = Gaussian(belief.mean + root @ mode, spread @ spread.T)
+        following = Gaussian(
+            at_step(A, t) @ updated.mean + at_step(b, t, 1),
+            sandwich(at_step(A, t), updated.cov) + at_step(Q, t),
+        )
+        return following, FilterRun(belief, updated, merit(mode) - jnp.log(curvatures).sum() / 2)
+
+    return jax.lax.scan(step, Gaussian(chain.initial_mean, chain.initial_cov), steps(num_steps))[1]
+
+
+def _climb(merit: Callable[[Array], Array], start: Array) -> tuple[Array, Array, Array]:
+    """The maximum by damped Newton, and the eigensystem of minus the Hessian there."""
+    tolerance = float(jnp.finfo(start.dtype).eps) ** 0.6
+
+    def newton(state: tuple) -> tuple:
+        count, x, *_ = state
+        (height, gradient), hessian = jax.value_and_grad(merit)(x), jax.hessian(merit)(x)
+        curvatures, axes = jnp.linalg.eigh(-hessian)
+        curvatures = jnp.maximum(jnp.abs(curvatures), 1e-3)
+        direction = axes @ (axes.T @ gradient / curvatures)
+        decrement = gradient @ direction
+        size, _ = backtrack(
+            lambda size: merit(x + size * direction), height, decrement < tolerance**0.5
+        )
+        return (
+            count + 1,
+            x + size * direction,
+            curvatures,
+            axes,
+            (decrement > tolerance) & (size > 0),
+        )
+
+    state = (0, start, jnp.ones_like(start), jnp.eye(len(start), dtype=start.dtype), True)
+    state = jax.lax.while_loop(lambda s: s[-1] & (s[0] < MAX_NEWTON_STEPS), newton, state)
+    return state[1:4]

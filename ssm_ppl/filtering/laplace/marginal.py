@@ -1,0 +1,138 @@
+"""Laplace's approximation of the marginal likelihood, with its exact gradient.
+
+With the mode ẑ and the posterior covariance V,
+
+    log Z = log p(y | ẑ) + log p(ẑ) + ½ log det(2π V).
+
+The determinant depends on the mode with slope s[t] = ½ Cᵀ (ℓ''' ∘ var η[t]), where ℓ is a cell's
+log density. By the implicit function theorem this adds the derivative of z̃ᵀ ∇ log p(y, ẑ) to the
+gradient, where z̃ = V s is one more pass over the means.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ssm_ppl.filtering.chain import Chain, Factors
+from ssm_ppl.filtering.laplace.mode import Problem, elementwise_jvp, expand, expansion_factors
+from ssm_ppl.filtering.linalg import back_substitute, diagonal
+from ssm_ppl.filtering.linear.backward import Adjoints, smooth_means
+from ssm_ppl.filtering.linear.expansion import differentiable_factors, log_factors
+from ssm_ppl.filtering.linear.forward import Update, factor_cells, filter_covariances, filter_means
+from ssm_ppl.filtering.linear.observations import projected_variances, pull_back
+from ssm_ppl.filtering.linear.score import chain_score, smoothed_cov
+from ssm_ppl.filtering.linear.smoother import smoothed_means
+from ssm_ppl.filtering.recursion import Schedule, in_turn
+
+
+def expansion_errors(problem: Problem, factors: Factors, states: Array) -> Array:
+    """log p(y[t] | z[t]) less the log of its Gaussian stand-in, shaped (N, T)."""
+    exact = problem.log_cells(problem.predictor(states)).sum(-1)
+    return exact - jax.vmap(log_factors)(factors, states)
+
+
+@jax.custom_jvp
+def log_marginal(problem: Problem, mode: Array) -> Array:
+    """log Z of each sequence. `mode` must be the problem's mode: it is differentiated as such."""
+    factors = expansion_factors(problem, mode)
+
+    def normalizer(chain: Chain, factors: Factors) -> Array:
+        updates = filter_covariances(chain, factors)
+        return factor_cells(updates, filter_means(chain, factors, updates)).sum(-1)
+
+    terms = in_turn(normalizer, problem.chain, factors)
+    return (terms + expansion_errors(problem, factors, mode)).sum(-1)
+
+
+@log_marginal.defjvp
+def _log_marginal_jvp(primals: tuple[Problem, Array], tangents: Any) -> tuple[Array, Array]:
+    problem, change = primals[0], tangents[0]
+    value, (in_chain, states, covs, response) = _linearize(*primals)
+
+    def through_cells(loadings: Array, constants: list[Array]) -> Array:
+        moved = replace(problem, loadings=loadings, constants=constants)
+        predictor = moved.predictor(states)
+        slope, curvature = moved.slopes(predictor)
+        spread = jax.vmap(projected_variances)(loadings, covs)
+        cells = (
+            moved.log_cells(predictor) - curvature * spread / 2 + slope * moved.predictor(response)
+        )
+        return cells.sum((1, 2))
+
+    _, slope = jax.jvp(
+        through_cells, (problem.loadings, problem.constants), (change.loadings, change.constants)
+    )
+    for gradient, step in zip(in_chain, change.chain, strict=True):
+        slope += (gradient * step).reshape(len(value), -1).sum(-1)
+    return value, slope
+
+
+@jax.custom_jvp
+def _linearize(problem: Problem, mode: Array) -> tuple[Array, tuple]:
+    return _passes(problem, mode, expansion_factors(problem, mode))
+
+
+@_linearize.defjvp
+def _second_order(primals: tuple[Problem, Array], tangents: Any) -> tuple[Any, Any]:
+    """One Newton step from the mode leaves it in place, and gives it its derivative."""
+
+    def linearize(problem: Problem) -> tuple[Array, tuple]:
+        def step(chain: Chain, J: Array, h: Array) -> Array:
+            factors = differentiable_factors(J, h)
+            return smoothed_means(chain, factors, filter_covariances(chain, factors))
+
+        mode = jax.vmap(step)(problem.chain, *expand(problem, primals[1]))
+        return _passes(problem, mode, jax.vmap(differentiable_factors)(*expand(problem, mode)))
+
+    (_, terms), (_, slopes) = jax.jvp(linearize, primals[:1], tangents[:1])
+    value, slope = jax.jvp(log_marginal, primals, tangents)
+    return (value, terms), (slope, slopes)
+
+
+def _passes(problem: Problem, mode: Array, factors: Factors) -> tuple[Array, tuple]:
+    """log Z; then its gradient in the chain, ẑ, V and z̃."""
+    third = third_derivatives(problem, mode)
+    terms, (in_chain, covs, response) = in_turn(
+        _sequence_passes, problem.chain, problem.loadings, factors, third
+    )
+    value = (terms + expansion_errors(problem, factors, mode)).sum(-1)
+    return value, (in_chain, mode, covs, response)
+
+
+def third_derivatives(problem: Problem, mode: Array) -> Array:
+    return -elementwise_jvp(lambda at: problem.slopes(at)[1], problem.predictor(mode))[1]
+
+
+def skew_response(
+    chain: Chain, C: Array, factors: Factors, updates: Schedule[Update], third: Array, covs: Array
+) -> Adjoints:
+    """The adjoints whose means are z̃, to first order the posterior mean less the mode."""
+    tilt = pull_back(C, third * projected_variances(C, covs)) / 2
+    # The tilt lies in the range of the loadings H, so it can enter as data x with HᵀR⁻¹x = s.
+    size = tilt.shape[-1]
+    values = diagonal(factors.noise_cov)[..., :size] * _forward_substitute(
+        factors.loadings[:, :size].mT, tilt
+    )
+    tilted = replace(factors, values=jnp.zeros_like(factors.values).at[:, :size].set(values))
+    at_rest = chain._replace(initial_mean=0 * chain.initial_mean, bias=0 * chain.bias)
+    return smooth_means(at_rest, tilted, updates, filter_means(at_rest, tilted, updates))
+
+
+def _sequence_passes(chain: Chain, C: Array, factors: Factors, third: Array) -> tuple[Array, tuple]:
+    updates = filter_covariances(chain, factors)
+    filtered = filter_means(chain, factors, updates)
+    adjoints = smooth_means(chain, factors, updates, filtered)
+    score = partial(chain_score, chain, factors, updates, collect=smoothed_cov)
+    _, covs = score(adjoints)
+    response = skew_response(chain, C, factors, updates, third, covs)
+    (in_chain, _), (through_mode, _) = jax.jvp(score, (adjoints,), (response,))
+    in_chain = jax.tree.map(jnp.add, in_chain, through_mode)
+    return factor_cells(updates, filtered).sum(-1), (in_chain, covs, response.means)
+
+
+def _forward_substitute(lower: Array, values: Array) -> Array:
+    return back_substitute(lower[:, ::-1, ::-1], values[:, ::-1])[:, ::-1]

@@ -1,0 +1,172 @@
+"""Laplace's method for a chain seen through independent cells, each a function of η = C z.
+
+Every array here has a leading axis of sequences, because the cells' density is evaluated for all of
+them at once: it may close over arrays shaped like the whole data set.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from ssm_ppl.filtering.ascent import backtrack
+from ssm_ppl.filtering.chain import Chain, Factors, factors_from_information
+from ssm_ppl.filtering.laplace.scalar import solve_scalar
+from ssm_ppl.filtering.linalg import matvec
+from ssm_ppl.filtering.linear.backward import smooth_means
+from ssm_ppl.filtering.linear.forward import filter_covariances, filter_means
+from ssm_ppl.filtering.linear.observations import apply_loadings, information
+from ssm_ppl.filtering.recursion import in_turn
+
+MAX_NEWTON_STEPS = 200
+# A Poisson cell's curvature grows as exp(η), and a Newton step climbs if none doubles along it. The
+# first step only picks a start, for which it need only stay clear of rates far above the guess.
+SAFE_RISE, SAFE_FIRST_RISE = 0.5, 4.0
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """Chains and loadings for N sequences, and the log density of their (N, T, D) cells.
+
+    The density is kept as a traced program with its constants beside it, so that whatever the
+    user's function closed over can be differentiated by a custom rule.
+    """
+
+    chain: Chain
+    loadings: Array
+    constants: list[Array]
+    program: Any = field(metadata={"static": True})
+    concave: bool = field(metadata={"static": True})  # every cell is Gaussian or Poisson
+
+    def log_cells(self, predictor: Array) -> Array:
+        return jaxpr_as_fun(ClosedJaxpr(self.program, self.constants))(predictor)[0]
+
+    def predictor(self, states: Array) -> Array:
+        return jax.vmap(apply_loadings)(self.loadings, states)
+
+    def slopes(self, predictor: Array) -> tuple[Array, Array]:
+        """The first derivative of each cell's log density, and minus the second."""
+        first, second = elementwise_jvp(
+            lambda at: elementwise_jvp(self.log_cells, at)[1], predictor
+        )
+        return first, -second
+
+
+def elementwise_jvp(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
+    return jax.jvp(function, (at,), (jnp.ones_like(at),))
+
+
+def pose(
+    chain: Chain,
+    loadings: Array,
+    log_cells: Callable[[Array], Array],
+    num_steps: int,
+    concave: bool,
+) -> Problem:
+    shape = (len(loadings), num_steps, loadings.shape[-2])
+    traced = jax.make_jaxpr(log_cells)(jax.ShapeDtypeStruct(shape, loadings.dtype))
+    constants = [jnp.asarray(constant) for constant in traced.consts]
+    return Problem(chain, loadings, constants, traced.jaxpr, concave)
+
+
+class Mode(NamedTuple):
+    """A path z = E[z] + Cov(z) a, with a kept so that the prior density needs no inverse."""
+
+    states: Array  # (N, T, K)
+    pulls: Array  # (N, T, K), a
+    converged: Array  # (N,)
+    num_steps: Array  # Newton steps taken
+
+
+def expand(problem: Problem, states: Array) -> tuple[Array, Array]:
+    """J and h of the cells' second-order expansion about the states."""
+    predictor = problem.predictor(states)
+    slope, curvature = problem.slopes(predictor)
+    return jax.vmap(information)(problem.loadings, *_informative(slope, curvature, predictor))
+
+
+def expansion_factors(problem: Problem, states: Array) -> Factors:
+    return in_turn(
+        partial(factors_from_information, definite=problem.concave), *expand(problem, states)
+    )
+
+
+def _informative(slope: Array, curvature: Array, predictor: Array) -> tuple[Array, Array]:
+    """Weights and pulls. To pass as an observation, a cell with a slope needs curvature."""
+    least = jnp.finfo(slope.dtype).eps ** 0.75 * slope**2
+    weights = jnp.where(jnp.abs(curvature) < least, least, curvature)
+    return weights, slope + weights * predictor
+
+
+def _solve(chain: Chain, J: Array, h: Array, definite: bool) -> tuple[Array, Array, Array]:
+    """The smoothed path, its pulls, and whether the posterior precision is positive definite."""
+    if h.shape[-1] == 1:
+        return solve_scalar(chain, J, h)
+    factors = factors_from_information(J, h, definite=definite)
+    updates = filter_covariances(chain, factors)
+    adjoints = smooth_means(chain, factors, updates, filter_means(chain, factors, updates))
+    # By Sylvester's law of inertia, it is if the pivots have as many minus signs as the noise.
+    proper = (updates.entries.variances < 0).sum() == (factors.noise_cov < 0).sum()
+    return adjoints.means, matvec(factors.loadings.mT, adjoints.factors), proper
+
+
+def find_mode(problem: Problem, prior_means: Array, guess: Array) -> Mode:
+    """The most probable path, by damped Newton from an expansion about the predictor `guess`.
+
+    Where the cells are not log-concave, a step that the true curvature does not support uses its
+    absolute value instead. The result is not differentiable.
+    """
+    problem, prior_means, guess = jax.lax.stop_gradient((problem, prior_means, guess))
+    eps = float(jnp.finfo(guess.dtype).eps)
+
+    def merit(states: Array, pulls: Array) -> Array:
+        fit = problem.log_cells(problem.predictor(states)).sum((1, 2))
+        total = fit - 0.5 * (pulls * (states - prior_means)).sum((1, 2))
+        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+    def newton(state: tuple[Mode, Array, Array, Array]) -> tuple[Mode, Array, Array, Array]:
+        mode, predictor, cautious, _ = state
+        slope, curvature = problem.slopes(predictor)
+        exact = problem.concave or ~cautious | jnp.all(curvature >= 0, axis=(1, 2))
+        curvature = jnp.where(cautious[:, None, None], jnp.abs(curvature), curvature)
+        J, h = jax.vmap(information)(problem.loadings, *_informative(slope, curvature, predictor))
+        states, pulls, proper = in_turn(
+            partial(_solve, definite=problem.concave), problem.chain, J, h
+        )
+        move, change, is_first = states - mode.states, pulls - mode.pulls, mode.num_steps == 0
+
+        def partway(size: Array) -> tuple[Array, Array]:
+            size = size[:, None, None]
+            return mode.states + size * move, mode.pulls + size * change
+
+        # The Newton decrement: twice the gain that the expansion promises.
+        decrement = jnp.abs((move * (matvec(J, move) + change)).sum((1, 2)))
+        # So near the top the merit's rounding hides the gain, and the full step is safe.
+        safe = near = proper & ~is_first & (decrement < eps ** (1 / 3))
+        if problem.concave:
+            rise = problem.predictor(states) - predictor
+            safe |= (rise < jnp.where(is_first, SAFE_FIRST_RISE, SAFE_RISE)).all((1, 2))
+        trusted = safe | ~proper | mode.converged
+        size, _ = backtrack(lambda size: merit(*partway(size)), None, trusted)
+        moved = proper & (size > 0) & ~mode.converged
+        states, pulls = jax.tree.map(
+            lambda new, old: jnp.where(moved[:, None, None], new, old), partway(size), mode[:2]
+        )
+        converged = mode.converged | (near & exact & (decrement < eps**0.5))
+        mode = Mode(states, pulls, converged, mode.num_steps + 1)
+        stuck = cautious & ~moved & ~is_first
+        return mode, problem.predictor(states), ~moved | (size < 1), stuck
+
+    def searching(state: tuple[Mode, Array, Array, Array]) -> Array:
+        mode, *_, stuck = state
+        return jnp.any(~mode.converged & ~stuck) & (mode.num_steps < MAX_NEWTON_STEPS)
+
+    no = jnp.zeros(len(guess), bool)
+    start = Mode(prior_means, jnp.zeros_like(prior_means), no, jnp.int32(0))
+    return jax.lax.while_loop(searching, newton, (start, guess, ~no, no))[0]

@@ -1,0 +1,1 @@
+"""The linear-Gaussian core: filter, smoother, likelihood and gradient."""

@@ -1,0 +1,114 @@
+"""The log-likelihood of Gaussian data, with its closed-form derivatives."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from ssm_ppl.filtering.chain import Chain, Factors
+from ssm_ppl.filtering.linear.backward import smooth_means
+from ssm_ppl.filtering.linear.expansion import differentiable_factors
+from ssm_ppl.filtering.linear.forward import (
+    Filtered,
+    Update,
+    factor_cells,
+    filter_covariances,
+    filter_means,
+)
+from ssm_ppl.filtering.linear.observations import (
+    LOG_2PI,
+    Observations,
+    Reduction,
+    information,
+    reduce_observations,
+)
+from ssm_ppl.filtering.linear.parallel import adjoints_in_parallel, filter_in_parallel
+from ssm_ppl.filtering.linear.residuals import residuals
+from ssm_ppl.filtering.linear.score import score
+from ssm_ppl.filtering.recursion import Schedule
+
+Gradient = tuple[Chain, Observations]
+
+
+def run_filter(
+    chain: Chain, factors: Factors, parallel: bool, settle: bool = True
+) -> tuple[Schedule[Update], Filtered]:
+    if parallel:
+        return filter_in_parallel(chain, factors)
+    updates = filter_covariances(chain, factors, settle=settle)
+    return updates, filter_means(chain, factors, updates)
+
+
+def step_terms(chain: Chain, data: Observations) -> Array:
+    """log p(y[t] | y[:t]) at each step."""
+    factors, remainder = reduce_observations(data)
+    return factor_cells(*run_filter(chain, factors, data.parallel)).sum(-1) + remainder
+
+
+@jax.custom_jvp
+def log_likelihood(chain: Chain, data: Observations) -> Array:
+    """log p(y), differentiable to any order in both arguments."""
+    return step_terms(chain, data).sum()
+
+
+def _log_likelihood_jvp(primals: Gradient, tangents: Gradient) -> tuple[Array, Array]:
+    value, gradient = _value_and_gradient(*primals)
+    return value, directional(gradient, (tangents[0], replace(tangents[1], seen=None)))
+
+
+log_likelihood.defjvp(_log_likelihood_jvp, symbolic_zeros=True)
+
+
+def directional(gradient: Any, tangent: Any) -> Array:
+    """The inner product of two pytrees, skipping the arguments that are not differentiated."""
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangent), strict=True)
+    zero = jnp.zeros((), jax.tree.leaves(gradient)[0].dtype)
+    return sum(((g * t).sum() for g, t in pairs if not isinstance(t, SymbolicZero)), start=zero)
+
+
+@jax.custom_jvp
+def _value_and_gradient(chain: Chain, data: Observations) -> tuple[Array, Gradient]:
+    return _both_passes(chain, data, reduce_observations(data), short_cuts=True)
+
+
+@_value_and_gradient.defjvp
+def _second_order(primals: Gradient, tangents: Gradient) -> tuple[Any, Any]:
+    """Differentiate the closed form without its shortcuts, which keep values but not slopes."""
+
+    def gradient_at(chain: Chain, data: Observations) -> Gradient:
+        reduction = reduce_observations(data)
+        if data.collapses:
+            reduction = reduction._replace(factors=_differentiable_collapse(data))
+        return _both_passes(chain, data, reduction, short_cuts=False)[1]
+
+    value, slope = jax.jvp(log_likelihood, primals, tangents)
+    gradient, curvature = jax.jvp(gradient_at, primals, tangents)
+    return (value, gradient), (slope, curvature)
+
+
+def _both_passes(
+    chain: Chain, data: Observations, reduction: Reduction, *, short_cuts: bool
+) -> tuple[Array, Gradient]:
+    factors, parallel = reduction.factors, data.parallel and short_cuts
+    updates, filtered = run_filter(chain, factors, parallel, settle=short_cuts)
+    if parallel:
+        adjoints, curvatures = adjoints_in_parallel(chain, factors, updates.entries, filtered)
+    else:
+        adjoints, curvatures = smooth_means(chain, factors, updates, filtered), None
+    left, remainder = None, reduction.remainder.sum()
+    if data.collapses:
+        # The remainder is the errors' density less its part within the factors, at any states. At
+        # the smoothed ones the gradient needs the first, and the second is the adjoint.
+        left = residuals(data, adjoints.means, short_cut=short_cuts)
+        cells = left.squares / data.noise + data.counts() * (LOG_2PI + jnp.log(data.noise))
+        remainder = ((adjoints.factors**2).sum() - cells.sum()) / 2
+    value = factor_cells(updates, filtered).sum() + remainder
+    return value, score(chain, data, factors, updates, adjoints, curvatures, left)
+
+
+def _differentiable_collapse(data: Observations) -> Factors:
+    weights = data.where_seen(jnp.ones_like(data.values)) / data.noise
+    return differentiable_factors(*information(data.loadings, weights, weights * data.centered()))

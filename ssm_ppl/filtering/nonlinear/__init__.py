@@ -1,0 +1,1 @@
+"""Gaussian, ensemble and particle filters for nonlinear models."""

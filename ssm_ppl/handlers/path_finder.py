@@ -1,0 +1,190 @@
+"""Run a model with its paths held back, and find the emissions that belong to each."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers, primitives
+from numpyro.distributions import Distribution, ExpandedDistribution, MaskedDistribution
+from numpyro.primitives import Messenger
+
+from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.distributions.arguments import as_array
+from ssm_ppl.distributions.dynamics import Dynamics
+from ssm_ppl.distributions.emissions import Emission, GaussianEmission
+from ssm_ppl.priors.constants import KeepConstants
+from ssm_ppl.solvers.path import Gaps, Observed, Path
+
+Message = dict[str, Any]
+Trace = dict[str, Message]
+
+
+def unwrap(distribution: Any) -> tuple[Any, Any]:
+    """The distribution under NumPyro's masks and expansions, and the mask, or True."""
+    shape, mask = getattr(distribution, "batch_shape", ()), True
+    while isinstance(distribution, MaskedDistribution | ExpandedDistribution):
+        if isinstance(distribution, MaskedDistribution):
+            mask = distribution._mask if mask is True else mask & distribution._mask
+        distribution = distribution.base_dist
+    is_ours = isinstance(distribution, Dynamics | Emission)
+    return distribution.expand(shape) if is_ours else distribution, mask
+
+
+def replay(
+    model: Callable, values: Mapping[str, Any], args: tuple, kwargs: dict
+) -> tuple[Any, Trace]:
+    """The model's result and trace at the given values, unseen by the handlers around the call."""
+    with handlers.block(), handlers.trace() as trace, handlers.seed(rng_seed=0):
+        result = handlers.substitute(KeepConstants(model, values), data=dict(values))(
+            *args, **kwargs
+        )
+    return result, trace
+
+
+class PathFinder(Messenger):
+    """Hide each latent path behind a placeholder, and collect its emissions.
+
+    Deterministic sites that follow a path are held back too, since they may depend on it. If
+    `swap` is given, `swap(path, name, emission, mask)` replaces the distribution of each emission.
+    """
+
+    def __init__(
+        self,
+        swap: Callable[..., Distribution] | None = None,
+        gaps: Mapping[str, Gaps] | None = None,
+    ) -> None:
+        super().__init__()
+        self.swap, self.gaps = swap, gaps or {}
+        self.paths: dict[str, Path] = {}
+        self.path_sites: Trace = {}
+        self.held_back: list[Message] = []
+        self.values: dict[str, Any] = {}  # what the handlers outside chose
+        self.saw_dynamics = False
+        self._placeholders: dict[int, tuple[Any, str]] = {}
+        self._pending: dict[int, Callable[[Any], None]] = {}
+
+    def __enter__(self) -> "PathFinder":
+        self._outside = list(primitives._PYRO_STACK)
+        super().__enter__()
+        return self
+
+    def process_message(self, msg: Message) -> None:
+        if msg["type"] == "deterministic" and self.paths:
+            self.held_back.append(dict(msg))
+            msg["stop"] = True
+            return
+        distribution, mask = unwrap(msg["fn"]) if msg["type"] == "sample" else (None, True)
+        self.saw_dynamics |= isinstance(distribution, Dynamics)
+        if (
+            isinstance(distribution, Dynamics)
+            and msg["value"] is None
+            and not self._conditioned(msg)
+        ):
+            self._hide_path(msg, distribution)
+        elif isinstance(distribution, Emission) and id(distribution.states) in self._placeholders:
+            self._attach(msg, distribution, mask)
+        elif "name" in msg and msg["value"] is None:
+            # LabelledModel now, because a scope outside renames the message.
+            name = msg["name"]
+            self._pending[id(msg)] = lambda value: self.values.update({name: value})
+
+    def postprocess_message(self, msg: Message) -> None:
+        if record := self._pending.pop(id(msg), None):
+            record(msg["value"])
+
+    def _conditioned(self, msg: Message) -> bool:
+        name = msg["name"]
+        for handler in reversed(self._outside):
+            if isinstance(handler, handlers.scope):
+                name = f"{handler.prefix}{handler.divider}{name}"
+            elif isinstance(handler, handlers.condition) and name in (handler.data or ()):
+                return True
+        return False
+
+    def _hide_path(self, msg: Message, dynamics: Dynamics) -> None:
+        name = msg["name"]
+        if name in self.paths:
+            raise ValueError(
+                f'Two paths are named "{name}". Rename one, or use numpyro.handlers.scope.'
+            )
+        self.path_sites[name] = dict(msg)
+        plated = {**msg, "fn": dynamics, "cond_indep_stack": list(msg["cond_indep_stack"])}
+        for handler in reversed(self._outside):
+            if isinstance(handler, primitives.plate):
+                handler.process_message(plated)
+        dynamics = plated["fn"].expand_by(msg["kwargs"]["sample_shape"])
+        self.paths[name] = Path(name, dynamics, gaps=self.gaps.get(name))
+        # Inside most supports, so that a wrong use gets as far as the error that names it.
+        msg["value"], msg["stop"] = jnp.full(dynamics.shape(), 0.5, float), True
+        self._placeholders[id(msg["value"])] = msg["value"], name
+
+    def _attach(self, msg: Message, emission: Emission, mask: Any) -> None:
+        name, path_name = msg["name"], self._placeholders[id(emission.states)][1]
+        _require_same_weight(self.path_sites[path_name], msg)
+        chosen_outside = msg["value"] is None
+        if self.swap is not None:
+            msg["fn"] = self.swap(self.paths[path_name], name, emission, mask)
+
+        def record(value: Any) -> None:
+            if chosen_outside:
+                self.values[name] = value
+            emission.check_data(value)
+            path = self.paths[path_name]
+            _require_own_path(
+                path, name, np.broadcast_shapes(emission.batch_shape, value.shape[:-2])
+            )
+            self.paths[path_name] = path.with_site(Observed(name, emission, hide(value, mask)))
+
+        self._pending[id(msg)] = lambda value: record(as_array(value))
+
+    def finish(self) -> dict[str, Path]:
+        """The paths, each with an emission: one with no data, if the model gave it none."""
+        for path in self.paths.values():
+            path.check_inputs()
+        return {
+            name: path if path.observed else _unobserved(path) for name, path in self.paths.items()
+        }
+
+
+def hide(value: Any, mask: Any) -> Any:
+    """The data, with the sequences that a mask leaves out marked missing."""
+    return value if mask is True else jnp.where(jnp.asarray(mask)[..., None, None], value, jnp.nan)
+
+
+def _unobserved(path: Path) -> Path:
+    num_steps, num_states = path.dynamics.event_shape
+    nothing = GaussianEmission(
+        np.zeros((num_steps, num_states)), np.zeros((1, num_states)), noise_var=1.0
+    )
+    return replace(
+        path, observed=(Observed("", nothing, np.full((num_steps, 1), np.nan)),), gaps="shared"
+    )
+
+
+def _require_own_path(path: Path, name: str, batch_shape: tuple[int, ...]) -> None:
+    if np.prod(batch_shape) > np.prod(path.dynamics.batch_shape):
+        raise ValueError(
+            f'The site "{name}" has batch shape {batch_shape}, but its path "{path.name}" has '
+            f"{path.dynamics.batch_shape}. For independent trials, put both sites under one "
+            "numpyro.plate. For several views of one path, put their channels side by side."
+        )
+
+
+def _require_same_weight(path_site: Message, site: Message) -> None:
+    """The marginal of a path and its data can be scaled or masked only as a whole."""
+
+    def differ(left: Any, right: Any) -> bool:
+        if is_concrete(left) and is_concrete(right):
+            return bool(np.any(np.not_equal(left, right)))
+        return is_concrete(left) != is_concrete(right)
+
+    scales = (1.0 if msg["scale"] is None else msg["scale"] for msg in (path_site, site))
+    path_mask, mask = unwrap(path_site["fn"])[1], unwrap(site["fn"])[1]
+    if differ(*scales) or (path_mask is not True and differ(path_mask, mask)):
+        raise ValueError(
+            f'The site "{site["name"]}" is scaled or masked differently from its path '
+            f'"{path_site["name"]}", which therefore cannot be integrated out. Put both under the '
+            "same plate, scale and mask; mark single cells missing with NaN."
+        )

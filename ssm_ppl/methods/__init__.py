@@ -1,0 +1,1 @@
+"""One function for each `method=` of `fit`, with its checks."""

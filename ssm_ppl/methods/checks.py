@@ -1,0 +1,102 @@
+"""Checks on a model before it is fitted, and on its draws afterwards."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from jax import Array
+from numpyro.diagnostics import split_gelman_rubin
+from scipy.special import ndtri
+
+from ssm_ppl.analysis.draws import Draws, over_draws
+from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.distributions import LinearDynamics
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Reading, Values
+from ssm_ppl.solvers.gaussian_filter import GaussianFilter
+from ssm_ppl.solvers.particles import ParticleFilter
+from ssm_ppl.validation import FitWarning
+
+LARGEST_RHAT = 1.05
+# The likelihood loses about this many times the rounding of a float.
+VAGUEST_START = 1e12
+
+
+def warn_of_hazards(start: Reading) -> None:
+    for name, site in start.trace.items():
+        if site["type"] == "plate" and site.get("declared_subsample_size") not in (
+            None,
+            site["args"][0],
+        ):
+            warnings.warn(
+                f'fit uses all of the plate "{name}", not a subsample. To subsample, run '
+                "NumPyro's SVI on the handled model.",
+                FitWarning,
+                stacklevel=2,
+            )
+    for name, path in start.paths.items():
+        own = path.dynamics
+        if isinstance(own, LinearDynamics) and not own.stationary and own.event_shape[1] > 1:
+            noise = np.nanmax(np.asarray(own.raw(own.noise_name)))
+            if 0 < VAGUEST_START * noise < np.max(np.asarray(own.raw("initial_cov"))):
+                warnings.warn(
+                    f'The initial variance of "{name}" is over {VAGUEST_START:g} times its state '
+                    "noise, so the likelihood may lose its digits. Lower it: 1e8 times is as good "
+                    "as diffuse.",
+                    FitWarning,
+                    stacklevel=2,
+                )
+
+
+def rhat_problem(draws: Values, aligned: bool, alignable: bool) -> str | None:
+    """`draws` holds the continuous sites that the sampler moved."""
+    if not draws:
+        return None
+    if next(iter(draws.values())).shape[1] < 8:
+        return "There are too few draws to check R-hat. Raise num_samples."
+    worst = {name: _largest_rhat(value) for name, value in draws.items()}
+    name = max(worst, key=worst.__getitem__)
+    if worst[name] <= LARGEST_RHAT:
+        return None
+    remedy = "Run longer chains, or look for several modes in az.plot_trace."
+    if alignable and not aligned:
+        remedy = "The basis of the state is not identified, so first call fit.align()."
+    return f'The chains have not converged: R-hat is {worst[name]:.2f} for "{name}". {remedy}'
+
+
+def _largest_rhat(draws: np.ndarray) -> float:
+    """Entries that alignment holds constant, to rounding, have nothing to converge to."""
+    flat = draws.reshape(*draws.shape[:2], -1)
+    varies = np.ptp(flat, axis=(0, 1)) > 1e-12 * np.abs(flat).max()
+    if not varies.any():
+        return 1.0
+    flat = flat[..., varies]
+    return float(
+        np.nan_to_num(
+            [_rank_rhat(x) for x in (flat, np.abs(flat - np.median(flat, (0, 1))))], nan=np.inf
+        ).max()
+    )
+
+
+def _rank_rhat(draws: np.ndarray) -> np.ndarray:
+    """Split R-hat of normal scores, as ArviZ has it. This spares every fit ArviZ's slow import."""
+    ranks = pd.DataFrame(draws.reshape(-1, draws.shape[-1])).rank().to_numpy()
+    return split_gelman_rubin(ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape))
+
+
+def _trouble(
+    program: Program, values: Values, key: Array, _: None, names: tuple[str, ...]
+) -> dict[str, Array]:
+    solvers = program.solvers(program.read(values), key)
+    return {name: solvers[name].trouble() for name in names}
+
+
+def solver_problems(model: LabelledModel, draws: Draws) -> list[str]:
+    """What the filters say at the last draw. Other failures show as a NaN density."""
+    solvers = {name: model.solver(path) for name, path in model.reading.paths.items()}
+    if not (
+        names := tuple(name for name, x in solvers.items() if x in (ParticleFilter, GaussianFilter))
+    ):
+        return []
+    (found,) = over_draws(_trouble, (names,), model.program, draws, [len(draws) - 1])
+    return [message for name in names if (message := solvers[name].describe(name, found[name]))]

@@ -1,0 +1,71 @@
+"""Importance sampling from the Laplace marginal to the exact posterior."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssm_ppl.analysis.draws import Draws, over_draws, stack
+from ssm_ppl.compat import arviz
+from ssm_ppl.methods.outcome import Correction, Outcome
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values, scale_of
+from ssm_ppl.solvers.particles import ParticleFilter
+
+LARGEST_K = 0.7
+# Weights that leave less than this share of the draws are no better than the approximation.
+LEAST_EFFECTIVE_SHARE = 0.1
+
+
+def _log_weight(
+    program: Program,
+    values: Values,
+    key: Array,
+    _: None,
+    paths: tuple[str, ...],
+    num_particles: int,
+) -> Array:
+    reading, total = program.read(values), jnp.zeros(())
+    for index, name in enumerate(paths):
+        exact = ParticleFilter(
+            reading.paths[name], jax.random.fold_in(key, index), num_particles, "laplace"
+        )
+
+        gap = exact.log_likelihood() - exact.log_det.sum(-1) - exact.guide.moments().log_normalizer
+        total += (scale_of(reading.finder.path_sites[name]) * gap).sum()
+    return total
+
+
+def correct(
+    outcome: Outcome, program: Program, paths: tuple[str, ...], num_particles: int, seed: int
+) -> Outcome:
+    """Resample within each chain, in order, so that the autocorrelation stays readable."""
+    draws = outcome.draws
+    raw = stack(
+        over_draws(_log_weight, (paths, num_particles), program, draws, seed=seed), len(draws)
+    )
+    log_weights, k = arviz.pareto_smooth(raw) if np.isfinite(raw).all() else (raw, np.inf)
+    size = float(1 / np.exp(2 * log_weights).sum()) if np.isfinite(k) or k < 0 else 0.0
+    reliable = bool(k <= LARGEST_K and size >= LEAST_EFFECTIVE_SHARE * len(draws))
+    record = Correction(log_weights.reshape(draws.shape), size, k, reliable, draws.values)
+    if not reliable:
+        problem = (
+            "The importance weights that correct the Laplace approximation are not reliable "
+            f"(Pareto k {k:.2f}, effective size {size:.0f} of {len(draws)}), so the draws are left "
+            'uncorrected. Raise num_particles or num_samples, or use method="pmmh".'
+        )
+        return replace(outcome, correction=record, problems=(*outcome.problems, problem))
+    totals = np.cumsum(np.exp(record.log_weights), axis=1)
+    positions = (
+        np.arange(draws.shape[1]) + np.random.default_rng(seed).random((draws.shape[0], 1))
+    ) / draws.shape[1]
+    chosen = np.stack(
+        [np.searchsorted(total, total[-1] * x) for total, x in zip(totals, positions, strict=True)]
+    )
+    chains = np.arange(draws.shape[0])[:, None]
+    resampled = Draws(
+        {name: value[chains, chosen] for name, value in draws.values.items()}, draws.shape
+    )
+    return replace(outcome, draws=resampled, correction=record)

@@ -1,0 +1,192 @@
+"""The optimising methods of `fit`. The keyword arguments of each are its options."""
+
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.infer.autoguide import AutoGuide, AutoMultivariateNormal, AutoNormal
+
+from ssm_ppl.analysis.draws import Draws
+from ssm_ppl.infer.em_run import EMOptions, EMResult, EMRun
+from ssm_ppl.infer.map import approach, climb
+from ssm_ppl.infer.mstep.estimate import Extraction
+from ssm_ppl.infer.progress import progress_bar
+from ssm_ppl.infer.relevance import expected_precisions, find_relevances
+from ssm_ppl.infer.svi import Approximation, run_svi
+from ssm_ppl.infer.target import flatten_model
+from ssm_ppl.methods.outcome import Outcome
+from ssm_ppl.methods.runs import Run
+from ssm_ppl.validation import require_count, require_positive
+
+# The default guide has a full covariance for up to this many coordinates.
+MOST_CORRELATED = 100
+SVI_TOL, SVI_RATE, SVI_DRAWS = 0.01, 0.05, 1000
+
+
+def _check_limits(max_iter: int, tol: float) -> None:
+    require_count("max_iter", max_iter)
+    require_positive("tol", tol, allow_zero=True)
+
+
+def _unfinished(label: str, count: int, interrupted: bool = False) -> str:
+    if interrupted:
+        return f"{label} was interrupted after {count} iterations. Go on with init=fit."
+    return (
+        f"{label} did not converge in {count} iterations. Raise max_iter, or go on with init=fit."
+    )
+
+
+def _one_chain(run: Run, values: Any, count: int) -> Draws:
+    return Draws(
+        {name: np.asarray(values[name])[None] for name in run.setup.start.values()}, (1, count)
+    )
+
+
+def map_(run: Run, *, max_iter: int = 10_000, tol: float = 1e-5) -> Outcome:
+    _check_limits(max_iter, tol)
+    setup = run.setup
+    relevances = find_relevances(setup.start, setup.uses)
+    if not (
+        names := tuple(
+            name for name in setup.start.values() if name not in {x.site for x in relevances}
+        )
+    ):
+        return run.fixed_outcome()
+    run.require_gradients("map")
+    flat = flatten_model(setup.start, names, jacobian=False, collapsed=relevances)
+    evaluate = run.density(flat)
+    with progress_bar(max_iter, "L-BFGS", run.progress) as bar:
+
+        def report(value: float) -> None:
+            bar.set_postfix_str(f"objective {value:.6g}", refresh=False)
+            bar.update()
+
+        ascent = climb(evaluate, flat, max_iter, tol, report)
+    reading = flat.target.read(setup.program, flat.fixed, ascent.point)
+    count = len(ascent.history) - 1
+    problems: tuple[str, ...]
+    if ascent.converged:
+        problems = ()
+    elif ascent.interrupted or count >= max_iter:
+        problems = (_unfinished("L-BFGS", count, ascent.interrupted),)
+    else:
+        problems = (
+            f"L-BFGS did not converge: it stalled with a scaled gradient of {ascent.slope:.2g}. "
+            "The objective may be unbounded or rough, as when a variance runs to zero. Give such "
+            "sites a prior.",
+        )
+    values = reading.values() | expected_precisions(relevances, reading)
+    return Outcome.of_point(values, ascent.history[1:] or ascent.history, problems=problems)
+
+
+def svi(
+    run: Run,
+    *,
+    max_iter: int = 20_000,
+    tol: float = SVI_TOL,
+    guide: type | None = None,
+    learning_rate: float = SVI_RATE,
+    num_samples: int = SVI_DRAWS,
+) -> Outcome:
+    _check_limits(max_iter, tol)
+    require_positive("learning_rate", learning_rate)
+    require_count("num_samples", num_samples)
+    if guide is not None and not (isinstance(guide, type) and issubclass(guide, AutoGuide)):
+        raise TypeError(
+            "guide must be a class from numpyro.infer.autoguide, such as AutoNormal, but is "
+            f"{guide!r}."
+        )
+    sampled, points = run.setup.sites_of_type("sample"), run.setup.sites_of_type("param")
+    if not sampled:
+        if guide is not None or (tol, learning_rate, num_samples) != (SVI_TOL, SVI_RATE, SVI_DRAWS):
+            raise ValueError(
+                "With no sample sites SVI is maximum likelihood, and takes only max_iter. Use "
+                'method="map".'
+            )
+        return map_(run, max_iter=max_iter)
+    run.require_gradients("svi")
+    flat = flatten_model(run.setup.start, sampled + points, jacobian=True)
+    frame = approach(run.density(flat), flat)
+    size = sum(prod(shape) for name, shape in flat.target.shapes if name in sampled)
+    if guide is not None and guide.__name__ in ("AutoDelta", "AutoLaplaceApproximation"):
+        raise ValueError(
+            f'{guide.__name__} seeks a mode, not the ELBO. Use method="map", or NumPyro\'s SVI on '
+            "the handled model."
+        )
+    q = Approximation(
+        flat.target,
+        size,
+        guide or (AutoMultivariateNormal if size <= MOST_CORRELATED else AutoNormal),
+    )
+    settings = {
+        "max_iter": max_iter,
+        "tol": tol,
+        "learning_rate": learning_rate,
+        "num_samples": num_samples,
+    }
+    result = run_svi(q, run.setup.program, frame, run.key, show=run.progress, **settings)  # type: ignore[arg-type]
+    problems = (
+        [] if result.converged else [_unfinished("SVI", len(result.history), result.interrupted)]
+    )
+    if skipped := int(np.isnan(result.history[-1000:]).sum()):
+        problems.append(
+            f"The model had no density at {skipped} of the guide's latest draws, which stand as "
+            "NaN in the objective. Use priors whose support the model can take, such as "
+            "ssm.priors.stable_transition."
+        )
+    return Outcome(
+        _one_chain(run, result.draws, num_samples),
+        objective=result.history,
+        problems=tuple(problems),
+    )
+
+
+def _expectation_maximization(run: Run, engine: EMRun, max_iter: int) -> tuple[EMResult, Outcome]:
+    result = engine.climb(engine.start(run.key), max_iter, run.progress)
+    unfinished = _unfinished(engine.recipe.how.value, len(result.objective))
+    problems = () if result.converged else (result.message or unfinished,)
+    params = {name: result.params[name] for name in run.setup.start.values()}
+    inclusion = jax.device_get(result.state.estimate.inclusion)
+    return result, Outcome.of_point(
+        params, result.objective, inclusion=inclusion, problems=problems
+    )
+
+
+def em(
+    run: Run,
+    *,
+    max_iter: int = 2000,
+    tol: float = 1e-7,
+    rotate: bool | None = None,
+    burn_in: int | None = None,
+    num_indicator_draws: int | None = None,
+) -> Outcome:
+    _check_limits(max_iter, tol)
+    if not run.setup.start.values():
+        return run.fixed_outcome()
+    engine = EMRun(run.setup, Extraction.MODE, EMOptions(tol, rotate, burn_in, num_indicator_draws))
+    return _expectation_maximization(run, engine, max_iter)[1]
+
+
+def vbem(
+    run: Run,
+    *,
+    max_iter: int = 2000,
+    tol: float = 1e-7,
+    rotate: bool | None = None,
+    burn_in: int | None = None,
+    num_indicator_draws: int | None = None,
+    num_samples: int = 500,
+) -> Outcome:
+    _check_limits(max_iter, tol)
+    require_count("num_samples", num_samples)
+    if not run.setup.start.values():
+        return run.fixed_outcome()
+    engine = EMRun(
+        run.setup, Extraction.MOMENTS, EMOptions(tol, rotate, burn_in, num_indicator_draws)
+    )
+    result, outcome = _expectation_maximization(run, engine, max_iter)
+    draws = engine.draw(jax.random.fold_in(run.key, max_iter + 2), result.state, num_samples)
+    return replace(outcome, draws=_one_chain(run, draws, num_samples))

@@ -1,0 +1,36 @@
+"""What an engine hands to a `Fit`."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ssm_ppl.analysis.draws import Draws
+from ssm_ppl.program.reading import Values
+
+
+class Correction(NamedTuple):
+    """The importance weights that take draws of the Laplace marginal to the exact posterior."""
+
+    log_weights: np.ndarray  # (chain, draw), Pareto-smoothed and normalised
+    effective_size: float
+    pareto_k: float
+    applied: bool  # whether the fit's draws were resampled by them
+    uncorrected: dict[str, np.ndarray]  # the draws that the weights belong to
+
+
+@dataclass(frozen=True)
+class Outcome:
+    draws: Draws
+    params: Values | None = None  # by default the mean of the draws
+    objective: np.ndarray | None = None
+    statistics: Values = field(default_factory=dict)  # each shaped (chain, draw)
+    inclusion: Values = field(default_factory=dict)  # an optimiser's, by indicator site
+    correction: Correction | None = None
+    problems: tuple[str, ...] = ()  # the checks that the run failed
+
+    @classmethod
+    def of_point(cls, values: Values, objective: list | np.ndarray, **rest: Any) -> "Outcome":
+        values = {name: np.array(value) for name, value in values.items()}
+        draws = Draws({name: value[None, None] for name, value in values.items()}, (1, 1))
+        return cls(draws, values, np.asarray(objective, float), **rest)

@@ -1,0 +1,1 @@
+"""`fit` and `Fit`, with their display, export to ArviZ and storage."""

@@ -1,0 +1,107 @@
+"""The groups of a fit's ArviZ container."""
+
+import warnings
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from ssm_ppl.analysis import comparison
+from ssm_ppl.analysis.draws import Basis, Draws, over_draws, stack
+from ssm_ppl.analysis.labels import LabelledModel, file_safe
+from ssm_ppl.methods.outcome import Outcome
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values
+from ssm_ppl.validation import FitWarning
+
+
+def _deterministic(program: Program, values: Values, key: Array, _: None) -> Values:
+    return program.deterministic(values)
+
+
+def posterior_group(
+    model: LabelledModel, shown: Draws, raw: Draws, bases: Mapping[str, Basis]
+) -> xr.Dataset:
+    """The free sites and the deterministic ones, and fixed covariances that alignment moved."""
+    values = dict(shown.values)
+    if jax.eval_shape(Program.deterministic, model.program, raw.at(0)):
+        derived = stack(over_draws(_deterministic, (), model.program, shown), len(shown))
+        values |= {name: x.reshape(*shown.shape, *x.shape[1:]) for name, x in derived.items()}
+    group = model.site_dataset(values)
+    for name, basis in bases.items():
+        own = model.path(name).dynamics
+        sites = model.direct_sites(name)
+        state = model.dims(name, ())[-1]
+        stretch = (basis.matrix @ basis.matrix.mT).reshape(*raw.shape, *basis.matrix.shape[1:])
+        if np.allclose(stretch, np.eye(stretch.shape[-1])):
+            continue
+        for argument in {own.noise_name, "initial_cov"} & set(own.given()):
+            value = (
+                raw.values[sites[argument]]
+                if argument in sites
+                else np.asarray(own.raw(argument))[None, None]
+            )
+            if argument not in sites or (
+                argument == "noise_var" and value.shape[2:][-1:] != stretch.shape[-1:]
+            ):
+                # Such a covariance is a multiple of the identity, or the basis would not be free.
+                size = value.reshape(*value.shape[:2], -1)[..., -1, None, None]
+                label = f"{file_safe(name)}_{argument.replace('_var', '_cov')}"
+                group = group.merge(
+                    model.dataset(
+                        {label: (("chain", "draw", state, f"other_{state}"), size * stretch)}
+                    )
+                )
+    return group
+
+
+def data_groups(model: LabelledModel) -> dict[str, xr.Dataset]:
+    observed = {
+        name: (
+            model.dims(name, ()),
+            np.broadcast_to(site.value, path.batch_shape + site.emission.event_shape),
+        )
+        for name, (path, site) in model.emissions.items()
+    }
+    known = {}
+    leading = model.dims(next(iter(model.reading.paths)), ())[:-1]
+    for name, panel in model.data.covariates.items():
+        dims = [*leading[len(leading) - panel.time_axis - 1 :]]
+        shape = panel.values.shape
+        if tuple(len(model.coords[dim]) for dim in dims) != shape[: panel.time_axis + 1]:
+            dims = []
+        dims += [f"{name}_dim_{axis}" for axis in range(len(dims), len(shape))]
+        known[name] = (tuple(dims), panel.values)
+    columns = {
+        known[k][0][-1]: x.columns
+        for k, x in model.data.covariates.items()
+        if x.columns is not None and x.values.ndim > 1
+    }
+    columns = {dim: labels.rename(None) for dim, labels in columns.items()}
+    return {
+        "observed_data": model.dataset(observed),
+        "constant_data": model.dataset(known, **columns),
+    }
+
+
+def draw_groups(model: LabelledModel, outcome: Outcome) -> dict[str, xr.Dataset]:
+    """`sample_stats` and `log_likelihood`, each of which may take a pass over the draws."""
+    statistics, draws = dict(outcome.statistics), outcome.draws
+    if "lp" not in statistics:
+        statistics["lp"] = np.add(*comparison.log_densities(model, draws)).reshape(draws.shape)
+    attributes = {}
+    if record := outcome.correction:
+        statistics["log_weight"] = record.log_weights
+        attributes = {
+            "pareto_k": record.pareto_k,
+            "effective_size": record.effective_size,
+            "corrected": int(record.applied),
+        }
+    stats = model.dataset({name: (("chain", "draw"), value) for name, value in statistics.items()})
+    terms = comparison.leave_one_out(model, draws)
+    if isinstance(terms, str):
+        warnings.warn(f"idata has no log_likelihood group: {terms}", FitWarning, stacklevel=2)
+        return {"sample_stats": stats.assign_attrs(attributes, no_log_likelihood=terms)}
+    return {"sample_stats": stats.assign_attrs(attributes), "log_likelihood": terms}

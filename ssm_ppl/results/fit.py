@@ -1,0 +1,264 @@
+"""`Fit`: the result of every method, behind one interface."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ssm_ppl.analysis import comparison, estimates, invariants
+from ssm_ppl.analysis.alignment import measure
+from ssm_ppl.analysis.draws import Draws
+from ssm_ppl.analysis.forecast import forecast
+from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.predictive import predictive_groups
+from ssm_ppl.analysis.resources import in_float64
+from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.results import display, saving
+from ssm_ppl.results.fitted import FittedModel
+from ssm_ppl.validation import require_choice, require_count, require_positive, require_probability
+
+Covariates = Mapping[str, Any] | None
+
+# Shares of variance average over at most this many draws.
+SHARE_DRAWS = 100
+
+
+class Fit(FittedModel):
+    """A fitted model, made by `ssm.fit` or `ssm.load`.
+
+    Methods that take `y` use the training data if it is None. New data is matched to the training
+    columns by name and needs its own `covariates`; it never changes the parameters. `site` picks
+    among several paths or emissions.
+    """
+
+    @in_float64
+    def states(
+        self,
+        y: Any = None,
+        *,
+        covariates: Covariates = None,
+        filtered: bool = False,
+        cov: bool = False,
+        site: str | None = None,
+    ) -> xr.Dataset:
+        """The `mean` and `sd` of the states, parameter uncertainty included.
+
+        `filtered` conditions each step on the data up to it only, and `cov` adds covariances. A
+        particle filter adds its `effective_size` at each step.
+        """
+        labelled = self._bind(y, covariates)
+        return estimates.states(
+            labelled, self._draws, self._bases, labelled.path(site), _when(filtered), cov
+        )
+
+    @in_float64
+    def predict(
+        self,
+        y: Any = None,
+        *,
+        covariates: Covariates = None,
+        filtered: bool = False,
+        cov: bool = False,
+        site: str | None = None,
+    ) -> xr.Dataset:
+        """The `mean` and `sd` of a fresh observation of every cell, given the `states`."""
+        return estimates.predictions(
+            self._bind(y, covariates), self._draws, site, _when(filtered), cov
+        )
+
+    @in_float64
+    def residuals(
+        self, y: Any = None, *, covariates: Covariates = None, site: str | None = None
+    ) -> xr.DataArray:
+        """Each cell's error in a forecast from the step before, over that forecast's sd."""
+        return estimates.residuals(self._bind(y, covariates), self._draws, site)
+
+    @in_float64
+    def sample_states(
+        self,
+        num_draws: int,
+        y: Any = None,
+        *,
+        covariates: Covariates = None,
+        site: str | None = None,
+        seed: int = 0,
+    ) -> xr.DataArray:
+        """Joint draws of a path, or of a deterministic `site` that depends on one."""
+        require_count("num_draws", num_draws)
+        return estimates.path_draws(
+            self._bind(y, covariates), self._draws, self._bases, site, num_draws, seed
+        )
+
+    @in_float64
+    def forecast(
+        self,
+        num_steps: int,
+        *,
+        covariates: Covariates = None,
+        num_draws: int = 1000,
+        site: str | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """The `mean`, `sd` and joint `draws` of the next steps, for which `covariates` holds rows.
+
+        A single series goes on from its last row, and each trial from its last observed row.
+        """
+        require_count("num_steps", num_steps)
+        require_count("num_draws", num_draws)
+        return forecast(
+            self._labelled, self._rebind, self._draws, num_steps, covariates, site, num_draws, seed
+        )
+
+    @in_float64
+    def score(self, y: Any, *, covariates: Covariates = None) -> float:
+        """The joint log predictive density of new sequences, each from its own start.
+
+        It is exact under `kalman`, and otherwise as approximate as the handler.
+        """
+        return comparison.score(self._bind(y, covariates), self._draws)
+
+    @in_float64
+    def leave_future_out(
+        self, min_steps: int, *, horizon: int = 1, largest_k: float = 0.7
+    ) -> xr.Dataset:
+        """The log density of each `horizon` steps given those before, from `min_steps` on.
+
+        The Dataset holds `elpd`, `pareto_k` and `refit` by step, and the total as `attrs["elpd"]`.
+        Importance sampling spares a refit while Pareto's k is at most `largest_k`.
+        """
+        require_count("min_steps", min_steps)
+        require_count("horizon", horizon)
+        if len(self._draws) == 1 and self._draws.values:
+            raise ValueError(
+                f'leave_future_out reweights posterior draws, which method="{self.method}" does '
+                "not give."
+            )
+
+        def refit(step: int) -> tuple[LabelledModel, Draws]:
+            earlier = self._refit(self._labelled.data.until(step))
+            return earlier._rebind(self._labelled.data), earlier._draws
+
+        return comparison.leave_future_out(refit, self._labelled, min_steps, horizon, largest_k)
+
+    @in_float64
+    def sample_posterior_predictive(
+        self, num_draws: int | None = None, *, new_states: bool = False, seed: int = 0
+    ) -> Any:
+        """Add the group `posterior_predictive` to `idata`, and return that.
+
+        By default there is one replicate for each posterior draw, or 500 for a point estimate. They
+        share the path that the data implies, unless `new_states` draws it afresh from the dynamics.
+        """
+        num_draws = 500 if num_draws is None and len(self._draws) == 1 else num_draws
+        if num_draws is not None:
+            require_count("num_draws", num_draws)
+        return self._add_groups(
+            posterior_predictive=predictive_groups(
+                self._labelled, self._draws, num_draws, new_states, seed
+            )[0]
+        )
+
+    @in_float64
+    def sample_prior_predictive(self, num_draws: int = 500, *, seed: int = 0) -> Any:
+        """Add the groups `prior` and `prior_predictive` to `idata`, and return that."""
+        require_count("num_draws", num_draws)
+        sites = self._labelled.reading.free_sites()
+        points = {
+            name: x[:1, :1]
+            for name, x in self._draws.values.items()
+            if sites[name]["type"] == "param"
+        }
+        data, drawn = predictive_groups(
+            self._labelled, Draws(points, (1, 1)), num_draws, True, seed
+        )
+        return self._add_groups(prior=drawn, prior_predictive=data)
+
+    @in_float64
+    def eigenvalues(self, *, site: str | None = None) -> xr.Dataset:
+        """The transition's modes in each draw, slowest first. They do not depend on the basis.
+
+        The Dataset holds `real`, `imag`, `modulus`, and `time_constant` and `period` in steps.
+        """
+        return invariants.eigenvalues(self._labelled, self._draws, self._labelled.path(site))
+
+    @in_float64
+    def factors(self, threshold: float = 0.02, *, site: str | None = None) -> pd.DataFrame:
+        """Each state's `variance_explained`, and whether that exceeds `threshold`, as `active`.
+
+        The share is of each channel's variance, averaged over channels; for counts, of the
+        predictors'.
+        """
+        require_positive("threshold", threshold, allow_zero=True)
+        path = self._labelled.path(site)
+        indices = self._draws.spread(min(len(self._draws), SHARE_DRAWS))
+        for own in (path.dynamics, *(inner_emission(x.emission) for x in path.observed)):
+            invariants.require_linear("Shares of variance", own, "loadings")
+        geometry = measure(self._labelled, self._draws, path, indices)
+        if basis := self._basis_of(path):
+            geometry = geometry.moved(basis.at(indices))
+        return invariants.factor_table(geometry, path, threshold)
+
+    @in_float64
+    def loadings(self, *, site: str | None = None) -> xr.DataArray:
+        """An emission's mean loadings, from draws in one basis, whatever sites they are made of."""
+        basis = self._basis_of(self._labelled.emission(site)[0])
+        return invariants.mean_loadings(self._labelled, self._draws, basis, site)
+
+    @in_float64
+    def impulse_response(
+        self, num_steps: int, *, to: str = "state", prob: float = 0.9, site: str | None = None
+    ) -> xr.Dataset:
+        """Each channel's response by lag: `mean`, `sd`, and a central band `lower` to `upper`.
+
+        With `to="state"` the impulses are shocks of one sd, made independent in the order of the
+        states. With `to="input"` they are one unit of each input. Counts and flows respond in their
+        predictor.
+        """
+        require_count("num_steps", num_steps)
+        require_choice("to", to, ("state", "input"))
+        require_probability("prob", prob)
+        basis = self._basis_of(self._labelled.emission(site)[0]) if to == "state" else None
+        return invariants.impulse_response(
+            self._labelled, self._draws, basis, site, num_steps, to, prob
+        )
+
+    def inclusion_probabilities(self) -> xr.Dataset:
+        """For each weight with a spike-and-slab prior, the probability that it is not zero."""
+        uses = self._labelled.uses.items()
+        owners = {
+            name: use.user for name, found in uses for use in found if use.argument == "included"
+        }
+        if not owners:
+            raise ValueError(
+                "The model has no spike-and-slab prior. Use sparse=True, or "
+                "ssm.priors.spike_and_slab."
+            )
+        self._warn_if_unreadable()
+        averages = {name: np.asarray(x)[None, None] for name, x in self._outcome.inclusion.items()}
+        shares = self._in_basis(averages) or self._shown
+        found = {owner: shares[name].mean((0, 1)) for name, owner in owners.items()}
+        return self._labelled.dataset(
+            {name: (self._labelled.dims(name, x.shape), x) for name, x in found.items()}
+        )
+
+    def summary(self, **options: Any) -> pd.DataFrame:
+        """ArviZ's table, which takes the `options`. Only Markov chains get R-hat and ESS."""
+        return display.summary_table(self.posterior, self._is_sampled, options)
+
+    @in_float64
+    def save(self, path: str | PathLike) -> None:
+        """Write one NetCDF file for `ssm.load` and ArviZ. A failure leaves any old file whole."""
+        saving.save(self, path)
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+
+def _when(filtered: bool) -> str:
+    return "filtered" if filtered else "smoothed"
