@@ -1,0 +1,73 @@
+"""Programs written against a release keep working, and the fits that it saved keep opening."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import ssm_ppl as ssm
+from tests.release import fits, interface
+
+HERE = Path(__file__).parent
+RELEASED = json.loads((HERE / "interface_0_1.json").read_text())
+FILES = sorted(HERE.glob("format_*/*.json"))
+# Their results take longest to compile.
+COSTLY = (
+    "poisson_lds_ard",
+    "gauss_markov",
+    "flow_lds",
+    "lds_stable",
+    "dynamic_factor_sparse_gibbs",
+)
+
+
+def test_every_released_name_and_argument_stands():
+    current = interface.describe()
+    assert RELEASED.keys() <= current.keys()
+    for name, then in RELEASED.items():
+        now = current[name]
+        assert now["positional"][: len(then["positional"])] == then["positional"], name
+        assert set(then["named"]) <= set(now["named"]), name
+        assert set(now["required"]) <= set(then["required"]), name
+
+
+def test_the_released_fits_cover_the_zoo_and_the_methods():
+    saved = [path.stem for path in HERE.glob("format_1/*.json")]
+    zoo = [name.removeprefix("ssm.zoo.") for name in RELEASED if name.startswith("ssm.zoo.")]
+    assert [model for model in zoo if not any(name.startswith(model) for name in saved)] == []
+    assert {fits.CASES[name].options["method"] for name in saved} == set(interface.METHODS)
+
+
+def label(path):
+    return f"{path.parent.name}-{path.stem}"
+
+
+@pytest.mark.parametrize("path", FILES, ids=label)
+def test_a_released_fit_opens_whole(path):
+    case, file = fits.CASES[path.stem], path.with_suffix(".nc")
+    fit = ssm.load(file, case.model)
+    assert fit.method == case.options["method"]
+    with xr.open_datatree(file, engine="h5netcdf") as saved:
+        for group in saved.children.keys() - {"ssm_ppl"}:
+            for name, then in saved[group].data_vars.items():
+                now = fit.idata[group][name]
+                assert now.dims == then.dims
+                np.testing.assert_allclose(now, then, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:.*particles collapsed")
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(x, marks=[pytest.mark.slow] * x.stem.startswith(COSTLY)) for x in FILES],
+    ids=label,
+)
+def test_a_released_fit_computes_what_it_did(path):
+    case, expected = fits.CASES[path.stem], json.loads(path.read_text())
+    fit = ssm.load(path.with_suffix(".nc"), case.model)
+    assert fit.converged == (not expected["problems"])
+    found = fits.results(fit, case)
+    for name, then in expected["results"].items():
+        assert list(found[name]["labels"].items()) == list(then["labels"].items())
+        np.testing.assert_allclose(found[name]["values"], then["values"], 1e-6, 1e-9, err_msg=name)
