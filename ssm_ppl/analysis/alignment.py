@@ -26,7 +26,7 @@ from ssm_ppl.solvers.path import Path
 from ssm_ppl.validation import require_choice
 
 METHODS = (None, "procrustes", "permutation", "varimax")
-FORMS = (None, "identity_noise", "orthonormal_loadings")
+FORMS = (None, "identity_noise", "unit_noise_variance", "orthonormal_loadings")
 REFINEMENTS = 4
 
 
@@ -94,6 +94,12 @@ def find_basis(
     """`reference` holds the draws of another fit, in the basis in which that fit shows them."""
     require_choice("method", method, METHODS)
     require_choice("form", form, FORMS)
+    if form == "unit_noise_variance":
+        basis = find_basis(symmetry, geometry, scales, method, None, reference)
+        variances = np.linalg.diagonal(geometry.moved(basis).noise_cov)
+        if not (variances > 0).all():
+            raise ValueError("A state has no noise, so this form does not exist. Choose another.")
+        return Basis(basis.matrix / np.sqrt(variances)[..., None], basis.shift / np.sqrt(variances))
     mixes = symmetry.mixes and method != "permutation"
     if not symmetry.mixes and (
         method in ("procrustes", "varimax") or form == "orthonormal_loadings"

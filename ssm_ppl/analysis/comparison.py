@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from math import prod
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,8 @@ from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.resources import require_memory
 from ssm_ppl.compat import arviz
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
+from ssm_ppl.program.reading import Values, scale_of
+from ssm_ppl.solvers.path import Path
 from ssm_ppl.validation import FitWarning
 
 
@@ -31,9 +33,53 @@ def _log_likelihood(program: Program, values: Values, key: Array, _: None) -> tu
     return program.log_likelihood(reading, key), reading.log_prior()
 
 
-def _step_terms(program: Program, values: Values, key: Array, _: None) -> Array:
-    terms = (solver.step_terms() for solver in program.solvers(program.read(values), key).values())
-    return sum(x.reshape(-1, x.shape[-1]).sum(0) for x in terms) + jnp.zeros(())
+def _other_terms(program: Program, values: Values, key: Array, _: None) -> dict[str, Array]:
+    sites = program.read(values).other_data()
+    return {name: site["fn"].log_prob(site["value"]) for name, site in sites.items()}
+
+
+def _log_predictive(program: Program, values: Values, key: Array, _: None) -> Array:
+    """A `scale` tempers the posterior, and is no part of the density of new data."""
+    terms = [x.log_likelihood() for x in program.solvers(program.read(values), key).values()]
+    terms += _other_terms(program, values, key, None).values()
+    return sum(map(jnp.sum, terms), start=jnp.zeros(()))
+
+
+def _step_terms(program: Program, values: Values, key: Array, _: None) -> tuple[Array, Array]:
+    """Summed over paths and trials: as they are, and as they enter the posterior."""
+    reading, plain, scaled = program.read(values), jnp.zeros(()), jnp.zeros(())
+    for name, solver in program.solvers(reading, key).items():
+        terms = solver.step_terms()
+        weighted = jnp.expand_dims(scale_of(reading.hidden[name]), -1) * terms
+        plain, scaled = (
+            total + x.reshape(-1, x.shape[-1]).sum(0)
+            for total, x in ((plain, terms), (scaled, weighted))
+        )
+    return plain, scaled
+
+
+def _path_terms(program: Program, values: Values, key: Array, _: None, path: str) -> Array:
+    return program.solvers(program.read(values), key)[path].step_terms()
+
+
+def step_log_likelihood(model: LabelledModel, draws: Draws, path: Path) -> xr.DataArray:
+    size = len(draws) * prod(path.batch_shape) * path.num_steps
+    require_memory(2 * size, "These terms", "Use score, or keep fewer draws.")
+    terms = stack(over_draws(_path_terms, (path.name,), model.program, draws), len(draws))
+    _warn_if_impossible(terms, "Some of these terms are")
+    dims = ("chain", "draw", *model.dims(path.name, ())[:-1])
+    terms = terms.reshape(*draws.shape, *terms.shape[1:])
+    return model.dataset({"log_likelihood": (dims, terms)})["log_likelihood"]
+
+
+def _warn_if_impossible(terms: Any, subject: str) -> None:
+    if not np.isfinite(terms).all():
+        warnings.warn(
+            f"{subject} {np.min(terms)}: the model gives this data no density. states(y) shows "
+            "where.",
+            FitWarning,
+            stacklevel=3,
+        )
 
 
 def log_densities(model: LabelledModel, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
@@ -42,13 +88,9 @@ def log_densities(model: LabelledModel, draws: Draws) -> tuple[np.ndarray, np.nd
 
 
 def score(model: LabelledModel, draws: Draws) -> float:
-    value = float(logsumexp(log_densities(model, draws)[0]) - np.log(len(draws)))
-    if not np.isfinite(value):
-        warnings.warn(
-            f"The score is {value}: the model gives this data no density. states(y) shows where.",
-            FitWarning,
-            stacklevel=2,
-        )
+    terms = stack(over_draws(_log_predictive, (), model.program, draws), len(draws))
+    value = float(logsumexp(terms) - np.log(len(draws)))
+    _warn_if_impossible(value, "The score is")
     return value
 
 
@@ -79,6 +121,13 @@ def leave_one_out(model: LabelledModel, draws: Draws) -> xr.Dataset | str:
             array = array.assign_coords({axis: np.arange(seen.sum())})
             array = array if len(paths) == 1 else array.drop_vars(dims)
         variables[array.name] = array
+    if model.reading.other_data():
+        others = stack(over_draws(_other_terms, (), model.program, draws), len(draws))
+        for name, own in others.items():
+            site = model.reading.trace[name]
+            dims = model.dims(name, own.shape[1:] + site["fn"].event_shape)[: own.ndim - 1]
+            own = own.reshape(*draws.shape, *own.shape[1:])
+            variables.update(model.dataset({name: (("chain", "draw", *dims), own)}).items())
     approximate = sorted(
         {model.solver(path).name for path in paths if not model.solver(path).exact}
     )
@@ -108,16 +157,19 @@ def leave_future_out(
             f"min_steps + horizon must be at most the {num_steps} steps of the data, but is "
             f"{min_steps + horizon}."
         )
-    rows, terms, fitted_to = [], np.zeros((0, num_steps)), 0
+    rows, fitted_to = [], 0
+    terms = scaled = np.zeros((0, num_steps))
     for step in range(min_steps, num_steps - horizon + 1):
         log_weights, k = (
             (np.zeros(1), np.inf)
             if not fitted_to
-            else arviz.pareto_smooth(terms[:, fitted_to:step].sum(1))
+            else arviz.pareto_smooth(scaled[:, fitted_to:step].sum(1))
         )
         if refitted := not k <= largest_k:
             refitted_model, draws = refit(step)
-            terms = stack(over_draws(_step_terms, (), refitted_model.program, draws), len(draws))
+            terms, scaled = stack(
+                over_draws(_step_terms, (), refitted_model.program, draws), len(draws)
+            )
             fitted_to = step
             log_weights = -np.log(len(draws))
         rows.append(

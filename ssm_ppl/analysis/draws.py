@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from itertools import chain
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -62,23 +61,6 @@ class Draws:
         )
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _evaluate(
-    function: Callable, options: tuple, program: Program, key: Array, batch: tuple, shared: Any
-) -> Any:
-    def one(draw: tuple[Values, Array, Any]) -> Any:
-        values, count, own = draw
-        return function(
-            program,
-            values,
-            jax.random.fold_in(key, count),
-            shared if own is None else own,
-            *options,
-        )
-
-    return jax.lax.map(one, batch)
-
-
 def over_draws(
     function: Callable,
     options: tuple,
@@ -95,21 +77,28 @@ def over_draws(
     of large ones, memory holds one at a time, and the next.
     """
     indices = np.arange(len(draws)) if indices is None else np.asarray(indices)
-    size = sum(np.size(array) for array in (*program.arrays, *draws.at(0).values()))
+    size = sum(np.size(array) for array in (*program.arguments.arrays, *draws.at(0).values()))
     width = BATCH if len(indices) >= BATCH and size <= SMALL_MODEL and shared is None else 1
-    program, shared = jax.device_put((program, shared))
+    shared = jax.device_put(shared)
     key, values = jax.random.key(seed), draws.flat()
 
-    def launch(start: int) -> Any:
+    def evaluate(program: Program, key: Array, batch: tuple, shared: Any) -> Any:
+        def one(draw: tuple[Values, Array, Any]) -> Any:
+            values, count, own = draw
+            extra = shared if own is None else own
+            return function(program, values, jax.random.fold_in(key, count), extra, *options)
+
+        return jax.lax.map(one, batch)
+
+    def batch_from(start: int) -> tuple:
         counts = np.arange(start, start + width)
         chosen = indices[np.minimum(counts, len(indices) - 1)]
-        batch = (
-            {name: value[chosen] for name, value in values.items()},
-            counts,
-            basis and basis.at(chosen),
-        )
-        return _evaluate(function, options, program, key, batch, shared)
+        return {name: x[chosen] for name, x in values.items()}, counts, basis and basis.at(chosen)
 
+    def launch(start: int) -> Any:
+        return compiled(key, batch_from(start), shared)
+
+    compiled = program.compile(evaluate, key, batch_from(0), shared)
     upcoming = launch(0)
     for start in range(0, len(indices), width):
         current = upcoming
@@ -131,16 +120,19 @@ def stack(results: Iterator[Any], count: int) -> Any:
 
 def mix(summaries: Iterator[Summary]) -> Summary:
     """The moments of an equal mixture, by Welford's running update."""
-    mean, variance, cov = jax.tree.map(np.array, next(summaries))
+    mean, variance, cov, lag_cov = jax.tree.map(np.array, next(summaries))
     for count, new in enumerate(summaries, start=2):
-        gap = new.mean - mean
+        gap, share = new.mean - mean, (count - 1) / count
         mean += gap / count
-        variance += (new.variance + gap**2 * (count - 1) / count - variance) / count
+        variance += (new.variance + share * gap**2 - variance) / count
         if cov is not None:
-            cov += (
-                new.cov + gap[..., :, None] * gap[..., None, :] * (count - 1) / count - cov
+            cov += (new.cov + share * gap[..., None] * gap[..., None, :] - cov) / count
+        if lag_cov is not None:
+            earlier = np.concatenate([0 * gap[..., :1, :], gap[..., :-1, :]], -2)
+            lag_cov += (
+                new.lag_cov + share * gap[..., None] * earlier[..., None, :] - lag_cov
             ) / count
-    return Summary(mean, variance, cov)
+    return Summary(mean, variance, cov, lag_cov)
 
 
 def heed(results: Iterator[tuple[Any, Any]], model: LabelledModel, path: Path) -> Iterator[Any]:

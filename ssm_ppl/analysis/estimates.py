@@ -44,10 +44,22 @@ def _in_basis(belief: Belief, basis: Basis | None) -> Belief:
 
 
 def _state_summary(
-    program: Program, values: Values, key: Array, basis: Any, path: str, when: str, cov: bool
+    program: Program,
+    values: Values,
+    key: Array,
+    basis: Any,
+    path: str,
+    when: str,
+    cov: bool,
+    lag_cov: bool,
 ) -> Any:
     solver = program.solvers(program.read(values), key)[path]
     summary = summarize_states(_in_basis(getattr(solver, when)(), basis), cov)
+    if lag_cov:
+        lagged = solver.lag_covs()
+        summary = summary._replace(
+            lag_cov=lagged if basis is None else basis.matrix @ lagged @ basis.matrix.T
+        )
     return (summary, solver.diagnostics()), trouble_in(solver, summary.mean)
 
 
@@ -79,7 +91,7 @@ def _path_draw(
     }
     trouble = trouble_in(solvers[path], paths[path])
     if site != path:
-        return program.replay(reading, paths)[site]["value"], trouble
+        return program.trace(values | paths)[site]["value"], trouble
     return paths[path] if basis is None else paths[path] @ basis.matrix.T + basis.shift, trouble
 
 
@@ -108,8 +120,9 @@ def to_dataset(model: LabelledModel, summary: Summary, dims: Dims, **coords: Any
         "mean": (dims, summary.mean),
         "sd": (dims, np.sqrt(np.maximum(summary.variance, 0))),
     }
-    if summary.cov is not None:
-        variables["cov"] = ((*dims, f"other_{dims[-1]}"), summary.cov)
+    for name, matrices in {"cov": summary.cov, "lag_cov": summary.lag_cov}.items():
+        if matrices is not None:
+            variables[name] = ((*dims, f"other_{dims[-1]}"), matrices)
     return model.dataset(variables, **coords)
 
 
@@ -120,14 +133,14 @@ def states(
     path: Path,
     when: str,
     cov: bool,
-    indices: Any = None,
+    lag_cov: bool,
 ) -> xr.Dataset:
-    _check_request(model, path, path.dynamics.event_shape[1], cov)
-    indices = draws.for_moments(model, path) if indices is None else indices
+    _check_request(model, path, path.dynamics.event_shape[1], cov or lag_cov)
+    indices = draws.for_moments(model, path)
     totals = dict[str, Any]()
     results = over_draws(
         _state_summary,
-        (path.name, when, cov),
+        (path.name, when, cov, lag_cov),
         model.program,
         draws,
         indices,
@@ -176,7 +189,7 @@ def residuals(model: LabelledModel, draws: Draws, site: str | None) -> xr.DataAr
 def path_draws(
     model: LabelledModel, draws: Draws, bases: Bases, site: str | None, count: int, seed: int
 ) -> xr.DataArray:
-    if site in model.program.code.path_dependent:
+    if site in model.program.survey.path_dependent:
         path = next(iter(model.reading.paths.values()))
         shape = np.shape(model.message(site)["value"])
         own = model.dims(path.name, ())

@@ -1,7 +1,7 @@
 """Forecasts: from each sequence's last belief, forward through the model's own dynamics."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from math import prod
 from typing import Any
 
@@ -41,7 +41,6 @@ _FROZEN = "Wrap any statistic that the model takes of its data in ssm.priors.fro
 
 def forecast(
     past: LabelledModel,
-    rebind: Callable[[Data], LabelledModel],
     draws: Draws,
     num_steps: int,
     covariates: Mapping[str, Any] | None,
@@ -66,8 +65,9 @@ def forecast(
     data = _extended(
         past.data, covariates, index, lengths, together and past.data.first.time is not None
     )
+    past.program.survey.require_unchanged()
     try:
-        future = rebind(data)
+        future = LabelledModel.create(past.function, data, past.program.constants, draws.at(0))
     except ValueError as error:
         error.add_note(f"This arose on the data with empty rows added for the forecast. {_FROZEN}")
         raise
@@ -80,7 +80,7 @@ def forecast(
     needed = np.arange(extended.num_steps) < (lengths + num_steps)[..., None]
     for user in (extended.dynamics, inner_emission(own.emission)):
         require_inputs(user, needed)
-    before, after = (x.program.read(draws.at(0)).paths[path.name] for x in (past, future))
+    before, after = past.program.read(draws.at(0)).paths[path.name], extended
     _require_same_past(before.dynamics, after.dynamics, lengths)
     for old, new in zip(before.observed, after.observed, strict=True):
         _require_same_past(inner_emission(old.emission), inner_emission(new.emission), lengths)
@@ -89,8 +89,8 @@ def forecast(
     exact = isinstance(path.dynamics, LinearDynamics) and not past.solver(path).monte_carlo
     each = -(-(num_draws if exact else max(num_draws, LEAST_FUTURES)) // len(indices))
     wanted = np.bincount(np.arange(num_draws) * len(indices) // num_draws, minlength=len(indices))
-    options = (path.name, observed.name, num_steps, each, exact)
-    extra = (future.program, lengths)
+    options = (future.program, path.name, observed.name, num_steps, each, exact)
+    extra = (future.program.inputs, lengths)
     results = over_draws(_forecast, options, past.program, draws, indices, seed, shared=extra)
     kept = []
 
@@ -172,17 +172,18 @@ def _forecast(
     values: Values,
     key: Array,
     extra: Any,
+    future: Program,
     name: str,
     site: str,
     num_steps: int,
     count: int,
     exact: bool,
 ) -> Any:
-    (future, lengths), keys = extra, jax.random.split(key, 3)
+    (inputs, lengths), keys = extra, jax.random.split(key, 3)
     solver = program.solvers(program.read(values), keys[0])[name]
     # At the last step the two agree, but Laplace's smoother is the better approximation.
     belief = solver.smoothed() if isinstance(solver, Laplace) else solver.filtered()
-    path = future.read(values).paths[name]
+    path = future.with_inputs(inputs).read(values).paths[name]
     emission = next(x.emission for x in path.observed if x.name == site)
 
     def ahead(index: Index, key: Array) -> tuple[Belief, Array]:

@@ -11,12 +11,10 @@ import xarray as xr
 
 from ssm_ppl.data.dataset import Data
 from ssm_ppl.distributions.flow import inner_emission
-from ssm_ppl.program.binding import bind
+from ssm_ppl.program.covariate_gaps import bind_covariates
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Reading, Values
-from ssm_ppl.program.uses import Use, find_uses
 from ssm_ppl.solvers.base import Solver
-from ssm_ppl.solvers.choice import solver_class
 from ssm_ppl.solvers.path import Observed, Path
 
 Dims = tuple[str, ...]
@@ -29,17 +27,20 @@ def file_safe(name: str) -> str:
 
 @dataclass
 class LabelledModel:
+    function: Callable  # as it was given to `fit`, under any handler
     data: Data
     program: Program
-    reading: Reading  # at some feasible values: only its structure and its data have a meaning
 
     @classmethod
     def create(
-        cls, model: Callable, data: Data, constants: Values, shapes: Mapping[str, tuple]
+        cls, function: Callable, data: Data, constants: Values, values: Values
     ) -> "LabelledModel":
-        """Raises if the model, on this data, has other sites than those in `shapes`."""
-        program, reading = bind(model, *data.arguments, "fit", constants)
-        wanted = {name: np.shape(value) for name, value in reading.values().items()}
+        """Raises if the model, on this data, has other sites than one draw's `values`."""
+        program = bind_covariates(function, *data.arguments, constants, values)
+        shapes, wanted = (
+            {name: np.shape(value) for name, value in x.items()}
+            for x in (values, program.reading.values())
+        )
         for name in sorted(wanted.keys() | shapes.keys()):
             if wanted.get(name) != shapes.get(name):
                 have, need = (
@@ -50,11 +51,17 @@ class LabelledModel:
                     "site with an entry for each step or trial cannot serve new ones: fit again "
                     "with those steps or trials included as NaN."
                 )
-        return cls(data, program, reading)
+        return cls(function, data, program.at(values))
 
-    @cached_property
-    def uses(self) -> dict[str, list[Use]]:
-        return find_uses(self.program, self.reading)
+    def on(self, data: Data, values: Values) -> "LabelledModel":
+        """The same model on other data, with the constants of this one's."""
+        self.program.survey.require_unchanged()
+        return self.create(self.function, data, self.program.constants, values)
+
+    @property
+    def reading(self) -> Reading:
+        """At some values: only its structure and its data have a meaning."""
+        return self.program.reading
 
     @cached_property
     def emissions(self) -> dict[str, tuple[Path, Observed]]:
@@ -72,19 +79,16 @@ class LabelledModel:
         return self.emissions[_choose(site, list(self.emissions), "emission")]
 
     def solver(self, path: Path) -> type[Solver]:
-        return solver_class(self.program.code.solver, path)
+        return self.program.solver_class(path)
 
     def message(self, name: str) -> dict[str, Any]:
-        held = {site["name"]: site for site in self.reading.finder.held_back}
-        return (
-            self.reading.free_sites() | held | self.reading.trace | self.reading.finder.path_sites
-        )[name]
+        return (self.reading.free_sites() | self.reading.trace | self.reading.hidden)[name]
 
     def direct_sites(self, user: str) -> dict[str, str]:
         """By argument of a path or an emission, the site whose value it is."""
         return {
             use.argument: name
-            for name, uses in self.uses.items()
+            for name, uses in self.program.uses.items()
             for use in uses
             if use.user == user and use.direct
         }
@@ -144,7 +148,9 @@ class LabelledModel:
 
     def _role_dims(self, name: str) -> list[Any] | None:
         for use in (
-            use for use in self.uses.get(name, ()) if use.direct and use.user in self._sequence_dims
+            use
+            for use in self.program.uses.get(name, ())
+            if use.direct and use.user in self._sequence_dims
         ):
             is_path = use.user in self.reading.paths
             path = self.reading.paths[use.user] if is_path else self.emissions[use.user][0]
@@ -176,10 +182,7 @@ class LabelledModel:
                     label(dim, size, (panel or self.data.first).trials)
                 for own in (path.dynamics, inner_emission(site.emission)):
                     for covariate in self.data.covariates.values():
-                        if (
-                            getattr(own, "inputs", None) is covariate.values
-                            and covariate.values.ndim > 1
-                        ):
+                        if _holds(getattr(own, "inputs", None), covariate.values):
                             label("input", covariate.values.shape[-1], covariate.columns)
         return found
 
@@ -201,6 +204,12 @@ class LabelledModel:
                 for name, x in draws.items()
             }
         )
+
+
+def _holds(inputs: Any, covariate: np.ndarray) -> bool:
+    if covariate.ndim < 2 or np.shape(inputs) != covariate.shape:
+        return False
+    return bool(((inputs == covariate) | np.isnan(covariate)).all())
 
 
 def _choose(site: str | None, names: list[str], kind: str) -> str:

@@ -1,7 +1,9 @@
 """Draws of data from a model: from its prior, from a posterior, or at given values."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,38 +16,42 @@ from numpyro import handlers
 from ssm_ppl.analysis.draws import Draws, over_draws, stack
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.resources import in_float64, require_memory
+from ssm_ppl.compat.numpyro import Message, Trace, is_conditioned, is_factor, own_handlers
 from ssm_ppl.data.covariates import read_covariates
 from ssm_ppl.data.panels import Panel
 from ssm_ppl.distributions.dynamics import Dynamics
+from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.handlers.marginalize import Marginalized
-from ssm_ppl.handlers.path_finder import Message, unwrap
+from ssm_ppl.handlers.path_finder import unwrap
 from ssm_ppl.priors.constants import KeepConstants
+from ssm_ppl.program.chooser import Chooser, by_leaf, with_leaves
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Chooser, Values, split_site
+from ssm_ppl.program.reading import Values, split_leaves
 from ssm_ppl.validation import FitWarning, require_count
 
 
 class _FreeData(handlers.Messenger):
-    """Draw the data anew, and leave `factor` sites as they are."""
+    """Draw the data anew. Leave `factor` sites, and parameters that `condition` fixes, alone."""
 
     def process_message(self, msg: Message) -> None:
-        if msg["type"] == "sample" and msg["is_observed"] and not msg["infer"].get("is_auxiliary"):
+        if msg["type"] != "sample" or not msg["is_observed"] or is_factor(msg):
+            return
+        if isinstance(unwrap(msg["fn"])[0], Emission) or not is_conditioned(msg):
             msg["is_observed"], msg["value"] = False, None
 
 
 def _generate(
-    model: Callable, args: tuple, kwargs: dict, values: Values, constants: Values, key: Array
-) -> dict[str, Message]:
-    model = handlers.substitute(
-        _FreeData(KeepConstants(model, constants)), substitute_fn=Chooser(values)
-    )
-    trace = handlers.trace(handlers.seed(model, key)).get_trace(*args, **kwargs)
+    model: Callable, args: tuple, kwargs: dict, chooser: Chooser, constants: Values, key: Array
+) -> Trace:
+    model = handlers.substitute(_FreeData(KeepConstants(model, constants)), substitute_fn=chooser)
+    with own_handlers():
+        trace = handlers.trace(handlers.seed(model, key)).get_trace(*args, **kwargs)
     kinds = ("sample", "param", "deterministic")
-    return {
-        k: x
-        for k, x in trace.items()
-        if x["type"] in kinds and not x.get("infer", {}).get("is_auxiliary")
-    }
+    return {name: x for name, x in trace.items() if x["type"] in kinds and not is_factor(x)}
+
+
+def _by_name(sites: Iterable[Message]) -> Values:
+    return {k: x for site in sites for k, x in split_leaves(site["name"], site["value"]).items()}
 
 
 @in_float64
@@ -80,12 +86,20 @@ def simulate(
     if gappy := [name for name, panel in panels.items() if np.isnan(panel.values).any()]:
         raise ValueError(f"The covariate {gappy[0]!r} holds NaN. Give it a value at every step.")
     y = dict(zip(shape, blanks, strict=True)) if isinstance(shape, Mapping) else blanks[0]
-    values = {name: jnp.asarray(x, float) for name, x in (params or {}).items()}
     model = model.model if isinstance(model, Marginalized) else model
     kwargs = {name: panel.values for name, panel in panels.items()}
-    sites = _generate(_ShapeCheck(model, values), (y,), kwargs, values, {}, jax.random.key(seed))
-    found = {name: np.array(x) for site in sites.values() for name, x in split_site(site).items()}
-    if unknown := [name for name in values if name not in found]:
+    values = with_leaves(params or {})
+    for name, value in (params or {}).items():
+        with suppress(TypeError, ValueError):  # nested lists may be one array, or a pytree
+            values[name] = np.asarray(value, float)
+    values = {name: jnp.asarray(value, float) for name, value in values.items()}
+    chooser = Chooser(values)
+    run = partial(_generate, _ShapeCheck(model, values), (y,), kwargs, chooser, {})
+    sites = run(jax.random.key(seed))
+    if chooser.declared.keys() & chooser.asked_early:
+        sites = run(jax.random.key(seed))
+    found = {name: np.array(x) for name, x in _by_name(sites.values()).items()}
+    if unknown := [name for name in by_leaf(params or {}, found) if name not in found]:
         raise ValueError(f"params holds {unknown}, but the model's sites are {list(found)}.")
     for name in values:
         if (
@@ -137,13 +151,16 @@ def _replicate(program: Program, values: Values, key: Array, _: None, new_states
             name: x.sample(jax.random.fold_in(path_key, i))
             for i, (name, x) in enumerate(solvers.items(), 1000)
         }
-    sites = _generate(program.code.model, *program.arguments, values, program.constants, data_key)
+    chooser = Chooser(values, declared={**program.declared})
+    sites = _generate(
+        program.model, *program.arguments.joined(), chooser, program.constants, data_key
+    )
     kept = (
         x
         for x in sites.values()
         if x["type"] != "deterministic" and not isinstance(unwrap(x["fn"])[0], Dynamics)
     )
-    return {name: value for site in kept for name, value in split_site(site).items()}
+    return _by_name(kept)
 
 
 def predictive_groups(

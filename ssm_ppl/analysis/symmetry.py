@@ -47,7 +47,7 @@ def find_symmetry(model: LabelledModel, path: Path) -> Symmetry | str:
         if argument != "inputs"
     }
     followers = []
-    for name, uses in model.uses.items():
+    for name, uses in model.program.uses.items():
         for use in uses:
             if use.user == path.name and not use.direct and use.argument != "inputs":
                 return f'its {use.argument} is a function of "{name}"'
@@ -83,6 +83,13 @@ def find_symmetry(model: LabelledModel, path: Path) -> Symmetry | str:
     return Symmetry(
         dynamics, loaded, tuple(followers), not held_noise, not (is_diagonal or is_sparse), shifts
     )
+
+
+def require_symmetry(model: LabelledModel, path: Path) -> Symmetry:
+    symmetry = find_symmetry(model, path)
+    if isinstance(symmetry, str):
+        raise ValueError(f'The state of "{path.name}" has no basis to choose: {symmetry}.')
+    return symmetry
 
 
 def transform(symmetry: Symmetry, values: Values, basis: Basis) -> Values:

@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import logsumexp
 
 
 def _arviz() -> Any:
@@ -35,14 +37,25 @@ def summary(posterior: xr.Dataset, with_diagnostics: bool, **options: Any) -> pd
 
 
 def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Normalised, Pareto-smoothed log weights of one vector of draws, and their k."""
+    """Normalised, Pareto-smoothed log weights of one vector of draws, and their k.
+
+    If their tail is too short or too tied to be fitted, they are not smoothed, and k is infinite.
+    """
+    if not np.isfinite(log_weights).all():
+        return log_weights, np.inf
     if np.ptp(log_weights) < 1e-8:
         return np.full(len(log_weights), -np.log(len(log_weights))), -np.inf
-    if _is_legacy():
-        smoothed, k = _arviz().psislw(log_weights.copy())
-    else:
-        from arviz_stats.base import array_stats
+    with suppress(ValueError, IndexError), np.errstate(all="ignore"):
+        smoothed, k = _psis(log_weights)
+        if np.isfinite(k) and np.isfinite(smoothed).all():
+            return np.asarray(smoothed), float(k)
+    return log_weights - logsumexp(log_weights), np.inf
 
-        # This one takes the log-likelihoods of leave-one-out, whose negatives are the weights.
-        smoothed, k = array_stats.psislw(-log_weights)
-    return np.asarray(smoothed), float(k)
+
+def _psis(log_weights: np.ndarray) -> tuple[Any, Any]:
+    if _is_legacy():
+        return _arviz().psislw(log_weights.copy())
+    from arviz_stats.base import array_stats
+
+    # This one takes the log-likelihoods of leave-one-out, whose negatives are the weights.
+    return array_stats.psislw(-log_weights)

@@ -1,9 +1,22 @@
-"""What this library takes from JAX beyond its stable interface."""
+"""What this library takes from JAX's internals. tests/compat checks each assumption."""
 
+import hashlib
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+
+# What `jax.make_jaxpr` returns: a program, and the constants that it closed over.
+Traced = Any
+
+# The rules of differentiation that ride along in these equations are never compiled.
+_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
 def is_concrete(value: Any) -> bool:
@@ -11,3 +24,121 @@ def is_concrete(value: Any) -> bool:
     if isinstance(value, jax.core.Tracer):
         return False
     return not isinstance(value, Array) or value.is_fully_addressable or value.is_fully_replicated
+
+
+def known_numbers() -> AbstractContextManager:
+    """A context in which operations on known arrays give known arrays, even while tracing."""
+    return nullcontext() if is_concrete(jnp.zeros(())) else jax.ensure_compile_time_eval()
+
+
+def as_function(jaxpr: Any, constants: Sequence[Any]) -> Callable[..., list[Array]]:
+    return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))
+
+
+def with_own_constants(traced: Traced) -> Traced:
+    """JAX keeps the very NumPy arrays that a function closed over, which their owner may change."""
+    copies = [np.array(x) if is_concrete(x) and not _is_key(x) else x for x in traced.consts]
+    return ClosedJaxpr(traced.jaxpr, copies)
+
+
+def fold_constants(traced: Traced) -> Traced:
+    """The same program, with every operation on constants alone carried out."""
+
+    def run(*inputs: Any) -> list[Array]:
+        with jax.ensure_compile_time_eval():
+            return jaxpr_as_fun(traced)(*inputs)
+
+    return jax.make_jaxpr(run)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in traced.in_avals))
+
+
+@dataclass(frozen=True)
+class Identity:
+    """Two programs with equal identities compile to the same code."""
+
+    digest: bytes  # of the operations, their wiring and every number; any retrace gives it again
+    objects: tuple[Hashable, ...]  # what can only be compared: primitives, shardings, callbacks
+    arrays: list[tuple[Any, tuple]] = field(compare=False)  # each constant, with its digest
+
+    def is_intact(self) -> bool:
+        """Whether no constant has been changed in place since."""
+        return all(_array_digest(array) == digest for array, digest in self.arrays)
+
+
+def identify(traced: Traced, outputs: Iterable[int] | None = None) -> Identity:
+    """The identity of the part of a program that its outputs need, or some of them."""
+    return _identify(traced, outputs, {}, [])
+
+
+def _identify(
+    traced: Traced, outputs: Iterable[int] | None, seen: dict[int, Identity], arrays: list
+) -> Identity:
+    jaxpr: Any = getattr(traced, "jaxpr", traced)
+    results = jaxpr.outvars if outputs is None else [jaxpr.outvars[i] for i in outputs]
+    constants = dict(zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=False))
+    inputs = [*(x for x in jaxpr.constvars if x not in constants), *jaxpr.invars]
+    numbers = {variable: i for i, variable in enumerate(inputs)}
+    objects: list[Hashable] = [x.aval for x in inputs]
+
+    def plain(value: Any) -> Any:
+        """The value in Python's own types. What has no such form joins `objects`."""
+        if type(value) in (bool, int, float, complex, str):
+            return value
+        if isinstance(value, tuple | list):
+            return [plain(x) for x in value]
+        if isinstance(value, np.dtype):
+            return value.name
+        if isinstance(value, np.ndarray | np.generic | Array) and is_concrete(value):
+            arrays.append((value, _array_digest(value)))
+            return arrays[-1][1]
+        if hasattr(value, "eqns"):
+            if id(value) not in seen:
+                seen[id(value)] = _identify(value, None, seen, arrays)
+            objects.append(seen[id(value)].objects)
+            return seen[id(value)].digest
+        objects.append(value if _is_hashable(value) else object())
+        return None
+
+    def operand(atom: Any) -> Any:
+        if not isinstance(atom, Literal) and atom in numbers:
+            return numbers[atom]
+        value = atom.val if isinstance(atom, Literal) else constants[atom]
+        return plain(value if isinstance(value, Array) else np.asarray(value, atom.aval.dtype))
+
+    lines: list[Any] = [[(x.aval.shape, str(x.aval.dtype)) for x in inputs]]
+    for equation in _needed(jaxpr.eqns, results):
+        name, params = equation.primitive.name, equation.params
+        objects += [equation.primitive, equation.ctx]
+        keys = ["call_jaxpr"] if name in _WITH_RULES else sorted(params)
+        lines.append([name, *map(operand, equation.invars), *((k, plain(params[k])) for k in keys)])
+        for variable in equation.outvars:
+            numbers[variable] = len(numbers)
+    lines.append(list(map(operand, results)))
+    return Identity(hashlib.sha256(repr(lines).encode()).digest(), tuple(objects), arrays)
+
+
+def _is_hashable(value: Any) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return not isinstance(value, Array)
+
+
+def _needed(equations: Sequence[Any], results: Sequence[Any]) -> list[Any]:
+    """Leaves out, for instance, a random starting value that the model computes and never uses."""
+    wanted, kept = {x for x in results if not isinstance(x, Literal)}, []
+    for equation in reversed(equations):
+        if equation.effects or not wanted.isdisjoint(equation.outvars):
+            kept.append(equation)
+            wanted.update(x for x in equation.invars if not isinstance(x, Literal))
+    return kept[::-1]
+
+
+def _is_key(value: Any) -> bool:
+    return isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def _array_digest(array: Any) -> tuple:
+    if _is_key(array):
+        return str(array.dtype), _array_digest(jax.random.key_data(array))
+    return array.dtype.name, array.shape, hashlib.sha256(np.asarray(array).tobytes()).digest()

@@ -1,44 +1,131 @@
-"""Which sites of a model depend on which, by tracing it abstractly."""
+"""Which parts of a model depend on which sites, from one abstract trace."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from numpyro.ops.provenance import eval_provenance
+import numpy as np
+from jax import Array
+from numpyro.distributions import BernoulliProbs
+from numpyro.distributions.transforms import biject_to
 
-from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.compat.jax import Traced
+from ssm_ppl.compat.numpyro import Message, Trace, sources_of_outputs
 from ssm_ppl.distributions.arguments import SequenceDistribution
-from ssm_ppl.distributions.emissions import Emission
-from ssm_ppl.handlers.path_finder import Message, Trace, unwrap
+from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.handlers.path_finder import base_of, unwrap
+from ssm_ppl.priors.conjugate import ConjugateNormal
+from ssm_ppl.solvers.path import Path
 
-Probe = Callable[[Any, Trace, Mapping[str, Any]], Mapping[Any, Any]]
-
-
-def sources(
-    run: Callable[[Mapping[str, Any]], tuple[Any, Trace]], free: Mapping[str, Any], probe: Probe
-) -> dict[Any, frozenset[str]]:
-    """For each entry of `probe(*run(values), values)`, the free sites that it depends on."""
-    keys: list[Any] = []
-
-    def traced(**values: Any) -> list[list[Any]]:
-        found = probe(*run(values), values)
-        keys.extend(found)
-        return [[x for x in jax.tree.leaves(tree) if not is_concrete(x)] for tree in found.values()]
-
-    shapes = {
-        name: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for name, x in free.items()
-    }
-    provenance = eval_provenance(traced, **shapes)
-    return {key: frozenset().union(*sets) for key, sets in zip(keys, provenance, strict=True)}
+# A site, and the argument of it that is meant.
+Part = tuple[str, str]
+# The closures of a site, or all of one whose arguments no engine knows; a deterministic value.
+OTHER, VALUE = "other", "value"
 
 
-def density_inputs(site: Message, paths: Mapping[str, Any]) -> Any:
-    """What a sample site's density reads, apart from a path that it is or that it emits from."""
-    distribution, mask = unwrap(site["fn"])
-    value = None if site["name"] in paths else site["value"]
-    if not isinstance(distribution, SequenceDistribution):
-        return site["fn"], site["fn"].log_prob(site["value"]), site["scale"]
-    if isinstance(distribution, Emission) and any(distribution.states is z for z in paths.values()):
-        distribution = distribution.with_states(jnp.zeros(distribution.states.shape))
-    return distribution, distribution.captured(), value, mask, site["scale"]
+class Dependence(NamedTuple):
+    traced: Traced
+    parts: list[Part]  # to which each of its outputs belongs
+    direct: dict[Part, str]  # the input that a part is, where it is one itself
+    inputs: list[str | None]
+
+    def sources(self) -> dict[Part, frozenset[str]]:
+        """For each part, the named inputs that it depends on."""
+        given = [frozenset() if name is None else frozenset([name]) for name in self.inputs]
+        found: dict[Part, frozenset[str]] = {}
+        outputs = sources_of_outputs(self.traced.jaxpr, given)
+        for part, names in zip(self.parts, outputs, strict=True):
+            found[part] = found.get(part, frozenset()) | names
+        return found
+
+
+def trace_parts(
+    run: Callable[[dict[str, Any], Any], Mapping[Part, Any]],
+    named: Mapping[str, Any],
+    unnamed: Any = None,
+) -> Dependence:
+    """Trace `run(named, unnamed)`, which returns parts. Of the inputs, only the shapes count."""
+    parts: list[Part] = []
+    direct: dict[Part, str] = {}
+
+    def flat(values: list[Any], unnamed: Any) -> list[Any]:
+        names, leaves = {id(x): name for name, x in zip(named, values, strict=True)}, []
+        for part, tree in run(dict(zip(named, values, strict=True)), unnamed).items():
+            if id(tree) in names:
+                direct[part] = names[id(tree)]
+            own = [leaf for leaf in jax.tree.leaves(tree) if is_numeric(leaf)]
+            parts.extend([part] * len(own))
+            leaves += own
+        return leaves
+
+    shapes = jax.tree.map(shape_of, (list(named.values()), unnamed))
+    traced = jax.make_jaxpr(flat)(*shapes)
+    return Dependence(traced, parts, direct, [*named, *[None] * len(jax.tree.leaves(unnamed))])
+
+
+def is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, Array | float | int)
+
+
+def shape_of(value: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(jnp.shape(value), jnp.result_type(value))
+
+
+def path_shapes(paths: Mapping[str, Path]) -> dict[str, jax.ShapeDtypeStruct]:
+    return {name: jax.ShapeDtypeStruct(x.dynamics.shape(), float) for name, x in paths.items()}
+
+
+def site_parts(trace: Trace, paths: Collection[Path]) -> dict[Part, Any]:
+    """What each site reads, apart from a path that it is or that it emits from."""
+    attached = {site.name for path in paths for site in path.observed}
+    found = {}
+    for name, site in trace.items():
+        if site["type"] == "deterministic":
+            found[name, VALUE] = site["value"]
+        elif site["type"] == "param" and "constraint" in site["kwargs"]:
+            found[name, OTHER] = biject_to(site["kwargs"]["constraint"])
+        elif site["type"] == "sample":
+            own = _density_parts(site)
+            if name in attached:
+                del own["states"]
+            elif any(name == path.name for path in paths):
+                own["data"] = own["data"][1:]
+            found |= {(name, argument): value for argument, value in own.items()}
+    return found
+
+
+def _density_parts(site: Message) -> dict[str, Any]:
+    (own, mask), prior = unwrap(site["fn"]), base_of(site["fn"])
+    if isinstance(own, SequenceDistribution):
+        inner = inner_emission(own)
+        flow = None if inner is own else own.captured()
+        rest = {"data": [site["value"], mask, flow], OTHER: [inner.captured(), site["scale"]]}
+        return {name: inner.raw(name) for name in inner.given()} | rest
+    if site["scale"] is None and isinstance(site["fn"], ConjugateNormal):
+        known = {name: getattr(prior, name) for name in ConjugateNormal.pytree_data_fields}
+        return known | {OTHER: [site["value"]]}
+    if site["scale"] is None and isinstance(prior, BernoulliProbs):
+        return {"probs": prior.probs, OTHER: [site["value"]]}
+    return {OTHER: [site["fn"].log_prob(site["value"]), site["scale"]]}
+
+
+def path_dependent(
+    sources: Mapping[Part, frozenset[str]], paths: Collection[str], handler: str
+) -> list[str]:
+    """The deterministic sites that depend on a path. Raises if anything in the density does."""
+    found = []
+    for (name, argument), names in sources.items():
+        if not (reached := names.intersection(paths)):
+            continue
+        if argument != VALUE:
+            path = min(reached)
+            raise ValueError(
+                f'{handler} cannot integrate out "{path}": the site "{name}" also depends on it.\n'
+                f'Express it as an emission of "{path}", whose first argument is the path itself, '
+                "or run NUTS on the model without a handler."
+            )
+        found.append(name)
+    return found

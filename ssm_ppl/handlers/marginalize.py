@@ -7,9 +7,18 @@ from typing import Any
 import jax
 from numpyro import handlers, primitives
 
+from ssm_ppl.compat.numpyro import Trace, active_handlers, own_handlers, send
 from ssm_ppl.handlers.conditionals import Marginal, PathPosterior
-from ssm_ppl.handlers.dependence import density_inputs, sources
-from ssm_ppl.handlers.path_finder import Message, PathFinder, Trace, replay
+from ssm_ppl.handlers.dependence import (
+    VALUE,
+    Part,
+    path_dependent,
+    path_shapes,
+    site_parts,
+    trace_parts,
+)
+from ssm_ppl.handlers.path_finder import PathFinder, require_dynamics
+from ssm_ppl.priors.constants import KeepConstants
 from ssm_ppl.solvers.base import SolverFactory
 from ssm_ppl.solvers.choice import solver_class
 from ssm_ppl.solvers.path import Observed, Path
@@ -53,24 +62,37 @@ class Marginalized:
         with PathFinder(swap) as finder:
             result = self.model(*args, **kwargs)
         finder.finish()
-        hidden, lost_leaves = follow_paths(self.model, args, kwargs, finder, self.name)
+        require_dynamics(finder.dynamics_sites, self.name)
+        hidden = self._follow_paths(finder, args, kwargs)
         if self.draws_paths:
             return self._draw_paths(finder, keys, args, kwargs)
         for message in finder.held_back:
             if message["name"] not in hidden:
-                primitives.apply_stack(message)
-        if not lost_leaves:
-            return result
+                send(message)
         leaves, structure = jax.tree.flatten(result)
-        return jax.tree.unflatten(
-            structure, [None if i in lost_leaves else x for i, x in enumerate(leaves)]
-        )
+        kept = [None if _returned(i) in hidden else x for i, x in enumerate(leaves)]
+        return jax.tree.unflatten(structure, kept) if any(x is None for x in kept) else result
+
+    def _replay(self, values: Mapping[str, Any], args: tuple, kwargs: dict) -> tuple[Any, Trace]:
+        model = handlers.substitute(KeepConstants(self.model, values), data=dict(values))
+        with own_handlers(), handlers.trace() as trace, handlers.seed(rng_seed=0):
+            return model(*args, **kwargs), trace
+
+    def _follow_paths(self, finder: PathFinder, args: tuple, kwargs: dict) -> list[str]:
+        """The deterministic sites, and the leaves of the result, that depend on a path."""
+
+        def parts(paths: dict[str, Any], _: None) -> dict[Part, Any]:
+            result, trace = self._replay(finder.values | paths, args, kwargs)
+            leaves = {(_returned(i), VALUE): x for i, x in enumerate(jax.tree.leaves(result))}
+            return site_parts(trace, finder.paths.values()) | leaves
+
+        sources = trace_parts(parts, path_shapes(finder.paths)).sources()
+        return path_dependent(sources, finder.paths, self.name)
 
     def _key(self, count: int) -> Any:
         if self.key is not None:
             return jax.random.fold_in(self.key, count)
-        seeded = any(isinstance(handler, handlers.seed) for handler in primitives._PYRO_STACK)
-        return primitives.prng_key() if seeded else jax.random.key(count)
+        return primitives.prng_key() if active_handlers(handlers.seed) else jax.random.key(count)
 
     def _draw_paths(
         self, finder: PathFinder, keys: dict[str, Any], args: tuple, kwargs: dict
@@ -80,59 +102,12 @@ class Marginalized:
             posterior = PathPosterior(path, self.solver, keys.get(name))
             site = {**finder.path_sites[name], "fn": posterior}
             site["kwargs"] = {**site["kwargs"], "sample_shape": ()}
-            values[name] = primitives.apply_stack(site)["value"]
-        result, trace = replay(self.model, values, args, kwargs)
+            values[name] = send(site)
+        result, trace = self._replay(values, args, kwargs)
         for message in finder.held_back:
-            primitives.apply_stack({**message, "value": trace[message["name"]]["value"]})
+            send({**message, "value": trace[message["name"]]["value"]})
         return result
 
 
-def follow_paths(
-    model: Callable, args: tuple, kwargs: dict, finder: PathFinder, handler: str
-) -> tuple[set[str], set[int]]:
-    """The deterministic sites, and the leaves of the result, that depend on a path.
-
-    Raises if anything in the density does, other than the path's own emissions.
-    """
-    if not finder.saw_dynamics:
-        raise ValueError(
-            f"{handler} found no path in the model. Sample one from ssm.LinearDynamics or "
-            "ssm.NonlinearDynamics, without .to_event()."
-        )
-
-    attached = {
-        *finder.paths,
-        *(site.name for path in finder.paths.values() for site in path.observed),
-    }
-
-    def probe(result: Any, trace: Trace, paths: Mapping[str, Any]) -> dict[tuple[str, Any], Any]:
-        found: dict[tuple[str, Any], Any] = {
-            ("result", i): leaf for i, leaf in enumerate(jax.tree.leaves(result))
-        }
-        for name, site in trace.items():
-            if site["type"] in ("sample", "deterministic"):
-                # Only what the finder attached to a path may read it.
-                found[site["type"], name] = _inputs(site, paths if name in attached else {})
-        return found
-
-    free = {
-        name: jax.ShapeDtypeStruct(p.dynamics.shape(), float) for name, p in finder.paths.items()
-    }
-    found = sources(
-        lambda paths: replay(model, {**finder.values, **paths}, args, kwargs), free, probe
-    )
-    tainted = {key: paths for key, paths in found.items() if paths}
-    for (kind, name), paths in tainted.items():
-        if kind == "sample":
-            path = min(paths)
-            raise ValueError(
-                f'{handler} cannot integrate out "{path}": the site "{name}" also depends on it.\n'
-                f'Express it as an emission of "{path}", whose first argument is the path itself, '
-                "or run NUTS on the model without a handler."
-            )
-    hidden = {name for kind, name in tainted if kind == "deterministic"}
-    return hidden, {index for kind, index in tainted if kind == "result"}
-
-
-def _inputs(site: Message, paths: Mapping[str, Any]) -> Any:
-    return site["value"] if site["type"] == "deterministic" else density_inputs(site, paths)
+def _returned(index: int) -> str:
+    return f"leaf {index} of the result"

@@ -1,24 +1,26 @@
 """Run a model with its paths held back, and find the emissions that belong to each."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers, primitives
-from numpyro.distributions import Distribution, ExpandedDistribution, MaskedDistribution
+from numpyro.distributions import (
+    Distribution,
+    ExpandedDistribution,
+    Independent,
+    MaskedDistribution,
+)
 from numpyro.primitives import Messenger
 
 from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.compat.numpyro import Message, Trace, active_handlers, left_control_flow, mask_of
 from ssm_ppl.distributions.arguments import as_array
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import Emission, GaussianEmission
-from ssm_ppl.priors.constants import KeepConstants
 from ssm_ppl.solvers.path import Gaps, Observed, Path
-
-Message = dict[str, Any]
-Trace = dict[str, Message]
 
 
 def unwrap(distribution: Any) -> tuple[Any, Any]:
@@ -26,21 +28,17 @@ def unwrap(distribution: Any) -> tuple[Any, Any]:
     shape, mask = getattr(distribution, "batch_shape", ()), True
     while isinstance(distribution, MaskedDistribution | ExpandedDistribution):
         if isinstance(distribution, MaskedDistribution):
-            mask = distribution._mask if mask is True else mask & distribution._mask
+            mask = mask_of(distribution) if mask is True else mask & mask_of(distribution)
         distribution = distribution.base_dist
     is_ours = isinstance(distribution, Dynamics | Emission)
     return distribution.expand(shape) if is_ours else distribution, mask
 
 
-def replay(
-    model: Callable, values: Mapping[str, Any], args: tuple, kwargs: dict
-) -> tuple[Any, Trace]:
-    """The model's result and trace at the given values, unseen by the handlers around the call."""
-    with handlers.block(), handlers.trace() as trace, handlers.seed(rng_seed=0):
-        result = handlers.substitute(KeepConstants(model, values), data=dict(values))(
-            *args, **kwargs
-        )
-    return result, trace
+def base_of(distribution: Any) -> Any:
+    """The distribution under `expand` and `to_event`."""
+    while isinstance(distribution, Independent | ExpandedDistribution):
+        distribution = distribution.base_dist
+    return distribution
 
 
 class PathFinder(Messenger):
@@ -61,12 +59,12 @@ class PathFinder(Messenger):
         self.path_sites: Trace = {}
         self.held_back: list[Message] = []
         self.values: dict[str, Any] = {}  # what the handlers outside chose
-        self.saw_dynamics = False
+        self.dynamics_sites: list[Message] = []
         self._placeholders: dict[int, tuple[Any, str]] = {}
         self._pending: dict[int, Callable[[Any], None]] = {}
 
     def __enter__(self) -> "PathFinder":
-        self._outside = list(primitives._PYRO_STACK)
+        self._outside = active_handlers(handlers.scope, handlers.condition, primitives.plate)
         super().__enter__()
         return self
 
@@ -76,7 +74,8 @@ class PathFinder(Messenger):
             msg["stop"] = True
             return
         distribution, mask = unwrap(msg["fn"]) if msg["type"] == "sample" else (None, True)
-        self.saw_dynamics |= isinstance(distribution, Dynamics)
+        if isinstance(distribution, Dynamics):
+            self.dynamics_sites.append(msg)
         if (
             isinstance(distribution, Dynamics)
             and msg["value"] is None
@@ -85,7 +84,7 @@ class PathFinder(Messenger):
             self._hide_path(msg, distribution)
         elif isinstance(distribution, Emission) and id(distribution.states) in self._placeholders:
             self._attach(msg, distribution, mask)
-        elif "name" in msg and msg["value"] is None:
+        elif "name" in msg and (msg["value"] is None or _was_scanned(msg)):
             # LabelledModel now, because a scope outside renames the message.
             name = msg["name"]
             self._pending[id(msg)] = lambda value: self.values.update({name: value})
@@ -96,7 +95,7 @@ class PathFinder(Messenger):
 
     def _conditioned(self, msg: Message) -> bool:
         name = msg["name"]
-        for handler in reversed(self._outside):
+        for handler in self._outside:
             if isinstance(handler, handlers.scope):
                 name = f"{handler.prefix}{handler.divider}{name}"
             elif isinstance(handler, handlers.condition) and name in (handler.data or ()):
@@ -111,7 +110,7 @@ class PathFinder(Messenger):
             )
         self.path_sites[name] = dict(msg)
         plated = {**msg, "fn": dynamics, "cond_indep_stack": list(msg["cond_indep_stack"])}
-        for handler in reversed(self._outside):
+        for handler in self._outside:
             if isinstance(handler, primitives.plate):
                 handler.process_message(plated)
         dynamics = plated["fn"].expand_by(msg["kwargs"]["sample_shape"])
@@ -146,6 +145,18 @@ class PathFinder(Messenger):
         return {
             name: path if path.observed else _unobserved(path) for name, path in self.paths.items()
         }
+
+
+def _was_scanned(msg: Message) -> bool:
+    return left_control_flow(msg) and msg["type"] == "sample" and not msg["is_observed"]
+
+
+def require_dynamics(sites: Iterable[Message], handler: str) -> None:
+    if not any(isinstance(unwrap(site.get("fn"))[0], Dynamics) for site in sites):
+        raise ValueError(
+            f"{handler} found no path in the model. Sample one from ssm.LinearDynamics or "
+            "ssm.NonlinearDynamics, without .to_event()."
+        )
 
 
 def hide(value: Any, mask: Any) -> Any:

@@ -21,12 +21,6 @@ from ssm_ppl.program.reading import Values
 CHUNK, CHUNK_SECONDS = 64, 0.5
 
 
-@partial(jax.jit, static_argnums=0)
-def _start(chain: MarkovChain, program: Program, values: Any, key: Array) -> Any:
-    return chain.start(program, values, key)
-
-
-@partial(jax.jit, static_argnums=0)
 def _advance(
     chain: MarkovChain, program: Program, state: Any, count: Array, thinning: Array
 ) -> tuple[Any, Any]:
@@ -61,13 +55,10 @@ def run_chains(
 ) -> tuple[Values, Values]:
     """Draws and statistics, shaped (chain, draw, ...). `lengths` is warm-up, draws and thinning."""
     num_warmup, num_samples, thinning = lengths
-    states = [
-        _start(chain, program, values, jax.random.fold_in(key, i))
-        for i, values in enumerate(starts)
-    ]
-    # NumPyro's handlers are not thread-safe, so all tracing is done before the threads start.
-    states = jax.tree.map(_strongly_typed, states)
-    advance = _advance.lower(chain, program, states[0], 0, 1).compile()
+    start = program.compile(chain.start, starts[0], key)
+    states = [start(values, jax.random.fold_in(key, i)) for i, values in enumerate(starts)]
+    advance = program.compile(partial(_advance, chain), states[0], 0, 1)
+    advance(states[0], 0, 1)  # compiles it once, before the threads start
     stop, in_float64 = threading.Event(), jnp.result_type(float) == np.float64
 
     def run(state: Any) -> Any:
@@ -77,7 +68,7 @@ def run_chains(
             while done < total and not stop.is_set():
                 count, began = min(count, total - done), time.perf_counter()
                 with jax.enable_x64(in_float64):
-                    state, chunk = advance(program, state, count, stride)
+                    state, chunk = advance(state, count, stride)
                 kept.append(jax.tree.map(partial(_first, count), chunk))
                 done += count
                 bar.update(count * stride)
@@ -87,12 +78,9 @@ def run_chains(
         return kept and jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
 
     total = len(starts) * (num_warmup + num_samples * thinning)
-    with (
-        progress_bar(total, label, show) as bar,
-        ThreadPoolExecutor(num_cores() if threaded else 1) as pool,
-    ):
+    with progress_bar(total, label, show) as bar, ThreadPoolExecutor(num_cores()) as pool:
         try:
-            results = list(pool.map(run, states))
+            results = list((pool.map if threaded else map)(run, states))
         finally:
             stop.set()
     return jax.tree.map(lambda *chains: np.stack(chains), *results)
@@ -100,8 +88,3 @@ def run_chains(
 
 def _first(count: int, chunk: Array) -> np.ndarray:
     return np.asarray(chunk)[:count].copy()
-
-
-def _strongly_typed(leaf: Array) -> Array:
-    """A step keeps the types of a state only if none is weak."""
-    return jnp.asarray(np.asarray(leaf)) if jax.typeof(leaf).weak_type else leaf

@@ -8,7 +8,8 @@ from jax import Array
 
 from ssm_ppl.infer.em_run import EMOptions, EMResult, EMRun, EMState
 from ssm_ppl.infer.mstep.estimate import Extraction
-from ssm_ppl.infer.start import set_up
+from ssm_ppl.infer.start import at_start
+from ssm_ppl.program.program import bind
 from ssm_ppl.program.reading import Values
 from ssm_ppl.validation import FitWarning
 
@@ -36,13 +37,13 @@ class _Engine:
         **kwargs: Any,
     ) -> EMState:
         """Start from the data, the declared values of `param` sites, and any `init_params`."""
-        setup = set_up(self.model, args, kwargs, self._how.value, init_params)
-        self._run = EMRun(setup, self._how, self._options)
+        program = bind(self.model, args, kwargs, self._how.value, tentative=init_params)
+        self._run = EMRun(at_start(program, init_params), self._how, self._options)
         return self._run.start(rng_key)
 
     def update(self, state: EMState, *args: Any, **kwargs: Any) -> tuple[EMState, Array]:
-        """One iteration. Returns the new state and its objective."""
-        return self._run.step(state, self._run.setup.program.with_arguments(args, kwargs))
+        """One iteration of the model as `init` found it: the new state, and its objective."""
+        return self._run.step(state, self._run.program.with_arguments(args, kwargs))
 
     def get_params(self, state: EMState) -> Values:
         """The point estimates, or under VBEM the posterior means."""

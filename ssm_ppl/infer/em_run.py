@@ -1,5 +1,6 @@
 """The iterations of EM or variational EM on one bound model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ssm_ppl.distributions.batching import flatten
+from ssm_ppl.handlers.dependence import shape_of
 from ssm_ppl.infer.mstep import numerical, variational
 from ssm_ppl.infer.mstep.engine import Recipe, prepare
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
@@ -17,7 +19,6 @@ from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
 from ssm_ppl.infer.mstep.statistics import States
 from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.infer.relevance import collapsed_log_prior
-from ssm_ppl.infer.start import Setup
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Reading, Values
 from ssm_ppl.solvers.kalman import Kalman
@@ -68,9 +69,10 @@ class EMOptions:
 
 
 class EMRun:
-    def __init__(self, setup: Setup, how: Extraction, options: EMOptions) -> None:
-        self.setup, self.tol = setup, options.tol
-        self.recipe = prepare(setup, how, options.rotate, options.schedule)
+    def __init__(self, program: Program, how: Extraction, options: EMOptions) -> None:
+        self.program, self.tol = program, options.tol
+        self._steps: dict[Any, Callable] = {}
+        self.recipe = prepare(program, how, options.rotate, options.schedule)
         sets_schedule = options.burn_in is not None or options.num_indicator_draws is not None
         if sets_schedule and not self.recipe.plan.indicators:
             raise ValueError(
@@ -78,7 +80,7 @@ class EMRun:
             )
 
     def start(self, key: Array) -> EMState:
-        plan, reading = self.recipe.plan, self.setup.start
+        plan, reading = self.recipe.plan, self.program.reading
         values, paths = reading.values(), reading.paths
         factors = variational.point_factors(plan, reading) if self.recipe.is_variational else {}
         inclusion = {x.site: np.zeros(values[x.site].shape) for x in plan.indicators}
@@ -90,7 +92,14 @@ class EMRun:
         return self.step(EMState(estimate, estimate, modes, np.zeros((), int), key))[0]
 
     def step(self, state: EMState, program: Program | None = None) -> tuple[EMState, Array]:
-        return _iterate(self.recipe, program or self.setup.program, state)
+        """One iteration, on the run's own data or on that of `program.with_arguments`."""
+        program = program or self.program
+        is_own = program is self.program
+        shapes = None if is_own else tuple(map(shape_of, jax.tree.leaves(program.inputs)))
+        if shapes not in self._steps:
+            self._steps[shapes] = program.compile(partial(_iterate, self.recipe), state)
+        compiled = self._steps[shapes]
+        return compiled(state) if is_own else compiled(state, inputs=program.inputs)
 
     def params(self, state: EMState) -> Values:
         if self.recipe.is_variational:
@@ -98,13 +107,14 @@ class EMRun:
         return dict(state.estimate.values)
 
     def draw(self, key: Array, state: EMState, count: int) -> Values:
-        return _draw(self.recipe, self.setup.program, state.estimate, jax.random.split(key, count))
+        given = state.estimate, jax.random.split(key, count)
+        return self.program.compile(partial(_draw, self.recipe), *given)(*given)
 
     def climb(self, state: EMState, num_steps: int, show: bool) -> EMResult:
         require_count("The number of iterations", num_steps)
         name, may_fall = self.recipe.how.value, bool(state.modes)
         settled_from = self.recipe.schedule.end + 1 if self.recipe.plan.indicators else 0
-        data = (x.value for path in self.setup.start.paths.values() for x in path.observed)
+        data = (x.value for path in self.program.reading.paths.values() for x in path.observed)
         num_cells = max(sum(int(jnp.sum(~jnp.isnan(value))) for value in data), 1)
         history: list[float] = []
         best, best_at, converged, message = state, 0, False, ""
@@ -142,7 +152,6 @@ def _failure(engine: str, iteration: int, value: float) -> str:
     )
 
 
-@partial(jax.jit, static_argnums=0)
 def _draw(recipe: Recipe, program: Program, estimate: Estimate, keys: Array) -> Values:
     reading = program.read(estimate.values)
     return jax.vmap(lambda key: variational.draw(key, recipe.plan, reading, estimate))(keys)
@@ -164,7 +173,6 @@ def _expect(reading: Reading, name: str, guess: Array | None) -> tuple[States, A
     )
 
 
-@partial(jax.jit, static_argnums=0)
 def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState, Array]:
     """The E-step and objective of `state.following`, then its M-step."""
     plan, estimate = recipe.plan, state.following

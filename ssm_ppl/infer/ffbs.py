@@ -6,27 +6,26 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 from numpyro import handlers
-from numpyro.infer.gibbs import GIBBS_SITES_KWARG
-from numpyro.infer.mcmc import MCMCKernel
-from numpyro.util import is_prng_key
 
+from ssm_ppl.compat.numpyro import Kernel, is_one_chain, split_gibbs_sites
 from ssm_ppl.handlers import ffbs, kalman
 from ssm_ppl.handlers.conditionals import PathPosterior
+from ssm_ppl.infer.kernel import ModelVersion, digest_of
+from ssm_ppl.program.arguments import Arguments
 from ssm_ppl.program.reading import Values, is_free
 
 
 class FFBSState(NamedTuple):
     z: Values
     rng_key: Array
+    version: ModelVersion | None = None
 
 
-class FFBS(MCMCKernel):
+class FFBS(Kernel):
     """Draws each linear-Gaussian path given every other site.
 
     Compose it with a kernel for the rest: `Gibbs([(FFBS(model), ["z"]), (NUTS(model), None)])`.
     """
-
-    sample_field = "z"
 
     def __init__(self, model: Callable) -> None:
         self.model = model
@@ -42,20 +41,31 @@ class FFBS(MCMCKernel):
         def start(key: Array) -> FFBSState:
             return self.sample(FFBSState({}, key), model_args, model_kwargs)
 
-        state = start(rng_key) if is_prng_key(rng_key) else jax.vmap(start)(rng_key)
+        state = start(rng_key) if is_one_chain(rng_key) else jax.vmap(start)(rng_key)
         if init_params and set(init_params) != set(state.z):
             raise ValueError(
                 f"FFBS draws the paths {sorted(state.z)}, but its block lists "
                 f"{sorted(init_params)}."
             )
-        return state
+        return state._replace(version=self._version(model_args, model_kwargs))
+
+    def _version(self, model_args: tuple, model_kwargs: dict) -> ModelVersion:
+        def draw(arguments: tuple[tuple, dict]) -> Values:
+            return self.sample(FFBSState({}, jax.random.key(0)), *arguments).z
+
+        given = Arguments.of(model_args, model_kwargs)
+        try:
+            digest = digest_of(lambda x: draw(given._replace(arrays=x).joined()), given.arrays)
+        except Exception:  # the model has just run on this data, and cannot take it traced
+            digest = digest_of(lambda _: draw(given.joined()), [])
+        return ModelVersion(digest)
 
     def sample(self, state: FFBSState, model_args: tuple, model_kwargs: dict) -> FFBSState:
-        if not is_prng_key(state.rng_key):
+        if not is_one_chain(state.rng_key):
             return jax.vmap(lambda one: self.sample(one, model_args, model_kwargs))(state)
         key, draw_key = jax.random.split(state.rng_key)
-        kwargs = dict(model_kwargs or {})
-        model = handlers.condition(self.model, kwargs.pop(GIBBS_SITES_KWARG, {}))
+        others, kwargs = split_gibbs_sites(model_kwargs)
+        model = handlers.condition(self.model, others)
         model = handlers.substitute(model, model.data)
         trace = handlers.trace(handlers.seed(ffbs(kalman(model)), draw_key)).get_trace(
             *model_args, **kwargs
@@ -69,7 +79,7 @@ class FFBS(MCMCKernel):
                     f'FFBS draws only paths, and nothing gives the site "{name}" a value. '
                     "Use it as a block of numpyro.infer.Gibbs, or use ssm.infer.BlockedGibbs."
                 )
-        return FFBSState({name: site["value"] for name, site in latent.items()}, key)
+        return FFBSState({name: site["value"] for name, site in latent.items()}, key, state.version)
 
     def refresh(self, state: FFBSState, model_args: tuple, model_kwargs: dict) -> FFBSState:
         return state

@@ -8,16 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from numpyro.infer.hmc import hmc
-from numpyro.infer.util import ParamInfo
 
-from ssm_ppl.infer.kernel import ProgramKernel
+from ssm_ppl.compat import numpyro as internals
+from ssm_ppl.infer.kernel import ModelVersion, ProgramKernel
 from ssm_ppl.infer.mstep.engine import Recipe, prepare
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
 from ssm_ppl.infer.mstep.numerical import complete_log_likelihood
 from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
 from ssm_ppl.infer.mstep.statistics import States
-from ssm_ppl.infer.start import Setup
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values, unconstrain
 from ssm_ppl.solvers.kalman import Kalman
@@ -31,6 +29,7 @@ class GibbsState(NamedTuple):
     nuts: Any  # the state of NUTS on the sites that have no closed form
     i: Array
     rng_key: Array
+    version: ModelVersion | None = None
 
 
 @dataclass(frozen=True)
@@ -40,11 +39,8 @@ class GibbsChain:
     num_warmup: int
 
     def _nuts(self, potential: Callable, position: Array, key: Array) -> tuple[Any, Callable]:
-        init, sample = hmc(potential, algo="NUTS")
-        info = ParamInfo(position, jnp.zeros(()), jnp.zeros_like(position))
-        return init(
-            info, self.num_warmup, step_size=0.1, trajectory_length=None, rng_key=key
-        ), sample
+        point = position, jnp.zeros(()), jnp.zeros_like(position)
+        return internals.nuts(potential, point, self.num_warmup, key, step_size=0.1)
 
     def start(self, program: Program, values: Values, key: Array) -> GibbsState:
         nuts = None
@@ -76,7 +72,7 @@ class GibbsChain:
             def potential(position: Array) -> Array:
                 reading = program.read(values, unravel(position))
                 fit = complete_log_likelihood(recipe.plan, reading, statistics, states)
-                return -(reading.log_prior() + reading.log_jacobian + fit)
+                return -(reading.log_prior() + reading.log_jacobian() + fit)
 
             # The target has moved with the other blocks, so the cached energy is stale.
             energy, gradient = jax.value_and_grad(potential)(position)
@@ -97,6 +93,21 @@ class GibbsChain:
 
     def values(self, program: Program, state: GibbsState) -> Values:
         return state.z | state.params
+
+
+def gibbs_chain(
+    program: Program, num_warmup: int, rotate: bool | None, burn_in: int | None
+) -> GibbsChain:
+    dense = num_warmup // 2 if burn_in is None else burn_in
+    require_count("burn_in", dense, least=0)
+    recipe = prepare(program, Extraction.DRAW, rotate, IndicatorSchedule(dense))
+    if burn_in is not None and not recipe.plan.indicators:
+        raise ValueError("burn_in applies only to a model with spike-and-slab priors.")
+    if dense > num_warmup:
+        raise ValueError(
+            f"burn_in must lie within the {num_warmup} warm-up sweeps, but is {dense}."
+        )
+    return GibbsChain(recipe, program.reading.sites_of_type("sample"), num_warmup)
 
 
 class BlockedGibbs(ProgramKernel):
@@ -122,13 +133,5 @@ class BlockedGibbs(ProgramKernel):
             require_count("burn_in", burn_in, least=0)
         self.rotate, self.burn_in = rotate, burn_in
 
-    def build(self, setup: Setup, num_warmup: int) -> GibbsChain:
-        burn_in = num_warmup // 2 if self.burn_in is None else self.burn_in
-        recipe = prepare(setup, Extraction.DRAW, self.rotate, IndicatorSchedule(burn_in))
-        if self.burn_in is not None and not recipe.plan.indicators:
-            raise ValueError("burn_in applies only to a model with spike-and-slab priors.")
-        if burn_in > num_warmup:
-            raise ValueError(
-                f"burn_in must lie within the {num_warmup} warm-up sweeps, but is {burn_in}."
-            )
-        return GibbsChain(recipe, setup.sites_of_type("sample"), num_warmup)
+    def build(self, program: Program, num_warmup: int) -> GibbsChain:
+        return gibbs_chain(program, num_warmup, self.rotate, self.burn_in)

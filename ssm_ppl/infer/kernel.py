@@ -2,32 +2,49 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from numpyro.infer.mcmc import MCMCKernel
-from numpyro.util import is_prng_key
 
+from ssm_ppl.compat.jax import identify, known_numbers
+from ssm_ppl.compat.numpyro import Kernel, is_one_chain
+from ssm_ppl.handlers.dependence import shape_of
 from ssm_ppl.handlers.marginalize import Marginalized
-from ssm_ppl.infer.start import Setup, set_up
-from ssm_ppl.program.binding import known_numbers
-from ssm_ppl.program.program import Program
+from ssm_ppl.infer.start import at_start
+from ssm_ppl.program.program import Program, bind
 from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.choice import automatic
 from ssm_ppl.validation import FitWarning
 
 
-def fixed_params_message(names: list[str]) -> str:
-    return (
-        f"The param sites {names} stay at their starting values: a sampler does not move them. "
-        'Give them priors with numpyro.sample, or use method="map", "em" or "svi".'
-    )
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class ModelVersion:
+    """Part of a kernel's state. An `MCMC` keeps its compiled loop while a state's type stands."""
+
+    fingerprint: Any
+
+
+def digest_of(function: Callable[[list], Any], arrays: list) -> bytes:
+    return identify(jax.make_jaxpr(function)(list(map(shape_of, arrays)))).digest
+
+
+def warn_of_fixed_params(program: Program) -> None:
+    if names := list(program.reading.sites_of_type("param")):
+        warnings.warn(
+            f"The param sites {names} stay at their starting values: a sampler does not move them. "
+            'Give them priors with numpyro.sample, or use method="map", "em" or "svi".',
+            FitWarning,
+            stacklevel=3,
+        )
 
 
 class MarkovChain(Protocol):
-    """The pure functions of one Markov chain. Being hashable, it can key compiled code."""
+    """The pure functions of one Markov chain."""
 
     def start(self, program: Program, values: Any, key: Array) -> Any: ...
 
@@ -40,14 +57,11 @@ class MarkovChain(Protocol):
         """Diagnostics of the last step, by their names in ArviZ."""
 
 
-class ProgramKernel(MCMCKernel):
+class ProgramKernel(Kernel):
     """A kernel written for one chain, which this class runs under every chain method."""
-
-    sample_field = "z"
 
     def __init__(self, model: Callable) -> None:
         self._model = model
-        self._sample_fn: Any = None  # NumPyro's sign that `init` has run
 
     @property
     def model(self) -> Callable:
@@ -57,7 +71,7 @@ class ProgramKernel(MCMCKernel):
             self._model if is_handled else Marginalized(self._model, automatic, type(self).__name__)
         )
 
-    def build(self, setup: Setup, num_warmup: int) -> MarkovChain:
+    def build(self, program: Program, num_warmup: int) -> MarkovChain:
         raise NotImplementedError
 
     def init(
@@ -69,30 +83,45 @@ class ProgramKernel(MCMCKernel):
         model_kwargs: dict,
     ) -> Any:
         """`init_params` holds values of sites as the model sees them, not unconstrained."""
-        setup = set_up(self._model, model_args, model_kwargs or {}, type(self).__name__)
+        program = at_start(bind(self._model, model_args, model_kwargs, type(self).__name__))
         with known_numbers():
-            chain = self.build(setup, num_warmup)
-        self._sample_fn = chain.step
-        self._program, values = setup.program, setup.start.values()
+            self._chain = self.build(program, num_warmup)
+        self._program, values = program, program.reading.values()
+        self.mark_initialized()
         if unknown := set(init_params or {}) - set(values):
             raise ValueError(
                 f"init_params holds {sorted(unknown)}, but the free sites are {list(values)}."
             )
-        self._fixed = {name: values[name] for name in setup.sites_of_type("param")}
-        if self._fixed:
-            warnings.warn(fixed_params_message(list(self._fixed)), FitWarning, stacklevel=2)
+        warn_of_fixed_params(program)
+        self._fixed = {name: values[name] for name in program.reading.sites_of_type("param")}
 
         def one(key: Array, given: Values) -> Any:
             given = {name: jnp.asarray(value, values[name].dtype) for name, value in given.items()}
-            return chain.start(self._program, values | given, key)
+            return self._chain.start(program, values | given, key)
 
-        return (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, init_params or {})
+        state = (one if is_one_chain(rng_key) else jax.vmap(one))(rng_key, init_params or {})
+        return state._replace(version=self._version())
+
+    def _version(self) -> ModelVersion:
+        """Everything that `sample` and `postprocess_fn` take from this object, but the data."""
+        program = self._program
+
+        def unsurveyed(arrays: list) -> Any:
+            if not arrays:
+                return self._fixed
+            arguments = program.arguments._replace(arrays=arrays).joined()
+            return self._fixed, program.with_arguments(*arguments).constants
+
+        rest = digest_of(unsurveyed, program.arguments.arrays if program.traces_data else [])
+        return ModelVersion((self._chain, program.survey.fingerprint, rest))
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: dict) -> Any:
-        program = self._program.with_arguments(model_args, model_kwargs or {})
-        step = lambda state: self._sample_fn(program, state)  # noqa: E731
-        return (step if is_prng_key(state.rng_key) else jax.vmap(step))(state)
+        self._program.survey.require_unchanged()
+        step = partial(self._chain.step, self._program.with_arguments(model_args, model_kwargs))
+        return (step if is_one_chain(state.rng_key) else jax.vmap(step))(state)
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict) -> Callable[[Values], Values]:
-        program = self._program.with_arguments(model_args, model_kwargs or {})
+        if not self._program.survey.deterministic:
+            return lambda values: values
+        program = self._program.with_arguments(model_args, model_kwargs)
         return lambda values: values | program.deterministic(self._fixed | values)

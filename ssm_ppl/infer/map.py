@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
-from ssm_ppl.infer.target import FlatModel, Frame, ValueAndGradient, equilibrate
+from ssm_ppl.infer.flat_density import FlatDensity, Frame, ValueAndGradient, equilibrate
 
 FIRST_ROUND = 30
 MEMORY = 30
@@ -25,7 +25,7 @@ class Ascent(NamedTuple):
 
 def climb(
     evaluate: ValueAndGradient,
-    flat: FlatModel,
+    flat: FlatDensity,
     max_iter: int,
     tol: float,
     report: Callable[[float], None] | None = None,
@@ -67,7 +67,7 @@ def climb(
         return Ascent(point, scale, history, np.nan, False, interrupted=True)
 
 
-def approach(evaluate: ValueAndGradient, flat: FlatModel) -> Frame:
+def approach(evaluate: ValueAndGradient, flat: FlatDensity) -> Frame:
     """Coordinates centred in the bulk of the posterior, and scaled to its curvature."""
     ascent = climb(evaluate, flat, APPROACH_STEPS, tol=0.1)
     return Frame(ascent.point, ascent.scale, flat.fixed)

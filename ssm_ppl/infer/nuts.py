@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from numpyro.infer.hmc import hmc
-from numpyro.infer.util import ParamInfo
 
-from ssm_ppl.infer.target import Frame, Target
+from ssm_ppl.compat.numpyro import nuts
+from ssm_ppl.infer.flat_density import FlatDensity, Frame
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values
 
@@ -21,32 +20,28 @@ class NUTSState(NamedTuple):
 
 @dataclass(frozen=True)
 class NUTSChain:
-    target: Target
+    density: FlatDensity
     num_warmup: int
     target_accept_prob: float
     max_tree_depth: int
     dense_mass: bool
 
-    def _kernel(
-        self, program: Program, frame: Frame, info: ParamInfo, key: Array
-    ) -> tuple[Any, Any]:
+    def _kernel(self, program: Program, frame: Frame, point: tuple, key: Array) -> tuple[Any, Any]:
         def potential(u: Array) -> Array:
-            return -self.target.log_density(program, frame.fixed, frame.center + frame.scale * u)
+            return -self.density.log_density(program, frame.fixed, frame.center + frame.scale * u)
 
-        init, sample = hmc(potential, algo="NUTS")
-        state = init(
-            info,
+        return nuts(
+            potential,
+            point,
             self.num_warmup,
+            key,
             step_size=0.5,
             dense_mass=self.dense_mass,
             target_accept_prob=self.target_accept_prob,
-            trajectory_length=None,
             max_tree_depth=self.max_tree_depth,
-            rng_key=key,
         )
-        return state, sample
 
-    def start(self, program: Program, values: tuple[Frame, ParamInfo], key: Array) -> NUTSState:
+    def start(self, program: Program, values: tuple[Frame, tuple], key: Array) -> NUTSState:
         """The caller supplies the energy and its gradient, which saves compiling them here."""
         state = self._kernel(program, *values, key)[0]
         # Each use of a key takes 0.3 s to compile. The first step draws its own momentum, and only
@@ -56,13 +51,13 @@ class NUTSChain:
         return NUTSState(values[0], state)
 
     def step(self, program: Program, state: NUTSState) -> NUTSState:
-        info = ParamInfo(state.hmc.z, state.hmc.potential_energy, state.hmc.z_grad)
-        _, sample = self._kernel(program, state.frame, info, jax.random.key(0))
+        point = state.hmc.z, state.hmc.potential_energy, state.hmc.z_grad
+        _, sample = self._kernel(program, state.frame, point, jax.random.key(0))
         return state._replace(hmc=sample(state.hmc))
 
     def values(self, program: Program, state: NUTSState) -> Values:
         center, scale, fixed = state.frame
-        return self.target.read(program, fixed, center + scale * state.hmc.z).values()
+        return self.density.read(program, fixed, center + scale * state.hmc.z).values()
 
     def statistics(self, state: NUTSState) -> Values:
         hmc = state.hmc

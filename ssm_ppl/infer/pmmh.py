@@ -11,8 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from ssm_ppl.handlers import particle_filter
 from ssm_ppl.handlers.marginalize import Marginalized
-from ssm_ppl.infer.kernel import ProgramKernel
-from ssm_ppl.infer.start import Setup
+from ssm_ppl.infer.kernel import ModelVersion, ProgramKernel
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values, require_continuous, unconstrain
 
@@ -28,6 +27,7 @@ class PMMHState(NamedTuple):
     root: Array  # of the proposal's covariance
     i: Array
     rng_key: Array
+    version: ModelVersion | None = None
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,9 @@ class PMMHChain:
             state.params, unravel(position + (state.i > 0) * state.root @ normals)
         )
         density = (
-            reading.log_prior() + reading.log_jacobian + program.log_likelihood(reading, filter_key)
+            reading.log_prior()
+            + reading.log_jacobian()
+            + program.log_likelihood(reading, filter_key)
         )
         chance = jnp.where(
             jnp.isfinite(density), jnp.exp(jnp.minimum(density - state.log_density, 0)), 0
@@ -74,7 +76,7 @@ class PMMHChain:
         root = jnp.where(
             state.i < self.num_warmup, _adapt(state.root, normals, chance, state.i), state.root
         )
-        return PMMHState(z, state.params, density, chance, root, state.i + 1, key)
+        return PMMHState(z, state.params, density, chance, root, state.i + 1, key, state.version)
 
     def statistics(self, state: PMMHState) -> Values:
         return {"acceptance_rate": state.accept_prob, "lp": state.log_density}
@@ -89,6 +91,22 @@ def _adapt(root: Array, normals: Array, chance: Array, step: Array) -> Array:
     direction = normals / jnp.linalg.norm(normals)
     stretch = jnp.sqrt(1 + rate * (chance - TARGET_ACCEPTANCE)) - 1
     return root + stretch * jnp.outer(root @ direction, direction)
+
+
+def under_particle_filter(model: Callable, num_particles: int | None) -> Callable:
+    if not isinstance(model, Marginalized):
+        return particle_filter(model, 200 if num_particles is None else num_particles)
+    if model.name != "particle_filter" or num_particles is not None or model.key is not None:
+        raise ValueError(
+            "ParticleMCMC takes a plain model, or one under particle_filter with no seed. "
+            "Give num_particles to the handler or here, not to both."
+        )
+    return model
+
+
+def pmmh_chain(program: Program, num_warmup: int) -> PMMHChain:
+    require_continuous(program.reading, "ParticleMCMC")
+    return PMMHChain(program.reading.sites_of_type("sample"), num_warmup)
 
 
 class ParticleMCMC(ProgramKernel):
@@ -106,18 +124,10 @@ class ParticleMCMC(ProgramKernel):
     default_fields = ("z", "accept_prob")
 
     def __init__(self, model: Callable, *, num_particles: int | None = None) -> None:
-        if not isinstance(model, Marginalized):
-            model = particle_filter(model, 200 if num_particles is None else num_particles)
-        elif model.name != "particle_filter" or num_particles is not None or model.key is not None:
-            raise ValueError(
-                "ParticleMCMC takes a plain model, or one under particle_filter with no seed. "
-                "Give num_particles in one place."
-            )
-        super().__init__(model)
+        super().__init__(under_particle_filter(model, num_particles))
 
-    def build(self, setup: Setup, num_warmup: int) -> PMMHChain:
-        require_continuous(setup.start, "ParticleMCMC")
-        return PMMHChain(setup.sites_of_type("sample"), num_warmup)
+    def build(self, program: Program, num_warmup: int) -> PMMHChain:
+        return pmmh_chain(program, num_warmup)
 
     def get_diagnostics_str(self, state: PMMHState) -> str:
         return f"log density {state.log_density:.1f}"

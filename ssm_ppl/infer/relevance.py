@@ -10,7 +10,7 @@ from numpyro.distributions import Gamma
 
 from ssm_ppl.filtering.linalg import sum_to
 from ssm_ppl.program.reading import Reading, has_prior
-from ssm_ppl.program.uses import Use
+from ssm_ppl.program.survey import Use
 
 
 class Relevance(NamedTuple):
@@ -40,9 +40,8 @@ def precision_posterior(
     for name in block.weights:
         child = reading.prior(name)
         concentration = concentration + sum_to(child.kept().sum(0), shape) / 2
-        rate = (
-            rate + sum_to(child.scaled_squares(values[name], variances.get(name, 0.0)), shape) / 2
-        )
+        value = values.get(name, reading.trace[name]["value"])  # the model may have fixed it
+        rate = rate + sum_to(child.scaled_squares(value, variances.get(name, 0.0)), shape) / 2
     return concentration, rate
 
 

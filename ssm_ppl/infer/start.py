@@ -1,84 +1,93 @@
 """Starting values: from the data where a site is a matrix of the model, else from its prior."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
-from zlib import crc32
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
-from ssm_ppl.compat.jax import is_concrete
-from ssm_ppl.handlers.path_finder import Message
+from ssm_ppl.compat.jax import is_concrete, known_numbers
+from ssm_ppl.compat.numpyro import Message, left_control_flow
 from ssm_ppl.infer.guess import guess_arguments
 from ssm_ppl.infer.relevance import expected_precisions, find_relevances
-from ssm_ppl.program.binding import bind, known_numbers
+from ssm_ppl.program.chooser import by_leaf, typical_value
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, Values, feasible_value, has_prior, support_of
-from ssm_ppl.program.uses import Use, find_uses
+from ssm_ppl.program.reading import Reading, Values, has_prior, support_of
 from ssm_ppl.solvers.laplace import Laplace
 
-PRIOR_DRAWS = 31
-# A positive site whose log is farther out than this has met the underflow of a vague prior.
-FARTHEST = 100
 
-
-class Setup(NamedTuple):
-    """What every engine begins with."""
-
-    program: Program
-    uses: dict[str, list[Use]]
-    start: Reading
-
-    def sites_of_type(self, kind: str) -> tuple[str, ...]:
-        return tuple(name for name, site in self.start.free_sites().items() if site["type"] == kind)
-
-
-def set_up(
-    model: Callable, args: tuple, kwargs: dict, engine: str, given: Mapping[str, Any] | None = None
-) -> Setup:
-    program, prototype = bind(model, args, kwargs, engine)
-    uses = find_uses(program, prototype)
-    return Setup(program, uses, _starting_reading(program, prototype, uses, given))
-
-
-def _starting_reading(
-    program: Program,
-    prototype: Reading,
-    uses: Mapping[str, list[Use]],
-    given: Mapping[str, Any] | None,
-) -> Reading:
-    """The model read at its starting values, of which the user may give any."""
-    sites, given = prototype.free_sites(), _checked(given or {}, prototype)
-    relevances = tuple(x for x in find_relevances(prototype, uses) if x.site not in given)
+def at_start(program: Program, given: Mapping[str, Any] | None = None) -> Program:
+    """The program read at its starting values, of which the user may give any."""
+    first, uses = program.reading, program.uses
+    sites, given = first.free_sites(), _checked(given or {}, first)
+    relevances = tuple(x for x in find_relevances(first, uses) if x.site not in given)
+    open_sites = {
+        (use.user, use.argument): name
+        for name, site in sites.items()
+        if name not in given and (site["type"] == "sample" or site["kwargs"].get("start_from_data"))
+        for use in uses[name]
+        if use.direct and use.user in {*first.paths, *first.emission_names()}
+    }
     with known_numbers():
-        open_sites = {
-            (use.user, use.argument): name
-            for name, site in sites.items()
-            if name not in given
-            and (site["type"] == "sample" or site["kwargs"].get("start_from_data"))
-            for use in uses[name]
-            if use.direct and (use.user in prototype.paths or _is_emission(prototype, use.user))
-        }
         placeholders = {
-            name: _prior_center(prototype, name)
+            name: _prior_center(first, name)
             for name in (*open_sites.values(), *(x.site for x in relevances))
         }
-        reading = program.read(placeholders | given, fallback=_typical_value)
+        reading = program.read(placeholders | given, fallback=typical_value)
         found = _from_data(reading, open_sites) | {x.site: placeholders[x.site] for x in relevances}
         # Sites that the data did not settle go back to their priors.
-        reading = program.read(found | given, fallback=_typical_value)
+        reading = program.read(found | given, fallback=typical_value)
         values = reading.values() | expected_precisions(relevances, reading)
-        return program.read({name: _as_array(value, sites[name]) for name, value in values.items()})
+        program = program.at({name: _as_array(x, sites[name]) for name, x in values.items()})
+        # A bound that is another site has only now got its value, which a param cannot have known.
+        bounded = {use.user for found in uses.values() for use in found} - given.keys()
+        for name in (x for x in first.sites_of_type("param") if sites[x]["name"] in bounded):
+            program = _moved_inside(program, name)
+        _require_usable(program.reading, values)
+    return program
 
 
-def _prior_center(prototype: Reading, name: str) -> Any:
+def _is_outside(reading: Reading, name: str) -> bool:
+    support, value = support_of(reading.free_sites()[name]), reading.values()[name]
+    if support.is_discrete or not is_concrete(value):
+        return False
+    free = biject_to(support).inv(value)
+    return is_concrete(free) and not np.isfinite(free).all()
+
+
+def _moved_inside(program: Program, name: str) -> Program:
+    if not _is_outside(program.reading, name):
+        return program
+    values, transform = (
+        program.reading.values(),
+        biject_to(support_of(program.reading.free_sites()[name])),
+    )
+    inside = transform(jnp.zeros(transform.inverse_shape(values[name].shape)))
+    return program.at(values | {name: inside})
+
+
+def _require_usable(start: Reading, asked: Values) -> None:
+    for name, site in start.free_sites().items():
+        value = start.values()[name]
+        if _is_outside(start, name):
+            raise ValueError(
+                f'The starting value of "{name}" lies outside its support, {support_of(site)}. '
+                "Change that with init=."
+            )
+        if left_control_flow(site) and is_concrete(value) and np.any(value != asked[name]):
+            raise ValueError(
+                f'NumPyro gives the site "{name}" its values backwards, in a scan with '
+                "reverse=True. Scan forwards over reversed arrays instead."
+            )
+
+
+def _prior_center(first: Reading, name: str) -> Any:
     """The mean of a normal matrix, whose signs the data's guess then follows; else any value."""
-    value = prototype.values()[name]
-    center = prototype.prior(name).loc if has_prior(prototype, name, dist.Normal) else None
+    value = first.values()[name]
+    center = first.prior(name).loc if has_prior(first, name, dist.Normal) else None
     if center is None or np.ndim(value) < 2 or not is_concrete(center):
         return value
     return np.broadcast_to(np.asarray(center, float), np.shape(value))
@@ -88,21 +97,18 @@ def _as_array(value: Any, site: Message) -> Any:
     return jnp.asarray(value, int if support_of(site).is_discrete else float)
 
 
-def _is_emission(reading: Reading, name: str) -> bool:
-    return any(site.name == name for path in reading.paths.values() for site in path.observed)
-
-
-def _checked(given: Mapping[str, Any], prototype: Reading) -> Values:
-    values, sites = prototype.values(), prototype.free_sites()
+def _checked(given: Mapping[str, Any], first: Reading) -> Values:
+    values, sites = first.values(), first.free_sites()
+    given = by_leaf(given, values)
     for name, value in given.items():
         if name not in values:
             raise ValueError(
                 f'There is a starting value for "{name}", but the free sites are {list(values)}.'
             )
-        if jnp.shape(value) != jnp.shape(values[name]):
+        if np.shape(value) != np.shape(values[name]):
             raise ValueError(
                 f'The starting value of "{name}" must have shape {jnp.shape(values[name])}, but '
-                f"has shape {jnp.shape(value)}."
+                f"has shape {np.shape(value)}."
             )
     return {name: _as_array(value, sites[name]) for name, value in given.items()}
 
@@ -124,18 +130,3 @@ def _from_data(reading: Reading, open_sites: Mapping[tuple[str, str], str]) -> V
                 if np.isfinite(guess).all() and np.all(support_of(sites[name])(guess)):
                     found[name] = guess
     return found
-
-
-def _typical_value(site: Message) -> Any:
-    """A rough median of the prior. Being rough, it avoids the saddle that exact zeros would be."""
-    if site["type"] == "param" or site["fn"].support.is_discrete:
-        return feasible_value(site)
-    transform, shape = biject_to(site["fn"].support), (PRIOR_DRAWS, *site["kwargs"]["sample_shape"])
-    try:
-        draws = site["fn"].sample(jax.random.key(crc32(site["name"].encode()) % 2**31), shape)
-    except NotImplementedError:
-        return feasible_value(site)
-    median = jnp.median(transform.inv(draws), axis=0)
-    support = getattr(site["fn"].support, "base_constraint", site["fn"].support)
-    underflowed = (support is constraints.positive) & (jnp.abs(median) > FARTHEST)
-    return transform(jnp.where(jnp.isfinite(median) & ~underflowed, median, 0))

@@ -15,8 +15,9 @@ from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import Trace_ELBO, init_to_value
 
+from ssm_ppl.compat.numpyro import own_handlers
+from ssm_ppl.infer.flat_density import FlatDensity, Frame
 from ssm_ppl.infer.progress import progress_bar
-from ssm_ppl.infer.target import Frame, Target
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values, support_of
 
@@ -35,7 +36,7 @@ class Variational(NamedTuple):
 class Approximation:
     """A guide over the first `size` coordinates. The others, of `param` sites, are points."""
 
-    target: Target
+    density: FlatDensity
     size: int
     guide_class: type
 
@@ -47,7 +48,7 @@ class Approximation:
 
     def _guide(self) -> tuple[Any, dict[str, Any]]:
         """The guide and its `param` sites. They need only the shape of the model."""
-        with jax.ensure_compile_time_eval():
+        with own_handlers(), jax.ensure_compile_time_eval():
             guide = self.guide_class(
                 self._latent, init_loc_fn=init_to_value(values={"u": jnp.zeros(self.size)})
             )
@@ -71,7 +72,7 @@ class Approximation:
     ) -> Array:
         def model() -> None:
             vector = self._vector(frame, self._latent(), params[1])
-            numpyro.factor("density", self.target.log_density(program, frame.fixed, vector))
+            numpyro.factor("density", self.density.log_density(program, frame.fixed, vector))
 
         loss = Trace_ELBO().loss(key, {}, model, self._bound_guide(params[0]))
         return jnp.log(frame.scale[: self.size]).sum() - loss
@@ -82,7 +83,7 @@ class Approximation:
         latent = handlers.trace(handlers.seed(self._bound_guide(params[0]), key)).get_trace()["u"][
             "value"
         ]
-        return self.target.read(
+        return self.density.read(
             program, frame.fixed, self._vector(frame, latent, params[1])
         ).values()
 
@@ -90,7 +91,6 @@ class Approximation:
 _ADAM = optax.scale_by_adam()
 
 
-@partial(jax.jit, static_argnums=0)
 def _run_block(
     q: Approximation,
     program: Program,
@@ -116,7 +116,6 @@ def _run_block(
     return jax.lax.fori_loop(0, count, step, (state, jnp.zeros(BLOCK)))
 
 
-@partial(jax.jit, static_argnums=0)
 def _draw(q: Approximation, program: Program, frame: Frame, params: Any, keys: Array) -> Values:
     return jax.vmap(partial(q.draw, program, frame, params))(keys)
 
@@ -136,14 +135,16 @@ def run_svi(
     """A draw at which the model has no density takes no step, and stands as NaN in the history."""
     params = q.start(len(frame.center) - q.size)
     state, blocks = (params, _ADAM.init(params)), list[np.ndarray]()
+    run_block = program.compile(partial(_run_block, q), frame, state, 1.0, BLOCK, key)
     halvings, interrupted = 0, False
     with progress_bar(max_iter, "SVI", show) as bar:
         try:
             while halvings < HALVINGS and (count := min(BLOCK, max_iter - BLOCK * len(blocks))) > 0:
-                rate = learning_rate / 2**halvings
-                state, history = _run_block(
-                    q, program, frame, state, rate, count, jax.random.fold_in(key, len(blocks) + 1)
+                rate, block_key = (
+                    learning_rate / 2**halvings,
+                    jax.random.fold_in(key, len(blocks) + 1),
                 )
+                state, history = run_block(frame, state, rate, count, block_key)
                 blocks.append(np.asarray(history)[:count])
                 halvings += (
                     len(blocks) > 1 and count == BLOCK and _is_level(blocks[-2], blocks[-1], tol)
@@ -151,9 +152,8 @@ def run_svi(
                 bar.update(count)
         except KeyboardInterrupt:
             interrupted = True
-    draws = _draw(
-        q, program, frame, state[0], jax.random.split(jax.random.fold_in(key, 0), num_samples)
-    )
+    last = frame, state[0], jax.random.split(jax.random.fold_in(key, 0), num_samples)
+    draws = program.compile(partial(_draw, q), *last)(*last)
     return Variational(draws, np.concatenate([[], *blocks]), halvings == HALVINGS, interrupted)
 
 

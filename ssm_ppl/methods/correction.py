@@ -34,7 +34,7 @@ def _log_weight(
         )
 
         gap = exact.log_likelihood() - exact.log_det.sum(-1) - exact.guide.moments().log_normalizer
-        total += (scale_of(reading.finder.path_sites[name]) * gap).sum()
+        total += (scale_of(reading.hidden[name]) * gap).sum()
     return total
 
 
@@ -46,8 +46,8 @@ def correct(
     raw = stack(
         over_draws(_log_weight, (paths, num_particles), program, draws, seed=seed), len(draws)
     )
-    log_weights, k = arviz.pareto_smooth(raw) if np.isfinite(raw).all() else (raw, np.inf)
-    size = float(1 / np.exp(2 * log_weights).sum()) if np.isfinite(k) or k < 0 else 0.0
+    log_weights, k = arviz.pareto_smooth(raw)
+    size = float(1 / np.exp(2 * log_weights).sum()) if np.isfinite(raw).all() else 0.0
     reliable = bool(k <= LARGEST_K and size >= LEAST_EFFECTIVE_SHARE * len(draws))
     record = Correction(log_weights.reshape(draws.shape), size, k, reliable, draws.values)
     if not reliable:
@@ -65,7 +65,15 @@ def correct(
         [np.searchsorted(total, total[-1] * x) for total, x in zip(totals, positions, strict=True)]
     )
     chains = np.arange(draws.shape[0])[:, None]
-    resampled = Draws(
-        {name: value[chains, chosen] for name, value in draws.values.items()}, draws.shape
+    statistics = outcome.statistics | {"log_weight": record.log_weights}
+    values, statistics = (
+        {name: x[chains, chosen] for name, x in group.items()}
+        for group in (draws.values, statistics)
     )
-    return replace(outcome, draws=resampled, correction=record)
+    return replace(
+        outcome,
+        draws=Draws(values, draws.shape),
+        statistics=statistics,
+        correction=record,
+        num_divergences=int(outcome.statistics["diverging"].sum()),
+    )

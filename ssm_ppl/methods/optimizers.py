@@ -10,14 +10,15 @@ from numpyro.infer.autoguide import AutoGuide, AutoMultivariateNormal, AutoNorma
 
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.infer.em_run import EMOptions, EMResult, EMRun
+from ssm_ppl.infer.flat_density import flatten_model
 from ssm_ppl.infer.map import approach, climb
 from ssm_ppl.infer.mstep.estimate import Extraction
 from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.infer.relevance import expected_precisions, find_relevances
 from ssm_ppl.infer.svi import Approximation, run_svi
-from ssm_ppl.infer.target import flatten_model
-from ssm_ppl.methods.outcome import Outcome
-from ssm_ppl.methods.runs import Run
+from ssm_ppl.methods.outcome import Outcome, Settings
+from ssm_ppl.methods.start_checks import checked_density, fixed_outcome, require_gradients
+from ssm_ppl.program.program import Program
 from ssm_ppl.validation import require_count, require_positive
 
 # The default guide has a full covariance for up to this many coordinates.
@@ -38,33 +39,31 @@ def _unfinished(label: str, count: int, interrupted: bool = False) -> str:
     )
 
 
-def _one_chain(run: Run, values: Any, count: int) -> Draws:
+def _one_chain(program: Program, values: Any, count: int) -> Draws:
     return Draws(
-        {name: np.asarray(values[name])[None] for name in run.setup.start.values()}, (1, count)
+        {name: np.asarray(values[name])[None] for name in program.reading.values()}, (1, count)
     )
 
 
-def map_(run: Run, *, max_iter: int = 10_000, tol: float = 1e-5) -> Outcome:
+def map_(
+    program: Program, settings: Settings, *, max_iter: int = 10_000, tol: float = 1e-5
+) -> Outcome:
     _check_limits(max_iter, tol)
-    setup = run.setup
-    relevances = find_relevances(setup.start, setup.uses)
-    if not (
-        names := tuple(
-            name for name in setup.start.values() if name not in {x.site for x in relevances}
-        )
-    ):
-        return run.fixed_outcome()
-    run.require_gradients("map")
-    flat = flatten_model(setup.start, names, jacobian=False, collapsed=relevances)
-    evaluate = run.density(flat)
-    with progress_bar(max_iter, "L-BFGS", run.progress) as bar:
+    relevances = find_relevances(program.reading, program.uses)
+    collapsed = {x.site for x in relevances}
+    if not (names := tuple(name for name in program.reading.values() if name not in collapsed)):
+        return fixed_outcome(program, settings.key, relevances)
+    require_gradients(program, "map")
+    flat = flatten_model(program.reading, names, jacobian=False, collapsed=relevances)
+    evaluate = checked_density(program, flat)
+    with progress_bar(max_iter, "L-BFGS", settings.progress) as bar:
 
         def report(value: float) -> None:
             bar.set_postfix_str(f"objective {value:.6g}", refresh=False)
             bar.update()
 
         ascent = climb(evaluate, flat, max_iter, tol, report)
-    reading = flat.target.read(setup.program, flat.fixed, ascent.point)
+    reading = flat.read(program, flat.fixed, ascent.point)
     count = len(ascent.history) - 1
     problems: tuple[str, ...]
     if ascent.converged:
@@ -82,7 +81,8 @@ def map_(run: Run, *, max_iter: int = 10_000, tol: float = 1e-5) -> Outcome:
 
 
 def svi(
-    run: Run,
+    program: Program,
+    settings: Settings,
     *,
     max_iter: int = 20_000,
     tol: float = SVI_TOL,
@@ -98,35 +98,36 @@ def svi(
             "guide must be a class from numpyro.infer.autoguide, such as AutoNormal, but is "
             f"{guide!r}."
         )
-    sampled, points = run.setup.sites_of_type("sample"), run.setup.sites_of_type("param")
+    sampled, points = (
+        program.reading.sites_of_type("sample"),
+        program.reading.sites_of_type("param"),
+    )
     if not sampled:
         if guide is not None or (tol, learning_rate, num_samples) != (SVI_TOL, SVI_RATE, SVI_DRAWS):
             raise ValueError(
                 "With no sample sites SVI is maximum likelihood, and takes only max_iter. Use "
                 'method="map".'
             )
-        return map_(run, max_iter=max_iter)
-    run.require_gradients("svi")
-    flat = flatten_model(run.setup.start, sampled + points, jacobian=True)
-    frame = approach(run.density(flat), flat)
-    size = sum(prod(shape) for name, shape in flat.target.shapes if name in sampled)
+        return map_(program, settings, max_iter=max_iter)
+    require_gradients(program, "svi")
+    flat = flatten_model(program.reading, sampled + points, jacobian=True)
+    frame = approach(checked_density(program, flat), flat)
+    size = sum(prod(shape) for name, shape in flat.shapes if name in sampled)
     if guide is not None and guide.__name__ in ("AutoDelta", "AutoLaplaceApproximation"):
         raise ValueError(
             f'{guide.__name__} seeks a mode, not the ELBO. Use method="map", or NumPyro\'s SVI on '
             "the handled model."
         )
     q = Approximation(
-        flat.target,
-        size,
-        guide or (AutoMultivariateNormal if size <= MOST_CORRELATED else AutoNormal),
+        flat, size, guide or (AutoMultivariateNormal if size <= MOST_CORRELATED else AutoNormal)
     )
-    settings = {
+    options = {
         "max_iter": max_iter,
         "tol": tol,
         "learning_rate": learning_rate,
         "num_samples": num_samples,
     }
-    result = run_svi(q, run.setup.program, frame, run.key, show=run.progress, **settings)  # type: ignore[arg-type]
+    result = run_svi(q, program, frame, settings.key, show=settings.progress, **options)  # type: ignore[arg-type]
     problems = (
         [] if result.converged else [_unfinished("SVI", len(result.history), result.interrupted)]
     )
@@ -137,17 +138,19 @@ def svi(
             "ssm.priors.stable_transition."
         )
     return Outcome(
-        _one_chain(run, result.draws, num_samples),
+        _one_chain(program, result.draws, num_samples),
         objective=result.history,
         problems=tuple(problems),
     )
 
 
-def _expectation_maximization(run: Run, engine: EMRun, max_iter: int) -> tuple[EMResult, Outcome]:
-    result = engine.climb(engine.start(run.key), max_iter, run.progress)
+def _expectation_maximization(
+    settings: Settings, engine: EMRun, max_iter: int
+) -> tuple[EMResult, Outcome]:
+    result = engine.climb(engine.start(settings.key), max_iter, settings.progress)
     unfinished = _unfinished(engine.recipe.how.value, len(result.objective))
     problems = () if result.converged else (result.message or unfinished,)
-    params = {name: result.params[name] for name in run.setup.start.values()}
+    params = {name: result.params[name] for name in engine.program.reading.values()}
     inclusion = jax.device_get(result.state.estimate.inclusion)
     return result, Outcome.of_point(
         params, result.objective, inclusion=inclusion, problems=problems
@@ -155,7 +158,8 @@ def _expectation_maximization(run: Run, engine: EMRun, max_iter: int) -> tuple[E
 
 
 def em(
-    run: Run,
+    program: Program,
+    settings: Settings,
     *,
     max_iter: int = 2000,
     tol: float = 1e-7,
@@ -164,14 +168,15 @@ def em(
     num_indicator_draws: int | None = None,
 ) -> Outcome:
     _check_limits(max_iter, tol)
-    if not run.setup.start.values():
-        return run.fixed_outcome()
-    engine = EMRun(run.setup, Extraction.MODE, EMOptions(tol, rotate, burn_in, num_indicator_draws))
-    return _expectation_maximization(run, engine, max_iter)[1]
+    if not program.reading.values():
+        return fixed_outcome(program, settings.key)
+    engine = EMRun(program, Extraction.MODE, EMOptions(tol, rotate, burn_in, num_indicator_draws))
+    return _expectation_maximization(settings, engine, max_iter)[1]
 
 
 def vbem(
-    run: Run,
+    program: Program,
+    settings: Settings,
     *,
     max_iter: int = 2000,
     tol: float = 1e-7,
@@ -182,11 +187,11 @@ def vbem(
 ) -> Outcome:
     _check_limits(max_iter, tol)
     require_count("num_samples", num_samples)
-    if not run.setup.start.values():
-        return run.fixed_outcome()
+    if not program.reading.values():
+        return fixed_outcome(program, settings.key)
     engine = EMRun(
-        run.setup, Extraction.MOMENTS, EMOptions(tol, rotate, burn_in, num_indicator_draws)
+        program, Extraction.MOMENTS, EMOptions(tol, rotate, burn_in, num_indicator_draws)
     )
-    result, outcome = _expectation_maximization(run, engine, max_iter)
-    draws = engine.draw(jax.random.fold_in(run.key, max_iter + 2), result.state, num_samples)
-    return replace(outcome, draws=_one_chain(run, draws, num_samples))
+    result, outcome = _expectation_maximization(settings, engine, max_iter)
+    draws = engine.draw(jax.random.fold_in(settings.key, max_iter + 2), result.state, num_samples)
+    return replace(outcome, draws=_one_chain(program, draws, num_samples))

@@ -1,12 +1,23 @@
-"""What an engine hands to a `Fit`."""
+"""What every method is given besides its program and options, and what it hands back."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.program.reading import Values
+
+
+class Settings(NamedTuple):
+    seed: int
+    progress: bool = False
+    mesh: Any = None
+
+    @property
+    def key(self) -> jax.Array:
+        return jax.random.key(self.seed)
 
 
 class Correction(NamedTuple):
@@ -28,6 +39,7 @@ class Outcome:
     inclusion: Values = field(default_factory=dict)  # an optimiser's, by indicator site
     correction: Correction | None = None
     problems: tuple[str, ...] = ()  # the checks that the run failed
+    num_divergences: int | None = None  # of the whole run, if the draws were since resampled
 
     @classmethod
     def of_point(cls, values: Values, objective: list | np.ndarray, **rest: Any) -> "Outcome":

@@ -1,25 +1,29 @@
 """The sampling methods of `fit`. The keyword arguments of each are its options."""
 
-import warnings
 from typing import Any
 
 import numpy as np
-from numpyro.infer.util import ParamInfo
 
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.resources import require_memory
 from ssm_ppl.infer.chains import run_chains
-from ssm_ppl.infer.gibbs import BlockedGibbs
-from ssm_ppl.infer.kernel import MarkovChain, fixed_params_message
+from ssm_ppl.infer.flat_density import Frame, flatten_model
+from ssm_ppl.infer.gibbs import gibbs_chain
+from ssm_ppl.infer.kernel import MarkovChain, warn_of_fixed_params
 from ssm_ppl.infer.map import approach
 from ssm_ppl.infer.nuts import NUTSChain
-from ssm_ppl.infer.pmmh import ParticleMCMC
-from ssm_ppl.infer.target import Frame, flatten_model
+from ssm_ppl.infer.pmmh import pmmh_chain
 from ssm_ppl.methods.correction import correct as importance_correct
-from ssm_ppl.methods.outcome import Outcome
-from ssm_ppl.methods.runs import Run
+from ssm_ppl.methods.outcome import Outcome, Settings
+from ssm_ppl.methods.start_checks import (
+    checked_density,
+    explain_bad_start,
+    fixed_outcome,
+    require_gradients,
+)
+from ssm_ppl.program.program import Program
 from ssm_ppl.solvers.laplace import Laplace
-from ssm_ppl.validation import FitWarning, require_count, require_probability
+from ssm_ppl.validation import require_count, require_probability
 
 # Chains start up to this many conditional standard deviations from there.
 DISPERSION = 2.0
@@ -29,7 +33,7 @@ CORRECTION_PARTICLES = 20
 
 
 def _lengths(
-    run: Run, num_warmup: int, num_samples: int, num_chains: int, thinning: int
+    program: Program, num_warmup: int, num_samples: int, num_chains: int, thinning: int
 ) -> tuple[int, int, int]:
     require_count("num_warmup", num_warmup, least=0)
     for name, value in {
@@ -38,22 +42,33 @@ def _lengths(
         "thinning": thinning,
     }.items():
         require_count(name, value)
-    size = sum(np.size(value) for value in run.setup.start.values().values())
+    size = sum(np.size(value) for value in program.reading.values().values())
     require_memory(
         3 * size * num_chains * num_samples, "These draws", "Lower num_samples, and raise thinning."
     )
-    if fixed := run.setup.sites_of_type("param"):
-        warnings.warn(fixed_params_message(list(fixed)), FitWarning, stacklevel=2)
+    warn_of_fixed_params(program)
     return num_warmup, num_samples, thinning
 
 
 def _sample(
-    run: Run, chain: MarkovChain, starts: list[Any], lengths: tuple[int, int, int], label: str
+    program: Program,
+    settings: Settings,
+    chain: MarkovChain,
+    starts: list[Any],
+    lengths: tuple[int, int, int],
+    label: str,
 ) -> Outcome:
     values, statistics = run_chains(
-        chain, run.setup.program, starts, run.key, lengths, label, run.progress, not run.sharded
+        chain,
+        program,
+        starts,
+        settings.key,
+        lengths,
+        label,
+        settings.progress,
+        settings.mesh is None,
     )
-    ordered = {name: values[name] for name in run.setup.start.values()}
+    ordered = {name: values[name] for name in program.reading.values()}
     if broken := [name for name, value in ordered.items() if not np.isfinite(value).all()]:
         raise FloatingPointError(
             f"{label} drew values of {broken} that are not finite. Look for a prior that is too "
@@ -71,7 +86,8 @@ def _sample(
 
 
 def nuts(
-    run: Run,
+    program: Program,
+    settings: Settings,
     *,
     num_warmup: int = 500,
     num_samples: int = 1000,
@@ -83,10 +99,11 @@ def nuts(
     correct: bool | None = None,
     num_particles: int | None = None,
 ) -> Outcome:
-    lengths = _lengths(run, num_warmup, num_samples, num_chains, thinning)
+    lengths = _lengths(program, num_warmup, num_samples, num_chains, thinning)
     require_count("max_tree_depth", max_tree_depth)
     require_probability("target_accept_prob", target_accept_prob)
-    approximate = tuple(name for name, solver in run.solvers().items() if solver is Laplace)
+    paths = program.reading.paths.values()
+    approximate = tuple(path.name for path in paths if program.solver_class(path) is Laplace)
     if (not approximate and correct is not None) or (
         num_particles is not None and (not approximate or correct is False)
     ):
@@ -96,30 +113,33 @@ def nuts(
         )
     num_particles = CORRECTION_PARTICLES if num_particles is None else num_particles
     require_count("num_particles", num_particles)
-    if not (names := run.setup.sites_of_type("sample")):
-        return run.fixed_outcome()
-    run.require_gradients("nuts")
-    flat = flatten_model(run.setup.start, names, jacobian=True)
-    evaluate = run.density(flat)
+    if not (names := program.reading.sites_of_type("sample")):
+        return fixed_outcome(program, settings.key)
+    require_gradients(program, "nuts")
+    flat = flatten_model(program.reading, names, jacobian=True)
+    evaluate = checked_density(program, flat)
     center, scale, _ = frame = approach(evaluate, flat)
-    rng = np.random.default_rng(run.seed)
+    rng = np.random.default_rng(settings.seed)
 
-    def dispersed() -> tuple[Frame, ParamInfo]:
+    def dispersed() -> tuple[Frame, tuple]:
         u = rng.uniform(-DISPERSION, DISPERSION, len(center))
         while not np.isfinite((found := evaluate(center + scale * u))[0] + found[1].sum()):
             u = u / 2
-        return frame, ParamInfo(u, np.float64(-found[0]), -found[1] * scale)
+        return frame, (u, np.float64(-found[0]), -found[1] * scale)
 
     dense = len(center) <= MOST_DENSE if dense_mass is None else dense_mass
-    chain = NUTSChain(flat.target, num_warmup, target_accept_prob, max_tree_depth, dense)
-    outcome = _sample(run, chain, [dispersed() for _ in range(num_chains)], lengths, "NUTS")
+    chain = NUTSChain(flat, num_warmup, target_accept_prob, max_tree_depth, dense)
+    outcome = _sample(
+        program, settings, chain, [dispersed() for _ in range(num_chains)], lengths, "NUTS"
+    )
     if not approximate or correct is False:
         return outcome
-    return importance_correct(outcome, run.setup.program, approximate, num_particles, run.seed)
+    return importance_correct(outcome, program, approximate, num_particles, settings.seed)
 
 
 def gibbs(
-    run: Run,
+    program: Program,
+    settings: Settings,
     *,
     num_warmup: int = 500,
     num_samples: int = 1000,
@@ -128,26 +148,31 @@ def gibbs(
     rotate: bool | None = None,
     burn_in: int | None = None,
 ) -> Outcome:
-    lengths = _lengths(run, num_warmup, num_samples, num_chains, thinning)
-    if not run.setup.sites_of_type("sample"):
-        return run.fixed_outcome()
-    chain = BlockedGibbs(run.model, rotate=rotate, burn_in=burn_in).build(run.setup, num_warmup)
-    return _sample(run, chain, [run.setup.start.values()] * num_chains, lengths, "Gibbs")
+    lengths = _lengths(program, num_warmup, num_samples, num_chains, thinning)
+    if not program.reading.sites_of_type("sample"):
+        return fixed_outcome(program, settings.key)
+    chain = gibbs_chain(program, num_warmup, rotate, burn_in)
+    return _sample(
+        program, settings, chain, [program.reading.values()] * num_chains, lengths, "Gibbs"
+    )
 
 
 def pmmh(
-    run: Run,
+    program: Program,
+    settings: Settings,
     *,
     num_warmup: int = 2000,
     num_samples: int = 4000,
     num_chains: int = 4,
     thinning: int = 1,
 ) -> Outcome:
-    lengths = _lengths(run, num_warmup, num_samples, num_chains, thinning)
-    chain = ParticleMCMC(run.model).build(run.setup, num_warmup)
-    if not run.setup.sites_of_type("sample"):
-        return run.fixed_outcome()
-    outcome = _sample(run, chain, [run.setup.start.values()] * num_chains, lengths, "PMMH")
+    lengths = _lengths(program, num_warmup, num_samples, num_chains, thinning)
+    chain = pmmh_chain(program, num_warmup)
+    if not program.reading.sites_of_type("sample"):
+        return fixed_outcome(program, settings.key)
+    outcome = _sample(
+        program, settings, chain, [program.reading.values()] * num_chains, lengths, "PMMH"
+    )
     if not np.isfinite(outcome.statistics["lp"]).all():
-        raise ValueError(run.explain_bad_start())
+        raise ValueError(explain_bad_start(program))
     return outcome

@@ -11,9 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from ssm_ppl.data.dataset import Data
 from ssm_ppl.data.panels import Panel
-from ssm_ppl.infer.start import Setup
-from ssm_ppl.program.binding import bind
-from ssm_ppl.program.program import Program
+from ssm_ppl.program.program import Program, bind
 
 
 def automatic_axes(mesh: Mesh) -> Mesh:
@@ -21,8 +19,8 @@ def automatic_axes(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 
-def distribute(model: Callable, data: Data, setup: Setup, mesh: Any) -> tuple[Setup, Program]:
-    """The set-up on every process's trials, and the program of this process's own.
+def distribute(model: Callable, data: Data, local: Program, mesh: Any) -> tuple[Program, Program]:
+    """The program on every process's trials, and that on this process's own.
 
     Each process passes only its own trials. Constants come from all of the data, and starting
     values from that of the first process.
@@ -31,7 +29,7 @@ def distribute(model: Callable, data: Data, setup: Setup, mesh: Any) -> tuple[Se
         raise TypeError(f"mesh must be a jax.sharding.Mesh, but is a {type(mesh).__name__}.")
     if any(panel.time_axis != 1 for panel in data.observed.values()):
         raise ValueError("A mesh splits trials, so y must have shape (trial, time, channel).")
-    if not setup.program.code.traces_data:
+    if not local.traces_data:
         raise ValueError(
             "A mesh needs a model that looks at its data with jax.numpy only, not NumPy."
         )
@@ -43,36 +41,28 @@ def distribute(model: Callable, data: Data, setup: Setup, mesh: Any) -> tuple[Se
         )
     mesh = automatic_axes(mesh)
 
-    def shard(panel: Panel) -> Panel:
+    def shard(panel: Panel, values: np.ndarray) -> Any:
         sharding = NamedSharding(mesh, PartitionSpec(*[mesh.axis_names][: panel.time_axis]))
-        return panel._replace(values=jax.make_array_from_process_local_data(sharding, panel.values))
+        return jax.make_array_from_process_local_data(sharding, values)
 
+    if mesh.is_multi_process:
+        multihost_utils.assert_equal(
+            np.array(data.first.values.shape), "Every process must hold data of one shape. "
+        )
+    # Arrays come in the order of the model's arguments, whose dicts JAX sorts by name.
+    panels = [x[name] for x in (data.observed, data.covariates) for name in sorted(x)]
+    arrays = list(map(shard, panels, local.arguments.arrays))
+    shared = local.with_inputs((arrays, local.constants))
     if not mesh.is_multi_process:
-        arguments = _map_panels(shard, data).arguments
-        return setup._replace(
-            program=replace(setup.program, arrays=jax.tree.leaves(arguments))
-        ), setup.program
-
-    multihost_utils.assert_equal(
-        np.array(data.first.values.shape), "Every process must hold data of one shape. "
-    )
-    program, prototype = bind(model, *_map_panels(shard, data).arguments, "fit")
-    for name, value in prototype.values().items():
-        if np.shape(value) != np.shape(setup.start.values()[name]):
+        return shared, local
+    start = local.reading.values()
+    program = bind(model, *shared.arguments.joined(), "fit", tentative=start)
+    for name, value in program.reading.values().items():
+        if np.shape(value) != np.shape(start[name]):
             raise ValueError(
                 f'The site "{name}" has an entry for each trial, which several processes cannot '
                 "share."
             )
-    program = replace(program, constants=jax.tree.map(np.asarray, program.constants))
-    values = multihost_utils.broadcast_one_to_all(setup.start.values())
-    local = replace(setup.program, constants=program.constants)
-    return Setup(program, setup.uses, program.read(values)), local
-
-
-def _map_panels(function: Callable[[Panel], Panel], data: Data) -> Data:
-    return Data(
-        *(
-            {name: function(x) for name, x in panels.items()}
-            for panels in (data.observed, data.covariates)
-        )
-    )
+    constants = jax.tree.map(np.asarray, program.constants)
+    program = replace(program, constants=constants).at(multihost_utils.broadcast_one_to_all(start))
+    return program, replace(local, constants=constants).at(program.reading.values())

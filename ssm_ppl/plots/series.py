@@ -20,13 +20,13 @@ from ssm_ppl.validation import require_probability
 
 
 def _data(fit: Fit, site: str | None) -> xr.DataArray:
-    labelled = fit._labelled
-    observed = labelled.emission(site)[1]
-    return labelled.dataset({"data": (labelled.dims(observed.name, ()), observed.value)})["data"]
+    model = fit.record.model
+    observed = model.emission(site)[1]
+    return model.dataset({"data": (model.dims(observed.name, ()), observed.value)})["data"]
 
 
 def _time_label(fit: Fit) -> str:
-    time = fit._labelled.data.first.time
+    time = fit.record.model.data.first.time
     return "step" if time is None else literal(time.name or "time")
 
 
@@ -47,7 +47,7 @@ def states(
     moments, ax = one_trial(moments, dims, trial), axes_or_new(ax)
     x = times(moments, time)
     if data:
-        observed = _data(fit, fit._labelled.path(site).observed[0].name)
+        observed = _data(fit, fit.record.model.path(site).observed[0].name)
         lines = ax.plot(x, one_trial(observed, dims, trial), ".", color=DATA_COLOR, markersize=4)
         lines[0].set_label("data")
     count = moments.sizes[axis]

@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-from numpyro.primitives import Messenger, apply_stack
+from numpyro.primitives import Messenger
+
+from ssm_ppl.compat.numpyro import send
 
 SITE_TYPE = "data_constant"
 
@@ -27,7 +29,7 @@ def from_data(name: str, compute: Callable[[], Any]) -> Any:
         "kwargs": {},
         "value": None,
     }
-    return apply_stack({**message, "cond_indep_stack": []})["value"]
+    return send({**message, "cond_indep_stack": []})
 
 
 class KeepConstants(Messenger):

@@ -1,123 +1,207 @@
-"""A model bound to its arguments, as a pytree that compiled engines can reuse across data sets."""
+"""A model bound to its arguments: what every engine and every analysis works on."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from numpyro import handlers
 
-from ssm_ppl.compat.jax import is_concrete
-from ssm_ppl.handlers.path_finder import Message, Trace, replay
-from ssm_ppl.program.reading import Chooser, Reading, Values, read_model, scale_of
+from ssm_ppl.compat.jax import is_concrete, known_numbers
+from ssm_ppl.compat.numpyro import Message, Trace, own_handlers
+from ssm_ppl.distributions.emissions import Emission
+from ssm_ppl.handlers.marginalize import Marginalized
+from ssm_ppl.handlers.path_finder import PathFinder, require_dynamics, unwrap
+from ssm_ppl.priors.constants import KeepConstants
+from ssm_ppl.program.arguments import Arguments
+from ssm_ppl.program.chooser import Chooser, feasible_value, typical_value, with_leaves
+from ssm_ppl.program.reading import Reading, Values, is_free, scale_of
+from ssm_ppl.program.staging import stage
+from ssm_ppl.program.survey import Survey, Use
 from ssm_ppl.solvers.base import Solver, SolverFactory
-from ssm_ppl.solvers.path import Gaps
+from ssm_ppl.solvers.choice import automatic, solver_class
+from ssm_ppl.solvers.path import Gaps, Path
+
+_UNKNOWN: Any = None
 
 
-@dataclass(frozen=True)
-class Code:
-    """What a compiled engine depends on. Equal `identity` means that it can be reused."""
-
-    identity: Any
-    gaps: tuple[tuple[str, Gaps], ...]
-    model: Callable = field(compare=False)
-    solver: SolverFactory = field(compare=False)
-    rebuild: Callable[[list[Any]], tuple[tuple, dict]] = field(compare=False)
-    traces_data: bool = True
-    path_dependent: tuple[str, ...] = ()  # deterministic sites
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Program:
-    arrays: list[Any]
-    constants: Values
-    code: Code = field(metadata={"static": True})
+    """Made by `bind`."""
+
+    model: Callable  # with no handler
+    solver: SolverFactory
+    arguments: Arguments
+    constants: Values  # of `from_data`
+    declared: Values = field(default_factory=dict)  # by the `param` sites
+    gaps: Mapping[str, Gaps] = field(default_factory=dict)
+    traces_data: bool = True  # otherwise the model reads it with NumPy, and it is compiled in
+    reading: Reading = _UNKNOWN  # at an engine's starting values, or at a fit's first draw
+    survey: Survey = _UNKNOWN
 
     @property
-    def arguments(self) -> tuple[tuple, dict]:
-        return self.code.rebuild(self.arrays)
+    def uses(self) -> dict[str, list[Use]]:
+        return self.survey.uses
 
-    def with_arguments(self, args: tuple, kwargs: dict) -> "Program":
-        """The same program on arguments that may be traced, and whose gaps may lie anywhere."""
-        arrays, rebuild, _ = split_arrays((args, kwargs))
-        # Whatever is not traced was compiled in, and cannot change.
-        fixed = rebuild(
-            self.arrays if self.code.traces_data and len(arrays) == len(self.arrays) else arrays
+    @property
+    def inputs(self) -> Any:
+        """What compiled code takes as arguments, so that it serves other data too."""
+        return (self.arguments.arrays, self.constants) if self.traces_data else None
+
+    def with_inputs(self, inputs: Any) -> "Program":
+        if inputs is None:
+            return self
+        return replace(
+            self, arguments=self.arguments._replace(arrays=inputs[0]), constants=inputs[1]
         )
-        pairs = zip(*map(jax.tree.leaves, (fixed, self.arguments)), strict=False)
-        layouts = set(map(jax.tree.structure, (fixed, self.arguments)))
-        if len(layouts) > 1 or not all(
-            new is old or (is_concrete(new) and _same(new, old)) for new, old in pairs
-        ):
+
+    def compile(self, function: Callable, *examples: Any) -> Callable:
+        """`function(program, *args)`, as a compiled function of arguments like the examples.
+
+        It runs the model as it is now, on this program's `inputs` unless it is given others.
+        """
+        self.survey.require_unchanged()
+        with known_numbers():
+            inputs = self.inputs and ([jnp.asarray(x) for x in self.inputs[0]], self.constants)
+        staged = stage(lambda x, *args: function(self.with_inputs(x), *args), inputs, *examples)
+        return lambda *args, inputs=inputs: staged(inputs, *args)
+
+    def at(self, values: Mapping[str, Any]) -> "Program":
+        """The program with its `reading` at these values, and the gaps that its data has there."""
+        with known_numbers():
+            reading = replace(self, gaps={}).read(values)
+        gaps = {name: path.known_gaps() or "any" for name, path in reading.paths.items()}
+        paths = {name: replace(path, gaps=gaps[name]) for name, path in reading.paths.items()}
+        return replace(self, gaps=gaps, reading=replace(reading, paths=paths))
+
+    def with_arguments(self, args: tuple, kwargs: dict | None) -> "Program":
+        """The same program on arguments that may be traced, and whose gaps may lie anywhere."""
+        new = Arguments.of(args, kwargs)
+        same_arrays = new.has_arrays_of(self.arguments)
+        if not (new.has_rest_of(self.arguments) and (same_arrays or self.traces_data)):
             raise ValueError(
                 "The model's arguments differ from those given to init, in a part that is no array "
                 "or that the model reads with NumPy. Call init again."
             )
-        if not self.code.traces_data:
+        if same_arrays:
             return self
-        if all(new is old for new, old in zip(arrays, self.arrays, strict=True)):
-            return self
-        gaps: Any = tuple((name, "any") for name, _ in self.code.gaps)
-        return replace(self, arrays=arrays, code=replace(self.code, gaps=gaps))
+        other = replace(self, arguments=new, gaps=dict.fromkeys(self.gaps, "any"))
+        if not self.constants:
+            return other
+        try:
+            reading = replace(other, constants={}).read(self.reading.values())
+        except Exception:
+            if all(map(is_concrete, new.arrays)):
+                raise
+            return other  # `from_data` reads the data with NumPy, and cannot follow traced data
+        return replace(other, constants=reading.constants())
 
     def read(
         self,
         values: Mapping[str, Any],
-        unconstrained: Mapping[str, Any] | None = None,
+        unconstrained: Values | None = None,
         fallback: Callable[[Message], Any] | None = None,
     ) -> Reading:
-        args, kwargs = self.arguments
-        chooser = Chooser(values, unconstrained or {}, fallback)
-        run = partial(self.code.model, *args, **kwargs)
-        return read_model(run, chooser, self.constants, dict(self.code.gaps))
+        return self.read_with(Chooser(values, unconstrained or {}, fallback, {}, {**self.declared}))
 
-    def replay(self, reading: Reading, paths: Mapping[str, Any]) -> Trace:
-        """Every site of the model, at the values of a reading and the given paths."""
-        return replay(self.code.model, {**reading.finder.values, **paths}, *self.arguments)[1]
+    def read_with(self, chooser: Chooser) -> Reading:
+        finder = PathFinder(gaps=self.gaps)
+        trace = self._run(chooser, finder)
+        hidden = {site["name"]: site for site in finder.held_back} | finder.path_sites
+        return Reading(trace, finder.finish(), hidden, dict(chooser.unconstrained))
+
+    def trace(self, values: Mapping[str, Any]) -> Trace:
+        """Every site of the model, given values of the free sites and of the paths."""
+        return self._run(Chooser(values, declared={**self.declared}), handlers.Messenger())
+
+    def _run(self, chooser: Chooser, innermost: Any) -> Trace:
+        args, kwargs = self.arguments.joined()
+        with (
+            own_handlers(),
+            handlers.trace() as trace,
+            handlers.seed(rng_seed=0),
+            handlers.substitute(substitute_fn=chooser),
+            KeepConstants(None, self.constants),
+            innermost,
+        ):
+            self.model(*args, **kwargs)
+        return trace
 
     def deterministic(self, values: Mapping[str, Any]) -> Values:
         """The deterministic sites that do not depend on a path."""
         reading = self.read(values)
-        sites = [site for site in reading.trace.values() if site["type"] == "deterministic"]
-        sites += [x for x in reading.finder.held_back if x["name"] not in self.code.path_dependent]
-        return {site["name"]: site["value"] for site in sites}
+        sites = reading.trace | reading.hidden
+        return {name: sites[name]["value"] for name in self.survey.deterministic}
+
+    def solver_class(self, path: Path) -> type[Solver]:
+        return solver_class(self.solver, path)
 
     def solvers(self, reading: Reading, key: Array | None = None) -> dict[str, Solver]:
-        keys = [
-            None if key is None else jax.random.fold_in(key, i) for i in range(len(reading.paths))
-        ]
         return {
-            name: self.code.solver(path, k)
-            for (name, path), k in zip(reading.paths.items(), keys, strict=True)
+            name: self.solver(path, None if key is None else jax.random.fold_in(key, i))
+            for i, (name, path) in enumerate(reading.paths.items())
         }
 
     def log_likelihood(self, reading: Reading, key: Array | None = None) -> Array:
+        """Of the paths' emissions, each under its `scale`."""
         terms = (
-            jnp.sum(scale_of(reading.finder.path_sites[name]) * solver.log_likelihood())
+            jnp.sum(scale_of(reading.hidden[name]) * solver.log_likelihood())
             for name, solver in self.solvers(reading, key).items()
         )
         return sum(terms, start=jnp.zeros(()))
 
 
-def _same(left: Any, right: Any) -> bool:
-    return np.array_equal(left, right, equal_nan=np.asarray(left).dtype.kind == "f")
+def bind(
+    model: Callable,
+    args: tuple,
+    kwargs: dict | None,
+    engine: str,
+    constants: Values | None = None,
+    tentative: Mapping[str, Any] | None = None,
+) -> Program:
+    """Check the model on its arguments, and survey it. `Program.at` then settles its values.
+
+    The first reading takes the `tentative` values wherever their shapes are right.
+    """
+    plain, solver = model, automatic
+    if isinstance(model, Marginalized):
+        plain, solver = model.model, model.solver
+    program = Program(plain, solver, Arguments.of(args, kwargs), constants or {})
+    chooser = Chooser({}, {}, feasible_value, with_leaves(tentative or {}))
+    with known_numbers():
+        try:
+            reading = program.read_with(chooser)
+        except ValueError:
+            reading = None
+        # Zeros cost nothing to find, but a model may refuse them, as a variance for instance.
+        reading = reading or program.read_with(replace(chooser, fallback=typical_value))
+    _require_paths_and_data(reading, engine)
+    for path in reading.paths.values():
+        program.solver_class(path)
+    declared = {name: reading.trace[name]["value"] for name in chooser.declared}
+    program = replace(program, constants=reading.constants(), declared=declared, reading=reading)
+    try:
+        return _surveyed(program, engine)
+    except Exception:
+        # The model has just run on this data: either it cannot take it traced, or it fails again.
+        program = replace(program, traces_data=False)
+    return _surveyed(program, engine)
 
 
-def split_arrays(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any], Any]:
-    """The arrays in a pytree, a function that puts others in their places, and the layout."""
-    leaves, structure = jax.tree.flatten(tree)
-    is_array = [isinstance(leaf, Array | np.ndarray) for leaf in leaves]
-    others = [None if array else leaf for leaf, array in zip(leaves, is_array, strict=True)]
+def _surveyed(program: Program, engine: str) -> Program:
+    def run(values: Values, inputs: Any) -> Trace:
+        return program.with_inputs(inputs).trace(values)
 
-    def rebuild(arrays: list[Any]) -> Any:
-        supply = iter(arrays)
-        pairs = zip(others, is_array, strict=True)
-        return jax.tree.unflatten(
-            structure, [next(supply) if array else leaf for leaf, array in pairs]
-        )
+    return replace(program, survey=Survey(run, program.inputs, program.reading, engine))
 
-    return [leaf for leaf, array in zip(leaves, is_array, strict=True) if array], rebuild, structure
+
+def _require_paths_and_data(reading: Reading, engine: str) -> None:
+    sites = {name: x for name, x in reading.trace.items() if x["type"] == "sample"}
+    require_dynamics([*sites.values(), *reading.hidden.values()], engine)
+    for name, site in sites.items():
+        if is_free(site) and isinstance(unwrap(site["fn"])[0], Emission):
+            raise ValueError(
+                f'{engine} found no data at the emission "{name}". Give that site obs=.'
+            )

@@ -1,19 +1,18 @@
 """The groups of a fit's ArviZ container."""
 
 import warnings
-from collections.abc import Mapping
 
-import jax
 import numpy as np
 import xarray as xr
 from jax import Array
 
 from ssm_ppl.analysis import comparison
-from ssm_ppl.analysis.draws import Basis, Draws, over_draws, stack
+from ssm_ppl.analysis.draws import over_draws, stack
 from ssm_ppl.analysis.labels import LabelledModel, file_safe
 from ssm_ppl.methods.outcome import Outcome
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values
+from ssm_ppl.results.record import Record
 from ssm_ppl.validation import FitWarning
 
 
@@ -21,16 +20,22 @@ def _deterministic(program: Program, values: Values, key: Array, _: None) -> Val
     return program.deterministic(values)
 
 
-def posterior_group(
-    model: LabelledModel, shown: Draws, raw: Draws, bases: Mapping[str, Basis]
-) -> xr.Dataset:
+def all_groups(record: Record, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+    if "sample_stats" not in record.groups:
+        record.groups.update(draw_groups(record.model, record.outcome))
+    groups = {"posterior": posterior, **data_groups(record.model), **record.groups}
+    return {name: group for name, group in groups.items() if group.data_vars}
+
+
+def posterior_group(record: Record) -> xr.Dataset:
     """The free sites and the deterministic ones, and fixed covariances that alignment moved."""
+    model, shown, raw = record.model, record.shown, record.draws
     values = dict(shown.values)
-    if jax.eval_shape(Program.deterministic, model.program, raw.at(0)):
+    if model.program.survey.deterministic:
         derived = stack(over_draws(_deterministic, (), model.program, shown), len(shown))
         values |= {name: x.reshape(*shown.shape, *x.shape[1:]) for name, x in derived.items()}
     group = model.site_dataset(values)
-    for name, basis in bases.items():
+    for name, basis in record.bases.items():
         own = model.path(name).dynamics
         sites = model.direct_sites(name)
         state = model.dims(name, ())[-1]
@@ -65,6 +70,8 @@ def data_groups(model: LabelledModel) -> dict[str, xr.Dataset]:
         )
         for name, (path, site) in model.emissions.items()
     }
+    for name, site in model.reading.other_data().items():
+        observed[name] = model.dims(name, np.shape(site["value"])), np.asarray(site["value"])
     known = {}
     leading = model.dims(next(iter(model.reading.paths)), ())[:-1]
     for name, panel in model.data.covariates.items():
@@ -93,12 +100,14 @@ def draw_groups(model: LabelledModel, outcome: Outcome) -> dict[str, xr.Dataset]
         statistics["lp"] = np.add(*comparison.log_densities(model, draws)).reshape(draws.shape)
     attributes = {}
     if record := outcome.correction:
-        statistics["log_weight"] = record.log_weights
+        statistics.setdefault("log_weight", record.log_weights)
         attributes = {
             "pareto_k": record.pareto_k,
             "effective_size": record.effective_size,
             "corrected": int(record.applied),
         }
+    if outcome.num_divergences is not None:
+        attributes["num_divergences"] = outcome.num_divergences
     stats = model.dataset({name: (("chain", "draw"), value) for name, value in statistics.items()})
     terms = comparison.leave_one_out(model, draws)
     if isinstance(terms, str):

@@ -1,6 +1,8 @@
 """`Fit`: the result of every method, behind one interface."""
 
+import warnings
 from collections.abc import Mapping
+from functools import cached_property
 from os import PathLike
 from typing import Any
 
@@ -15,10 +17,20 @@ from ssm_ppl.analysis.forecast import forecast
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.predictive import predictive_groups
 from ssm_ppl.analysis.resources import in_float64
+from ssm_ppl.compat import arviz
+from ssm_ppl.data.dataset import read_data
 from ssm_ppl.distributions.flow import inner_emission
-from ssm_ppl.results import display, saving
-from ssm_ppl.results.fitted import FittedModel
-from ssm_ppl.validation import require_choice, require_count, require_positive, require_probability
+from ssm_ppl.methods.dispatch import run_method
+from ssm_ppl.methods.outcome import Correction, Settings
+from ssm_ppl.results import display, export, saving, views
+from ssm_ppl.results.record import Record
+from ssm_ppl.validation import (
+    FitWarning,
+    require_choice,
+    require_count,
+    require_positive,
+    require_probability,
+)
 
 Covariates = Mapping[str, Any] | None
 
@@ -26,13 +38,92 @@ Covariates = Mapping[str, Any] | None
 SHARE_DRAWS = 100
 
 
-class Fit(FittedModel):
+class Fit:
     """A fitted model, made by `ssm.fit` or `ssm.load`.
 
     Methods that take `y` use the training data if it is None. New data is matched to the training
     columns by name and needs its own `covariates`; it never changes the parameters. `site` picks
     among several paths or emissions.
     """
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self._model, self._draws = record.model, record.draws
+
+    @property
+    def method(self) -> str:
+        return self.record.method
+
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        """Each free site's value: the optimum, or the posterior mean."""
+        return self.record.params
+
+    @property
+    def objective(self) -> np.ndarray | None:
+        """An optimiser's history, in which higher is better. None for a sampler."""
+        return self.record.outcome.objective
+
+    @property
+    @in_float64
+    def problems(self) -> tuple[str, ...]:
+        """The checks that the run failed, each with its remedy."""
+        return self.record.problems
+
+    @property
+    def converged(self) -> bool:
+        """Whether the run passed all of its checks."""
+        return not self.problems
+
+    @property
+    def correction(self) -> Correction | None:
+        """The importance correction that follows NUTS on a Laplace marginal."""
+        return self.record.outcome.correction
+
+    @cached_property
+    @in_float64
+    def posterior(self) -> xr.Dataset:
+        """The labelled draws of `idata.posterior`, without the work of the other groups."""
+        return export.posterior_group(self.record)
+
+    @cached_property
+    @in_float64
+    def idata(self) -> Any:
+        """ArviZ's own container. Its `log_likelihood` holds leave-one-step-out terms."""
+        return arviz.container(export.all_groups(self.record, self.posterior))
+
+    @property
+    def raw(self) -> "Fit":
+        """This fit with its draws as the engine gave them, not aligned."""
+        return Fit(views.with_bases(self.record, {})) if self.record.bases else self
+
+    @in_float64
+    def align(
+        self,
+        method: str | None = None,
+        *,
+        form: str | None = None,
+        reference: "Fit | Mapping[str, Any] | None" = None,
+        site: str | None = None,
+    ) -> "Fit":
+        """This fit with every draw in one basis of the state. No draw's likelihood changes.
+
+        Args:
+            method: "procrustes" rotates, "permutation" only flips and reorders, and "varimax"
+                rotates towards simple loadings. By default the first that the model allows.
+            form: "identity_noise" for Q = I, "unit_noise_variance" for diag(Q) = 1, or
+                "orthonormal_loadings".
+            reference: Another fit to the same channels, or values of the sites such as
+                `ssm.simulate` returns, whose basis this fit takes.
+            site: The path, if the model has several.
+        """
+        if not isinstance(reference, Fit | Mapping | None):
+            raise TypeError(
+                "reference must be a Fit or a dict of the sites' values, but is a "
+                f"{type(reference).__name__}."
+            )
+        target = reference.record if isinstance(reference, Fit) else reference
+        return Fit(views.aligned(self.record, site, method, form, target))
 
     @in_float64
     def states(
@@ -41,17 +132,28 @@ class Fit(FittedModel):
         *,
         covariates: Covariates = None,
         filtered: bool = False,
+        one_step: bool = False,
         cov: bool = False,
+        lag_cov: bool = False,
         site: str | None = None,
     ) -> xr.Dataset:
         """The `mean` and `sd` of the states, parameter uncertainty included.
 
-        `filtered` conditions each step on the data up to it only, and `cov` adds covariances. A
-        particle filter adds its `effective_size` at each step.
+        `filtered` conditions each step on the data up to it only, and `one_step` on the data before
+        it. `cov` adds covariances. `lag_cov` adds Cov(z[t], z[t-1]) given all of the data, which is
+        zero at the first step. A particle filter adds its `effective_size` at each step.
         """
-        labelled = self._bind(y, covariates)
+        if lag_cov and (filtered or one_step):
+            raise ValueError("lag_cov is given all of the data. Leave filtered and one_step off.")
+        model = self._bind(y, covariates)
         return estimates.states(
-            labelled, self._draws, self._bases, labelled.path(site), _when(filtered), cov
+            model,
+            self._draws,
+            self.record.bases,
+            model.path(site),
+            _when(filtered, one_step),
+            cov,
+            lag_cov,
         )
 
     @in_float64
@@ -61,12 +163,16 @@ class Fit(FittedModel):
         *,
         covariates: Covariates = None,
         filtered: bool = False,
+        one_step: bool = False,
         cov: bool = False,
         site: str | None = None,
     ) -> xr.Dataset:
-        """The `mean` and `sd` of a fresh observation of every cell, given the `states`."""
+        """The `mean` and `sd` of a fresh observation of every cell, given the `states`.
+
+        With `one_step`, this is the forecast of each step from the data before it.
+        """
         return estimates.predictions(
-            self._bind(y, covariates), self._draws, site, _when(filtered), cov
+            self._bind(y, covariates), self._draws, site, _when(filtered, one_step), cov
         )
 
     @in_float64
@@ -89,7 +195,7 @@ class Fit(FittedModel):
         """Joint draws of a path, or of a deterministic `site` that depends on one."""
         require_count("num_draws", num_draws)
         return estimates.path_draws(
-            self._bind(y, covariates), self._draws, self._bases, site, num_draws, seed
+            self._bind(y, covariates), self._draws, self.record.bases, site, num_draws, seed
         )
 
     @in_float64
@@ -108,17 +214,27 @@ class Fit(FittedModel):
         """
         require_count("num_steps", num_steps)
         require_count("num_draws", num_draws)
-        return forecast(
-            self._labelled, self._rebind, self._draws, num_steps, covariates, site, num_draws, seed
-        )
+        return forecast(self._model, self._draws, num_steps, covariates, site, num_draws, seed)
 
     @in_float64
     def score(self, y: Any, *, covariates: Covariates = None) -> float:
         """The joint log predictive density of new sequences, each from its own start.
 
-        It is exact under `kalman`, and otherwise as approximate as the handler.
+        It covers every site with `obs=`, with no `scale`. It is exact under `kalman`, and otherwise
+        as approximate as the handler.
         """
         return comparison.score(self._bind(y, covariates), self._draws)
+
+    @in_float64
+    def step_log_likelihood(
+        self, y: Any = None, *, covariates: Covariates = None, site: str | None = None
+    ) -> xr.DataArray:
+        """log p(y[t] | earlier steps, parameters) for each draw, over all of a path's emissions.
+
+        A point estimate is one draw. A step with no data has zero.
+        """
+        model = self._bind(y, covariates)
+        return comparison.step_log_likelihood(model, self._draws, model.path(site))
 
     @in_float64
     def leave_future_out(
@@ -138,10 +254,16 @@ class Fit(FittedModel):
             )
 
         def refit(step: int) -> tuple[LabelledModel, Draws]:
-            earlier = self._refit(self._labelled.data.until(step))
-            return earlier._rebind(self._labelled.data), earlier._draws
+            own, data = self.record, self._model.data
+            self._model.program.survey.require_unchanged()
+            given = own.method, Settings(own.seed), own.options, own.last_values()
+            model, outcome = run_method(self._model.function, data.until(step), *given)
+            earlier = Record(model, own.method, own.seed, own.options, outcome)
+            for problem in views.aligned_by_default(earlier, everywhere=True).problems:
+                warnings.warn(f"In a refit: {problem}", FitWarning, stacklevel=2)
+            return model.on(data, outcome.draws.at(0)), outcome.draws
 
-        return comparison.leave_future_out(refit, self._labelled, min_steps, horizon, largest_k)
+        return comparison.leave_future_out(refit, self._model, min_steps, horizon, largest_k)
 
     @in_float64
     def sample_posterior_predictive(
@@ -157,7 +279,7 @@ class Fit(FittedModel):
             require_count("num_draws", num_draws)
         return self._add_groups(
             posterior_predictive=predictive_groups(
-                self._labelled, self._draws, num_draws, new_states, seed
+                self._model, self._draws, num_draws, new_states, seed
             )[0]
         )
 
@@ -165,15 +287,13 @@ class Fit(FittedModel):
     def sample_prior_predictive(self, num_draws: int = 500, *, seed: int = 0) -> Any:
         """Add the groups `prior` and `prior_predictive` to `idata`, and return that."""
         require_count("num_draws", num_draws)
-        sites = self._labelled.reading.free_sites()
+        sites = self._model.reading.free_sites()
         points = {
             name: x[:1, :1]
             for name, x in self._draws.values.items()
             if sites[name]["type"] == "param"
         }
-        data, drawn = predictive_groups(
-            self._labelled, Draws(points, (1, 1)), num_draws, True, seed
-        )
+        data, drawn = predictive_groups(self._model, Draws(points, (1, 1)), num_draws, True, seed)
         return self._add_groups(prior=drawn, prior_predictive=data)
 
     @in_float64
@@ -182,7 +302,7 @@ class Fit(FittedModel):
 
         The Dataset holds `real`, `imag`, `modulus`, and `time_constant` and `period` in steps.
         """
-        return invariants.eigenvalues(self._labelled, self._draws, self._labelled.path(site))
+        return invariants.eigenvalues(self._model, self._draws, self._model.path(site))
 
     @in_float64
     def factors(self, threshold: float = 0.02, *, site: str | None = None) -> pd.DataFrame:
@@ -192,20 +312,20 @@ class Fit(FittedModel):
         predictors'.
         """
         require_positive("threshold", threshold, allow_zero=True)
-        path = self._labelled.path(site)
+        path = self._model.path(site)
         indices = self._draws.spread(min(len(self._draws), SHARE_DRAWS))
         for own in (path.dynamics, *(inner_emission(x.emission) for x in path.observed)):
             invariants.require_linear("Shares of variance", own, "loadings")
-        geometry = measure(self._labelled, self._draws, path, indices)
-        if basis := self._basis_of(path):
+        geometry = measure(self._model, self._draws, path, indices)
+        if basis := views.basis_of(self.record, path):
             geometry = geometry.moved(basis.at(indices))
         return invariants.factor_table(geometry, path, threshold)
 
     @in_float64
     def loadings(self, *, site: str | None = None) -> xr.DataArray:
         """An emission's mean loadings, from draws in one basis, whatever sites they are made of."""
-        basis = self._basis_of(self._labelled.emission(site)[0])
-        return invariants.mean_loadings(self._labelled, self._draws, basis, site)
+        basis = views.basis_of(self.record, self._model.emission(site)[0])
+        return invariants.mean_loadings(self._model, self._draws, basis, site)
 
     @in_float64
     def impulse_response(
@@ -220,14 +340,16 @@ class Fit(FittedModel):
         require_count("num_steps", num_steps)
         require_choice("to", to, ("state", "input"))
         require_probability("prob", prob)
-        basis = self._basis_of(self._labelled.emission(site)[0]) if to == "state" else None
+        basis = (
+            views.basis_of(self.record, self._model.emission(site)[0]) if to == "state" else None
+        )
         return invariants.impulse_response(
-            self._labelled, self._draws, basis, site, num_steps, to, prob
+            self._model, self._draws, basis, site, num_steps, to, prob
         )
 
     def inclusion_probabilities(self) -> xr.Dataset:
         """For each weight with a spike-and-slab prior, the probability that it is not zero."""
-        uses = self._labelled.uses.items()
+        uses = self._model.program.uses.items()
         owners = {
             name: use.user for name, found in uses for use in found if use.argument == "included"
         }
@@ -236,29 +358,50 @@ class Fit(FittedModel):
                 "The model has no spike-and-slab prior. Use sparse=True, or "
                 "ssm.priors.spike_and_slab."
             )
-        self._warn_if_unreadable()
-        averages = {name: np.asarray(x)[None, None] for name, x in self._outcome.inclusion.items()}
-        shares = self._in_basis(averages) or self._shown
+        views.basis_of(self.record)
+        averages = {
+            name: np.asarray(x)[None, None] for name, x in self.record.outcome.inclusion.items()
+        }
+        shares = self.record.in_basis(averages) or self.record.shown.values
         found = {owner: shares[name].mean((0, 1)) for name, owner in owners.items()}
-        return self._labelled.dataset(
-            {name: (self._labelled.dims(name, x.shape), x) for name, x in found.items()}
+        return self._model.dataset(
+            {name: (self._model.dims(name, x.shape), x) for name, x in found.items()}
         )
 
     def summary(self, **options: Any) -> pd.DataFrame:
         """ArviZ's table, which takes the `options`. Only Markov chains get R-hat and ESS."""
-        return display.summary_table(self.posterior, self._is_sampled, options)
+        return display.summary_table(self.posterior, self.record.is_sampled, options)
 
     @in_float64
     def save(self, path: str | PathLike) -> None:
         """Write one NetCDF file for `ssm.load` and ArviZ. A failure leaves any old file whole."""
-        saving.save(self, path)
+        saving.save(self.record, self.posterior, path)
 
+    @in_float64
     def __repr__(self) -> str:
-        return display.as_text(self)
+        return display.as_text(self.record)
 
+    @in_float64
     def _repr_html_(self) -> str:
-        return display.as_html(self)
+        return display.as_html(self.record)
+
+    def _bind(self, y: Any, covariates: Covariates) -> LabelledModel:
+        if y is not None:
+            data = read_data(y, covariates, like=self._model.data)
+            return self._model.on(data, self._draws.at(0))
+        if covariates is not None:
+            raise ValueError(
+                "covariates belong to new data. Pass y too, or neither for the training data."
+            )
+        return self._model
+
+    def _add_groups(self, **groups: xr.Dataset) -> Any:
+        self.record.groups.update(groups)
+        vars(self).pop("idata", None)
+        return self.idata
 
 
-def _when(filtered: bool) -> str:
-    return "filtered" if filtered else "smoothed"
+def _when(filtered: bool, one_step: bool) -> str:
+    if filtered and one_step:
+        raise ValueError("filtered includes each step's own data, and one_step does not. Set one.")
+    return "predicted" if one_step else "filtered" if filtered else "smoothed"

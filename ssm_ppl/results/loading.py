@@ -2,18 +2,16 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from numpyro.infer import autoguide
 
 from ssm_ppl import handlers
 from ssm_ppl.analysis.draws import Basis, Draws
-from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.labels import LabelledModel, file_safe
 from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.data.dataset import Data
 from ssm_ppl.data.panels import Panel
@@ -21,14 +19,15 @@ from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.methods.outcome import Correction, Outcome
 from ssm_ppl.results.encoding import decode
 from ssm_ppl.results.fit import Fit
-from ssm_ppl.results.pipeline import fit_data
-from ssm_ppl.results.saving import FORMAT_VERSION, GROUP, describe_handler, digest, signature
+from ssm_ppl.results.record import Record
+from ssm_ppl.results.saving import FORMAT_VERSION, GROUP, describe_handler, digest
+from ssm_ppl.results.signature import differing_site
 
 
 @in_float64
 def load(path: str | PathLike, model: Callable) -> Fit:
     """The fit in a file. A file holds no code, so `model` must be the function that was fitted."""
-    saved = _read(Path(path).expanduser())
+    saved = _read(file := Path(path).expanduser())
     model = _under_saved_handler(model, saved["handler"])
     data = Data(
         *(
@@ -39,37 +38,44 @@ def load(path: str | PathLike, model: Callable) -> Fit:
     draws = Draws(saved["draws"], saved["shape"])
     wrong = f"The fit in {path} was made with another model"
     try:
-        labelled = LabelledModel.create(
-            model, data, saved["constants"], {k: x.shape[2:] for k, x in draws.values.items()}
-        )
+        labelled = LabelledModel.create(model, data, saved["constants"], draws.at(0))
     except (TypeError, ValueError) as error:
         sites = {name: x.shape[2:] for name, x in draws.values.items()}
         raise ValueError(
             f"{wrong}, whose sites are {sites}. Pass that model, with the same options."
         ) from error
-    found = signature(labelled, draws.at(0))
-    for name in sorted(found.keys() | saved["signature"].keys()):
-        now, then = (x.get(name, np.zeros(0)) for x in (found, saved["signature"]))
-        # Loose enough for constants that the model made in float32 in one run, and not in another.
-        if now.shape != then.shape or np.any(np.abs(now - then) > 1e-5 * then[:, :1]):
-            raise ValueError(
-                f'{wrong}: the site "{name}" differs. Pass that model, with the same options.'
-            )
+    if "details" not in saved:
+        saved = _from_format_1(saved, file, labelled)
+    if name := differing_site(labelled, draws.at(0), saved):
+        raise ValueError(
+            f'{wrong}: the site "{name}" differs. Pass that model, with the same options.'
+        )
     correction = saved["correction"] and Correction(**saved["correction"])
-    parts = (saved[name] for name in ("params", "objective", "statistics", "inclusion"))
-    outcome = Outcome(draws, *parts)
-    outcome = replace(outcome, correction=correction, problems=saved["problems"])
+    parts = ("params", "objective", "statistics", "inclusion", "problems", "num_divergences")
+    outcome = Outcome(draws, correction=correction, **{name: saved[name] for name in parts})
     options = {
         k: getattr(autoguide, x, x) if k == "guide" and x else x
         for k, x in saved["options"].items()
     }
     bases = {name: Basis(**x) for name, x in saved["bases"].items()}
-    fit = Fit(model, labelled, saved["method"], saved["seed"], options, outcome, fit_data, bases)
-    fit._groups = {
+    groups = {
         name: xr.Dataset(x["variables"], _unnamed(x["coords"]), x["attrs"])
         for name, x in saved["groups"].items()
     }
-    return fit
+    return Fit(Record(labelled, saved["method"], saved["seed"], options, outcome, bases, groups))
+
+
+def _from_format_1(saved: dict[str, Any], file: Path, model: LabelledModel) -> dict[str, Any]:
+    """It has no details, but ArviZ's group holds the data as the model saw it at the start."""
+    moving = {use.user for x in model.program.uses.values() for use in x if use.argument == "data"}
+    with xr.open_datatree(file, engine="h5netcdf", decode_times=False) as tree:
+        seen = tree["observed_data"].data_vars if "observed_data" in tree.children else {}
+        details = {
+            f"{name}: data": seen[file_safe(name)].to_numpy()
+            for name in model.emissions.keys() - moving
+            if file_safe(name) in seen
+        }
+    return saved | {"details": details, "num_divergences": None}
 
 
 def _unnamed(coords: dict[str, Any]) -> dict[str, Any]:

@@ -1,35 +1,19 @@
 """`fit`: one call from data to a result."""
 
-import inspect
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from typing import Any
 
-import jax
-
-from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.resources import in_float64
-from ssm_ppl.data.dataset import Data, read_data
-from ssm_ppl.handlers import particle_filter
+from ssm_ppl.data.dataset import read_data
 from ssm_ppl.handlers.marginalize import Marginalized
-from ssm_ppl.infer.start import set_up
-from ssm_ppl.methods import optimizers, samplers
-from ssm_ppl.methods.checks import warn_of_hazards
-from ssm_ppl.methods.runs import Run
-from ssm_ppl.methods.sharding import automatic_axes, distribute
+from ssm_ppl.infer.pmmh import under_particle_filter
+from ssm_ppl.methods.dispatch import METHODS, require_options, run_method
+from ssm_ppl.methods.outcome import Settings
+from ssm_ppl.results import views
 from ssm_ppl.results.fit import Fit
+from ssm_ppl.results.record import Record
 from ssm_ppl.validation import FitWarning, require_choice, require_count
-
-METHODS: dict[str, Callable] = {
-    "nuts": samplers.nuts,
-    "gibbs": samplers.gibbs,
-    "pmmh": samplers.pmmh,
-    "svi": optimizers.svi,
-    "map": optimizers.map_,
-    "em": optimizers.em,
-    "vbem": optimizers.vbem,
-}
 
 
 @in_float64
@@ -72,73 +56,30 @@ def fit(
     require_choice("align", align, (None, True, False))
     if not callable(model):
         raise TypeError(f"fit takes a model function first, but got a {type(model).__name__}.")
-    model = _handled(model, handler, method, options)
-    known = list(inspect.signature(METHODS[method]).parameters)[1:] + ["num_particles"] * (
-        method == "pmmh"
-    )
-    if unknown := [name for name in options if name not in known]:
-        raise TypeError(
-            f'method="{method}" has no option {unknown[0]!r}. It takes {", ".join(known)}.'
-        )
-    result = fit_data(model, read_data(y, covariates), method, seed, progress, options, init, mesh)
-    result = result._aligned_by_default() if align is None else result.align() if align else result
-    for problem in result.problems:
-        warnings.warn(problem, FitWarning, stacklevel=3)
-    return result
-
-
-def fit_data(
-    model: Callable,
-    data: Data,
-    method: str,
-    seed: int,
-    progress: bool,
-    options: dict[str, Any],
-    init: Any = None,
-    mesh: Any = None,
-) -> Fit:
-    args, kwargs = data.arguments
+    require_options(method, options)
+    model = model if handler is None else _under_handler(model, handler)
+    if method == "pmmh":
+        model = under_particle_filter(model, options.pop("num_particles", None))
+    start = init.record.last_values() if isinstance(init, Fit) else init
+    data, settings = read_data(y, covariates), Settings(seed, progress, mesh)
+    labelled, outcome = run_method(model, data, method, settings, options, start)
+    record = Record(labelled, method, seed, options, outcome)
     try:
-        inspect.signature(model).bind(*args, **kwargs)
-    except TypeError as error:
+        if align is not False:
+            record = views.aligned(record, None) if align else views.aligned_by_default(record)
+    except ValueError as error:
+        if align:
+            raise
+        warnings.warn(f"The draws are left as they came. {error}", FitWarning, stacklevel=3)
+    for problem in record.problems:
+        warnings.warn(problem, FitWarning, stacklevel=3)
+    return Fit(record)
+
+
+def _under_handler(model: Callable, handler: Callable) -> Callable:
+    if not callable(handler) or not isinstance(handled := handler(model), Marginalized):
         raise TypeError(
-            f"fit calls model(y, **covariates) with the covariates {list(kwargs)}, but the model "
-            f"is {getattr(model, '__name__', 'model')}{inspect.signature(model)}: {error}."
-        ) from None
-    setup = set_up(
-        model, args, kwargs, "fit", init._last_values() if isinstance(init, Fit) else init
-    )
-    warn_of_hazards(setup.start)
-    local = setup.program
-    if mesh is not None:
-        setup, local = distribute(model, data, setup, mesh)
-    with nullcontext() if mesh is None else jax.set_mesh(automatic_axes(mesh)):
-        outcome = METHODS[method](
-            Run(model, setup, seed, progress, sharded=mesh is not None), **options
+            "handler must be a function from ssm.handlers, such as ssm.handlers.laplace or "
+            f"functools.partial(ssm.handlers.gaussian_filter, rule='cubature'), but is {handler!r}."
         )
-    labelled = LabelledModel(
-        data, local, setup.start if mesh is None else local.read(setup.start.values())
-    )
-    labelled.uses = setup.uses
-    return Fit(model, labelled, method, seed, options, outcome, fit_data)
-
-
-def _handled(
-    model: Callable, handler: Callable | None, method: str, options: dict[str, Any]
-) -> Callable:
-    """The model under its handler, if one is chosen. For PMMH this uses up `num_particles`."""
-    if handler is not None:
-        model = handler(model) if callable(handler) else None
-        if not isinstance(model, Marginalized):
-            raise TypeError(
-                "handler must be a function from ssm.handlers, such as ssm.handlers.laplace or "
-                "functools.partial(ssm.handlers.gaussian_filter, rule='cubature'), but is "
-                f"{handler!r}."
-            )
-    if method != "pmmh":
-        return model
-    if not isinstance(model, Marginalized):
-        return particle_filter(model, options.pop("num_particles", 200))
-    if "num_particles" in options:
-        raise ValueError("Give num_particles to the handler or to fit, not to both.")
-    return model
+    return handled

@@ -10,32 +10,29 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ssm_ppl.analysis.labels import LabelledModel
-from ssm_ppl.distributions import FlowEmission
-from ssm_ppl.distributions.emissions import GaussianNoiseEmission
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.filtering.nonlinear.rules import RULES
 from ssm_ppl.handlers.marginalize import Marginalized
-from ssm_ppl.program.reading import Values
 from ssm_ppl.results.encoding import encode
-from ssm_ppl.results.fitted import FittedModel
+from ssm_ppl.results.export import all_groups
+from ssm_ppl.results.record import Record
+from ssm_ppl.results.signature import details, signature
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 GROUP = "ssm_ppl"
 
 
-def save(fit: FittedModel, path: str | PathLike) -> None:
+def save(record: Record, posterior: xr.Dataset, path: str | PathLike) -> None:
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir() or target.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: give a file name in a folder that exists.")
-    groups = {name: _storable(group) for name, group in fit._all_groups().items()}
+    record.model.program.survey.require_unchanged()
+    groups = {name: _storable(group) for name, group in all_groups(record, posterior).items()}
     arrays: list[np.ndarray] = []
-    text = json.dumps(encode(_contents(fit), arrays))
+    text = json.dumps(encode(_contents(record), arrays))
     flat = [
         array.ravel().astype(np.int8 if array.dtype == bool else array.dtype) for array in arrays
     ]
@@ -62,27 +59,28 @@ def digest(arrays: list[np.ndarray]) -> str:
     return total.hexdigest()
 
 
-def _contents(fit: FittedModel) -> dict[str, Any]:
-    outcome, data = fit._outcome, fit._labelled.data
+def _contents(record: Record) -> dict[str, Any]:
+    outcome, data = record.outcome, record.model.data
     groups = {
         name: {
             "variables": {str(k): (x.dims, x.to_numpy()) for k, x in group.data_vars.items()},
             "coords": {str(k): (x.dims, x.to_index()) for k, x in group.coords.items()},
             "attrs": group.attrs,
         }
-        for name, group in fit._groups.items()
+        for name, group in record.groups.items()
     }
     return {
-        "method": fit.method,
-        "seed": fit._seed,
+        "method": record.method,
+        "seed": record.seed,
         "options": {
-            name: x.__name__ if name == "guide" and x else x for name, x in fit._options.items()
+            name: x.__name__ if name == "guide" and x else x for name, x in record.options.items()
         },
-        "handler": describe_handler(fit._model),
+        "handler": describe_handler(record.model.function),
         "observed": {name: panel._asdict() for name, panel in data.observed.items()},
         "covariates": {name: panel._asdict() for name, panel in data.covariates.items()},
-        "constants": fit._labelled.program.constants,
-        "signature": signature(fit._labelled, fit._draws.at(0)),
+        "constants": record.model.program.constants,
+        "signature": signature(record.model, record.draws.at(0)),
+        "details": details(record.model, record.draws.at(0)),
         "draws": outcome.draws.values,
         "shape": outcome.draws.shape,
         "params": outcome.params,
@@ -91,7 +89,8 @@ def _contents(fit: FittedModel) -> dict[str, Any]:
         "inclusion": outcome.inclusion,
         "correction": outcome.correction and outcome.correction._asdict(),
         "problems": outcome.problems,
-        "bases": {name: basis._asdict() for name, basis in fit._bases.items()},
+        "num_divergences": outcome.num_divergences,
+        "bases": {name: basis._asdict() for name, basis in record.bases.items()},
         "groups": groups,
     }
 
@@ -110,44 +109,6 @@ def describe_handler(model: Any) -> dict[str, Any] | None:
         "name": model.name,
         "options": {name: "function" if callable(x) else x for name, x in options.items()},
     }
-
-
-def signature(labelled: LabelledModel, values: Values) -> dict[str, np.ndarray]:
-    """By site, a few numbers computed from one draw, which tell this model from others."""
-    reading, found = labelled.program.read(values), {}
-    for name, site in reading.trace.items():
-        if site["type"] == "sample" and name not in labelled.emissions:
-            found[name] = [site["fn"].log_prob(site["value"])]
-    for name, path in reading.paths.items():
-        own = path.dynamics.sequence((0,) * len(path.batch_shape))
-        states = np.cos(np.arange(np.prod(own.event_shape))).reshape(own.event_shape) / 2
-        start = [
-            own.array(x) for x in ("initial_mean", "initial_cov", "initial_var") if x in own.given()
-        ]
-        found[name] = [
-            jax.vmap(own.step_function())(states, np.arange(len(states)))[1:],
-            own.array(own.noise_name),
-            *start,
-        ]
-        for label, emission, value in path.observed:
-            given: Any = inner_emission(emission).with_states(states)
-            noise = (
-                given.variance
-                if isinstance(given, GaussianNoiseEmission)
-                else given.step_log_prob(value)
-            )
-            found[label] = [
-                given.mean,
-                noise,
-                *(emission.invert(value) if isinstance(emission, FlowEmission) else ()),
-            ]
-    return {name: np.array([_sums(x) for x in parts]) for name, parts in found.items()}
-
-
-def _sums(array: Any) -> tuple[float, float]:
-    """The entries' size, and a sum that also feels their signs and their order."""
-    entries = np.nan_to_num(np.asarray(array, float).ravel(), posinf=0, neginf=0)
-    return np.abs(entries).sum(), float(entries @ np.cos(np.arange(len(entries))))
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ssm_ppl.distributions.flow import inner_emission
-from ssm_ppl.solvers.beliefs import Belief
+from ssm_ppl.solvers.beliefs import Belief, cloud_lag_covs
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.validation import FitWarning, first_index
 
@@ -97,6 +97,10 @@ class Solver:
     def smoothed(self) -> Belief:
         """z[t] given all of y."""
         raise NotImplementedError
+
+    def lag_covs(self) -> Array:
+        """Cov(z[t], z[t-1]) given all of y, and zero at the first step."""
+        return cloud_lag_covs(self.smoothed())  # type: ignore[arg-type]
 
     def sample(self, key: Array) -> Array:
         """One joint draw of the path."""

@@ -23,6 +23,7 @@ class Summary(NamedTuple):
     mean: Any
     variance: Any
     cov: Any  # None unless asked for
+    lag_cov: Any = None  # with the step before
 
 
 Belief = Gaussian | Cloud
@@ -37,6 +38,14 @@ def summarize_states(belief: Belief, cov: bool = False) -> Summary:
     mean = (weights * belief.points).sum(-2)
     spread = jnp.sqrt(weights) * (belief.points - mean[..., None, :])
     return Summary(mean, (spread**2).sum(-2), spread.mT @ spread if cov else None)
+
+
+def cloud_lag_covs(paths: Cloud) -> Array:
+    """For points of equal weight, each of which follows one path."""
+    spread = jnp.sqrt(paths.weights)[..., None] * (
+        paths.points - paths.points.mean(-2, keepdims=True)
+    )
+    return spread.mT @ jnp.roll(spread, 1, -3).at[..., 0, :, :].set(0)
 
 
 def summarize_data(belief: Belief, emission: Emission, cov: bool = False) -> Summary:

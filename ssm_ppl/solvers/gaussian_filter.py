@@ -89,5 +89,8 @@ class GaussianFilter(Solver):
     def smoothed(self) -> Gaussian:
         return Gaussian(*self._on_linear(smoother.smooth)[:2])
 
+    def lag_covs(self) -> Array:
+        return self._on_linear(smoother.smooth).lag_covs
+
     def sample(self, key: Array) -> Array:
         return self._on_linear(smoother.sample_path, jax.random.split(key, self.path.batch_shape))

@@ -96,6 +96,9 @@ class Kalman(Solver):
         """Smoothed moments, whose normaliser is the log-likelihood."""
         return self.over_sequences(_moments)
 
+    def lag_covs(self) -> Array:
+        return self.moments().lag_covs
+
     def sample(self, key: Array) -> Array:
         return self.over_sequences(_sample, jax.random.split(key, self.path.batch_shape))
 

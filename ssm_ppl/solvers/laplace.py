@@ -166,6 +166,9 @@ class Laplace(Solver):
     def smoothed(self) -> Gaussian:
         return Gaussian(*self.moments()[:2])
 
+    def lag_covs(self) -> Array:
+        return self.moments().lag_covs
+
     def sample(self, key: Array) -> Array:
         keys = jax.random.split(key, len(self.mode.states))
         if self.problem.concave:

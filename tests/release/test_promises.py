@@ -71,3 +71,9 @@ def test_a_released_fit_computes_what_it_did(path):
     for name, then in expected["results"].items():
         assert list(found[name]["labels"].items()) == list(then["labels"].items())
         np.testing.assert_allclose(found[name]["values"], then["values"], 1e-6, 1e-9, err_msg=name)
+
+
+def test_a_file_of_format_1_refuses_a_model_that_transforms_its_data():
+    level = fits.CASES["local_level_nuts"].model
+    with pytest.raises(ValueError, match='the site "y" differs'):
+        ssm.load(HERE / "format_1/local_level_nuts.nc", lambda y: level(2 * y))

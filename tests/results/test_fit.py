@@ -18,9 +18,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 import ssm_ppl as ssm
-from ssm_ppl.analysis import comparison
-from ssm_ppl.compat import arviz
-from ssm_ppl.infer import em_run
+from ssm_ppl.infer.em_run import EMRun
 from tests import oracle
 from tests.helpers import CompilationCounter
 from tests.infer import models
@@ -267,7 +265,7 @@ def test_bad_options_are_refused(options, message):
 
 
 def test_an_interrupt_keeps_the_last_iterate_and_a_fit_goes_on_from_it(monkeypatch):
-    whole, iterate, calls = fit(LEVEL, NILE, "em"), em_run._iterate, []
+    whole, iterate, calls = fit(LEVEL, NILE, "em"), EMRun.step, []
 
     def interrupted(*args):
         calls.append(None)
@@ -275,7 +273,7 @@ def test_an_interrupt_keeps_the_last_iterate_and_a_fit_goes_on_from_it(monkeypat
             raise KeyboardInterrupt
         return iterate(*args)
 
-    monkeypatch.setattr(em_run, "_iterate", interrupted)
+    monkeypatch.setattr(EMRun, "step", interrupted)
     with pytest.warns(ssm.FitWarning, match="interrupted after 4"):
         partial = fit(LEVEL, NILE, "em")
     np.testing.assert_allclose(
@@ -300,15 +298,6 @@ def test_a_file_of_format_1_opens_and_forecasts_as_it_did():
     assert not np.allclose(loaded.params["loadings"], loaded.raw.params["loadings"])
 
 
-def test_pareto_smoothing_takes_log_weights():
-    log_weights = np.random.default_rng(0).normal(size=2000) / 2
-    smoothed, k = arviz.pareto_smooth(log_weights)
-    np.testing.assert_allclose(
-        np.median(smoothed - log_weights), -logsumexp(log_weights), atol=0.01
-    )
-    assert k < 0.5 < 0.7 < arviz.pareto_smooth(8 * log_weights)[1]
-
-
 @slow
 def test_compare_ranks_the_true_number_of_states_first():
     y = models.factor_data(0, 2, 150, 15)[0]
@@ -327,10 +316,7 @@ def test_leave_future_out_agrees_with_refits(nile):
     for step in range(85, 100):
         past, more = (NILE.where(np.arange(100)[:, None] < end) for end in (step, step + 1))
         refit = fit(LEVEL, past, "nuts", num_samples=500)
-        terms = [refit._bind(y, None) for y in (past, more)]
-        gains = np.subtract(
-            *(comparison.log_densities(bound, refit._draws)[0] for bound in terms[::-1])
-        )
+        gains = refit.step_log_likelihood(more).isel(time=step).to_numpy().ravel()
         exact.append(logsumexp(gains) - np.log(len(gains)))
     np.testing.assert_allclose(found["elpd"], exact, atol=0.05)
     assert list(found["time"]) == list(range(1956, 1971))

@@ -12,7 +12,8 @@ import pytest
 import xarray as xr
 
 import ssm_ppl as ssm
-from ssm_ppl.analysis.draws import Draws
+from ssm_ppl.analysis.draws import Basis, Draws
+from ssm_ppl.analysis.symmetry import require_symmetry, transform
 from ssm_ppl.results import saving
 
 MODEL = ssm.zoo.lds(2)
@@ -66,7 +67,8 @@ def test_alignment_keeps_every_likelihood_and_reaches_each_form(sampled, panel):
     unit, orthonormal = (
         sampled.align(form=form) for form in ("identity_noise", "orthonormal_loadings")
     )
-    for fit in (sampled, unit, orthonormal, sampled.align("varimax"), sampled.align("permutation")):
+    others = [sampled.align(method) for method in ("varimax", "permutation")]
+    for fit in (sampled, unit, orthonormal, sampled.align(form="unit_noise_variance"), *others):
         assert not np.allclose(sites(fit)["obs_bias"], sites(sampled.raw)["obs_bias"])
         np.testing.assert_allclose(of_draws(sites(fit)), of_draws(sites(sampled.raw)), rtol=1e-10)
     C = sites(orthonormal)["loadings"]
@@ -77,11 +79,35 @@ def test_alignment_keeps_every_likelihood_and_reaches_each_form(sampled, panel):
     )
 
 
+def test_each_state_can_have_shocks_of_unit_variance(sampled):
+    unit = sampled.align(form="unit_noise_variance")
+    before, after = (x.posterior["state_noise_cov"].to_numpy() for x in (sampled, unit))
+    sd = np.sqrt(np.linalg.diagonal(before))
+    np.testing.assert_allclose(after, before / sd[..., None] / sd[..., None, :])
+    np.testing.assert_allclose(
+        unit.posterior["loadings"], sampled.posterior["loadings"] * sd[..., None, :]
+    )
+
+
+def test_the_draws_take_the_basis_of_given_values(sampled, panel):
+    R = np.array([[2.0, 1.0], [-0.5, 1.0]])
+    own = {name: x[None] for name, x in sampled.params.items()}
+    symmetry = require_symmetry(sampled.record.model, sampled.record.model.path(None))
+    truth = {k: x[0] for k, x in transform(symmetry, own, Basis(R[None], np.ones((1, 2)))).items()}
+    drawn = ssm.simulate(MODEL, truth, shape=panel[0].shape, covariates=panel[1])
+    for reference in (drawn, {"loadings": truth["loadings"]}):
+        found = sampled.align(reference=reference).params
+        for name in ("loadings", "transition"):
+            np.testing.assert_allclose(found[name], truth[name], atol=0.03)
+    with pytest.raises(ValueError, match=r"lacks \['loadings'"):
+        sampled.align(reference={"transition": truth["transition"]})
+    with pytest.raises(ValueError, match=r"holds \['C'\]"):
+        sampled.align(reference={"C": truth["loadings"]})
+
+
 def with_draws(fit, values):
-    raw = fit.raw._with_bases({})
-    raw._draws = Draws(values, fit._draws.shape)
-    raw._outcome = replace(raw._outcome, draws=raw._draws)
-    return raw
+    outcome = replace(fit.record.outcome, draws=Draws(values, fit.record.draws.shape))
+    return ssm.Fit(replace(fit.raw.record, outcome=outcome))
 
 
 def test_flipped_and_swapped_chains_align_but_a_stuck_one_fails(sampled):
@@ -171,7 +197,7 @@ def test_a_failed_save_leaves_the_old_file_and_bad_files_are_named(sampled, tmp_
         sampled.save(file)
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [whole]
 
-    inside = whole.index(sampled._draws.values["loadings"].tobytes()[:64])
+    inside = whole.index(sampled.record.draws.values["loadings"].tobytes()[:64])
     for damaged in (whole[: len(whole) // 2], b"", whole[:inside] + b"\x01" + whole[inside + 1 :]):
         file.write_bytes(damaged)
         with pytest.raises(ValueError, match="is damaged"):

@@ -16,10 +16,9 @@ from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
 from ssm_ppl.infer.mstep.statistics import States, collect
 from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep
 from ssm_ppl.infer.randomness import Randomness
-from ssm_ppl.infer.start import Setup
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Reading, scale_of, support_of
-from ssm_ppl.solvers.choice import automatic, best_solver, solver_class
+from ssm_ppl.solvers.choice import best_solver
 from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.solvers.laplace import Laplace
 
@@ -60,11 +59,11 @@ class Recipe(NamedTuple):
 
 
 def prepare(
-    setup: Setup, how: Extraction, rotate: bool | None, schedule: IndicatorSchedule
+    program: Program, how: Extraction, rotate: bool | None, schedule: IndicatorSchedule
 ) -> Recipe:
-    reading = setup.start
-    _require_linear(setup.program, reading, how)
-    plan = make_plan(reading, setup.uses, update_params=how is not Extraction.DRAW)
+    reading = program.reading
+    _require_linear(program, reading, how)
+    plan = make_plan(reading, program.uses, update_params=how is not Extraction.DRAW)
     _require_regular(plan, reading, how.value)
     _require_updatable(plan, reading, how)
     obstacles = {path: obstacle(plan, reading, path) for path in reading.paths}
@@ -96,14 +95,12 @@ def _require_linear(program: Program, reading: Reading, how: Extraction) -> None
                 f'{how.value} cannot take the site "{found[0]}", which is a '
                 f"{type(found[1]).__name__}. Use method={remedies}."
             )
-        if program.code.solver is not automatic and solver_class(
-            program.code.solver, path
-        ) is not best_solver(path):
+        if program.solver_class(path) is not best_solver(path):
             raise ValueError(
                 f"{how.value} has its own E-step and would ignore the handler. Pass the plain "
                 "model."
             )
-        if np.any(scale_of(reading.finder.path_sites[name]) != 1):
+        if np.any(scale_of(reading.hidden[name]) != 1):
             raise ValueError(
                 f'{how.value} cannot take the scaled site "{name}". Use method="nuts", "svi" or '
                 '"map".'

@@ -14,7 +14,7 @@ from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.relevance import Relevance, find_relevances
 from ssm_ppl.priors.conjugate import ConjugateNormal
 from ssm_ppl.program.reading import Reading, has_prior, support_of
-from ssm_ppl.program.uses import Use
+from ssm_ppl.program.survey import Use
 
 Uses = Mapping[str, list[Use]]
 CORRELATED = (dist.MultivariateNormal, dist.MatrixNormal)

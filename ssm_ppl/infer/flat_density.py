@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -30,10 +29,14 @@ class Frame(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Target:
+class FlatDensity:
     shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of the unconstrained sites, in order
     jacobian: bool  # true for a density over the vector, false for a mode in the model's own space
-    collapsed: tuple[Relevance, ...] = ()
+    collapsed: tuple[Relevance, ...]
+    fixed: Values
+    start: np.ndarray
+    is_logarithmic: np.ndarray  # the coordinates of bounded scalars, whose natural scale is one
+    rough_scale: np.ndarray
 
     def read(self, program: Program, fixed: Values, vector: Any) -> Reading:
         edges = np.cumsum([prod(shape) for _, shape in self.shapes])[:-1]
@@ -43,43 +46,25 @@ class Target:
     def log_density(self, program: Program, fixed: Values, vector: Array) -> Array:
         reading = self.read(program, fixed, vector)
         total = collapsed_log_prior(self.collapsed, reading) + program.log_likelihood(reading)
-        return total + reading.log_jacobian if self.jacobian else total
+        return total + reading.log_jacobian() if self.jacobian else total
 
-    def on_host(self, program: Program, fixed: Values) -> ValueAndGradient:
+    def compile(self, program: Program) -> ValueAndGradient:
+        compiled = program.compile(jax.value_and_grad(self.log_density, 2), self.fixed, self.start)
+
         def evaluate(vector: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = _value_and_gradient(self, program, fixed, vector)
+            value, gradient = compiled(self.fixed, vector)
             return float(value), np.asarray(gradient)
 
         return evaluate
 
 
-@partial(jax.jit, static_argnums=0)
-def _value_and_gradient(
-    target: Target, program: Program, fixed: Values, vector: Array
-) -> tuple[Array, Array]:
-    return jax.value_and_grad(partial(target.log_density, program, fixed))(vector)
-
-
-class FlatModel(NamedTuple):
-    target: Target
-    fixed: Values
-    start: np.ndarray
-    is_logarithmic: np.ndarray  # the coordinates of bounded scalars, whose natural scale is one
-    rough_scale: np.ndarray
-
-
 def flatten_model(
     reading: Reading, names: tuple[str, ...], jacobian: bool, collapsed: tuple[Relevance, ...] = ()
-) -> FlatModel:
+) -> FlatDensity:
     free = {k: np.asarray(x) for k, x in unconstrain(reading, names).items()}
     sites = reading.free_sites()
     logarithmic, sizes = [], []
     for name, value in free.items():
-        if not np.isfinite(value).all():
-            raise ValueError(
-                f'The starting value of "{name}" lies outside its support, '
-                f"{support_of(sites[name])}."
-            )
         support = getattr(support_of(sites[name]), "base_constraint", support_of(sites[name]))
         logarithmic.append(
             np.full(value.size, support.event_dim == 0 and support is not constraints.real)
@@ -88,10 +73,18 @@ def flatten_model(
         sizes.append(
             np.full(value.size, size if support is constraints.real and size > 1e-9 else 1.0)
         )
-    target = Target(tuple((name, value.shape) for name, value in free.items()), jacobian, collapsed)
+    shapes = tuple((name, value.shape) for name, value in free.items())
     fixed = {name: value for name, value in reading.values().items() if name not in names}
     start = np.concatenate([value.ravel() for value in free.values()])
-    return FlatModel(target, fixed, start, np.concatenate(logarithmic), np.concatenate(sizes))
+    return FlatDensity(
+        shapes,
+        jacobian,
+        collapsed,
+        fixed,
+        start,
+        np.concatenate(logarithmic),
+        np.concatenate(sizes),
+    )
 
 
 def equilibrate(

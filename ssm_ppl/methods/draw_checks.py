@@ -1,6 +1,4 @@
-"""Checks on a model before it is fitted, and on its draws afterwards."""
-
-import warnings
+"""Checks on the draws that a method gave."""
 
 import numpy as np
 import pandas as pd
@@ -10,42 +8,12 @@ from scipy.special import ndtri
 
 from ssm_ppl.analysis.draws import Draws, over_draws
 from ssm_ppl.analysis.labels import LabelledModel
-from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, Values
+from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.gaussian_filter import GaussianFilter
 from ssm_ppl.solvers.particles import ParticleFilter
-from ssm_ppl.validation import FitWarning
 
 LARGEST_RHAT = 1.05
-# The likelihood loses about this many times the rounding of a float.
-VAGUEST_START = 1e12
-
-
-def warn_of_hazards(start: Reading) -> None:
-    for name, site in start.trace.items():
-        if site["type"] == "plate" and site.get("declared_subsample_size") not in (
-            None,
-            site["args"][0],
-        ):
-            warnings.warn(
-                f'fit uses all of the plate "{name}", not a subsample. To subsample, run '
-                "NumPyro's SVI on the handled model.",
-                FitWarning,
-                stacklevel=2,
-            )
-    for name, path in start.paths.items():
-        own = path.dynamics
-        if isinstance(own, LinearDynamics) and not own.stationary and own.event_shape[1] > 1:
-            noise = np.nanmax(np.asarray(own.raw(own.noise_name)))
-            if 0 < VAGUEST_START * noise < np.max(np.asarray(own.raw("initial_cov"))):
-                warnings.warn(
-                    f'The initial variance of "{name}" is over {VAGUEST_START:g} times its state '
-                    "noise, so the likelihood may lose its digits. Lower it: 1e8 times is as good "
-                    "as diffuse.",
-                    FitWarning,
-                    stacklevel=2,
-                )
 
 
 def rhat_problem(draws: Values, aligned: bool, alignable: bool) -> str | None:

@@ -1,0 +1,121 @@
+"""What this library takes from NumPyro's internals. tests/compat checks each assumption."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from jax import Array
+from numpyro import handlers, primitives
+from numpyro.distributions import MaskedDistribution
+from numpyro.distributions.distribution import validation_enabled
+from numpyro.infer.gibbs import GIBBS_SITES_KWARG
+from numpyro.infer.hmc import hmc
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.infer.util import ParamInfo
+from numpyro.ops.provenance import track_deps_jaxpr
+from numpyro.util import is_prng_key
+
+Message = dict[str, Any]
+Trace = dict[str, Message]
+
+# NumPyro has one stack of handlers, and one switch for its checks, for all threads.
+ONE_THREAD = threading.RLock()
+
+
+@contextmanager
+def own_handlers() -> Iterator[None]:
+    """Run a model unseen by the handlers around the call, and undisturbed by other threads."""
+    with ONE_THREAD, handlers.block():
+        yield
+
+
+@contextmanager
+def without_validation() -> Iterator[None]:
+    with ONE_THREAD, validation_enabled(False):
+        yield
+
+
+def active_handlers(*kinds: type) -> list[Any]:
+    """The handlers of those kinds that are in force, innermost first."""
+    return [x for x in reversed(primitives._PYRO_STACK) if isinstance(x, kinds)]
+
+
+def send(message: Message) -> Any:
+    """Pass a site through the active handlers, and return its value."""
+    return primitives.apply_stack(message)["value"]
+
+
+def mask_of(distribution: MaskedDistribution) -> Any:
+    return distribution._mask
+
+
+def is_factor(site: Message) -> bool:
+    return bool(site.get("infer", {}).get("is_auxiliary"))
+
+
+def is_conditioned(site: Message) -> bool:
+    """Whether a `condition` handler gave a passing site its value, and not `obs=`."""
+    return any(
+        handler.condition_fn(site) is not None
+        if handler.data is None
+        else any(site["value"] is value for value in handler.data.values())
+        for handler in active_handlers(handlers.condition)
+    )
+
+
+def scan_step(site: Message) -> Array | None:
+    """The step of the `scan` whose body the site is passing through, if any."""
+    return site.get("infer", {}).get("_scan_current_index")
+
+
+def left_control_flow(site: Message) -> bool:
+    """Whether the site has its value from a `scan` or `cond`, which sends it on once it is done."""
+    return site.get("_control_flow_done", False)
+
+
+def declared_value(site: Message) -> Any:
+    """What a passing `param` site would take. It is None where a module asks for its weights."""
+    return site["fn"](*site["args"])
+
+
+def take_whole_plate(site: Message) -> tuple[int, bool]:
+    """Undo a passing plate's subsampling. Returns its size, and whether it had any."""
+    size, subsample_size = site["args"]
+    site["args"] = size, None
+    return size, subsample_size not in (None, size)
+
+
+def sources_of_outputs(jaxpr: Any, sources: list[frozenset[str]]) -> list[frozenset[str]]:
+    """For each output of a program, the union of the `sources` of the inputs that reach it."""
+    return track_deps_jaxpr(jaxpr, sources)
+
+
+def nuts(
+    potential: Callable, point: tuple[Any, Any, Any], num_warmup: int, key: Array, **options: Any
+) -> tuple[Any, Callable]:
+    """NUTS' state at a position, energy and gradient, and the function that advances a state."""
+    start, advance = hmc(potential, algo="NUTS")
+    state = start(ParamInfo(*point), num_warmup, trajectory_length=None, rng_key=key, **options)
+    return state, advance
+
+
+def split_gibbs_sites(model_kwargs: dict | None) -> tuple[dict, dict]:
+    """The values of the other blocks of NumPyro's `Gibbs`, and the model's own arguments."""
+    kwargs = dict(model_kwargs or {})
+    return kwargs.pop(GIBBS_SITES_KWARG, {}), kwargs
+
+
+def is_one_chain(key: Array) -> bool:
+    """Under `chain_method="vectorized"` a kernel gets a key for each chain."""
+    return is_prng_key(key)
+
+
+class Kernel(MCMCKernel):
+    """A kernel that tells `MCMC` once `init` has run, so that a chain can go on without it."""
+
+    sample_field = "z"
+    _sample_fn: Any = None
+
+    def mark_initialized(self) -> None:
+        self._sample_fn = True

@@ -1,0 +1,61 @@
+"""From a model and its data to the outcome of the chosen method."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from typing import Any
+
+import jax
+
+from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.data.dataset import Data
+from ssm_ppl.infer.start import at_start
+from ssm_ppl.methods import optimizers, samplers
+from ssm_ppl.methods.outcome import Outcome, Settings
+from ssm_ppl.methods.sharding import automatic_axes, distribute
+from ssm_ppl.methods.start_checks import warn_of_hazards
+from ssm_ppl.program.covariate_gaps import bind_covariates
+
+METHODS: dict[str, Callable] = {
+    "nuts": samplers.nuts,
+    "gibbs": samplers.gibbs,
+    "pmmh": samplers.pmmh,
+    "svi": optimizers.svi,
+    "map": optimizers.map_,
+    "em": optimizers.em,
+    "vbem": optimizers.vbem,
+}
+
+
+def require_options(method: str, options: Mapping[str, Any]) -> None:
+    known = list(inspect.signature(METHODS[method]).parameters)[2:]
+    known += ["num_particles"] * (method == "pmmh")
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(
+            f'method="{method}" has no option {unknown[0]!r}. It takes {", ".join(known)}.'
+        )
+
+
+def run_method(
+    function: Callable,
+    data: Data,
+    method: str,
+    settings: Settings,
+    options: Mapping[str, Any],
+    init: Mapping[str, Any] | None,
+) -> tuple[LabelledModel, Outcome]:
+    args, kwargs = data.arguments
+    try:
+        inspect.signature(function).bind(*args, **kwargs)
+    except TypeError as error:
+        raise TypeError(
+            f"fit calls model(y, **covariates) with the covariates {list(kwargs)}, but the model "
+            f"is {getattr(function, '__name__', 'model')}{inspect.signature(function)}: {error}."
+        ) from None
+    program = local = at_start(bind_covariates(function, args, kwargs, None, init), init)
+    warn_of_hazards(program.reading)
+    if (mesh := settings.mesh) is not None:
+        program, local = distribute(function, data, program, mesh)
+    with nullcontext() if mesh is None else jax.set_mesh(automatic_axes(mesh)):
+        outcome = METHODS[method](program, settings, **options)
+    return LabelledModel(function, data, local), outcome

@@ -1,0 +1,80 @@
+"""Checks on a model at its starting values, before a method runs."""
+
+import warnings
+
+import jax
+import numpy as np
+from jax import Array
+
+from ssm_ppl.distributions import LinearDynamics
+from ssm_ppl.infer.flat_density import FlatDensity, ValueAndGradient
+from ssm_ppl.infer.relevance import Relevance, collapsed_log_prior, expected_precisions
+from ssm_ppl.methods.outcome import Outcome
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Reading, require_continuous
+from ssm_ppl.solvers.particles import NO_GRADIENT, ParticleFilter
+from ssm_ppl.validation import FitWarning
+
+# The likelihood loses about this many times the rounding of a float.
+VAGUEST_START = 1e12
+
+
+def warn_of_hazards(start: Reading) -> None:
+    for name, site in start.trace.items():
+        if site.get("subsampled"):
+            warnings.warn(
+                f'fit uses all of the plate "{name}", not a subsample. To subsample, run '
+                "NumPyro's SVI on the handled model.",
+                FitWarning,
+                stacklevel=2,
+            )
+    for name, path in start.paths.items():
+        own = path.dynamics
+        if isinstance(own, LinearDynamics) and not own.stationary and own.event_shape[1] > 1:
+            noise = np.nanmax(np.asarray(own.raw(own.noise_name)))
+            if 0 < VAGUEST_START * noise < np.max(np.asarray(own.raw("initial_cov"))):
+                warnings.warn(
+                    f'The initial variance of "{name}" is over {VAGUEST_START:g} times its state '
+                    "noise, so the likelihood may lose its digits. Lower it: 1e8 times is as good "
+                    "as diffuse.",
+                    FitWarning,
+                    stacklevel=2,
+                )
+
+
+def require_gradients(program: Program, method: str) -> None:
+    require_continuous(program.reading, f'method="{method}"')
+    if ParticleFilter in map(program.solver_class, program.reading.paths.values()):
+        raise ValueError(NO_GRADIENT)
+
+
+def checked_density(program: Program, flat: FlatDensity) -> ValueAndGradient:
+    evaluate = flat.compile(program)
+    value, gradient = evaluate(flat.start)
+    if not (np.isfinite(value) and np.isfinite(gradient).all()):
+        raise ValueError(explain_bad_start(program))
+    return evaluate
+
+
+def explain_bad_start(program: Program) -> str:
+    start = program.reading
+    for name, solver in program.solvers(start, jax.random.key(0)).items():
+        solver.path.dynamics.is_proper()
+        if message := solver.describe(name, solver.trouble()):
+            return f"At the starting values, {message} Other starting values go in init=."
+    for name in start.trace:
+        if not np.isfinite(start.log_prior(skip=start.trace.keys() - {name})):
+            return f'The site "{name}" has no finite density at the start. Change that with init=.'
+    return "The log density or its gradient is not finite at the start. Change that with init=."
+
+
+def fixed_outcome(program: Program, key: Array, collapsed: tuple[Relevance, ...] = ()) -> Outcome:
+    """For a model that leaves the method nothing to choose."""
+    start = program.reading
+    value = float(collapsed_log_prior(collapsed, start) + program.log_likelihood(start, key))
+    if not np.isfinite(value):
+        raise ValueError(explain_bad_start(program))
+    unfitted = "Nothing was fitted: the model has only param sites, which a sampler does not move."
+    problems = (unfitted,) if start.sites_of_type("param") else ()
+    values = start.values() | expected_precisions(collapsed, start)
+    return Outcome.of_point(values, [value], problems=problems)

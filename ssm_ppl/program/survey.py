@@ -1,0 +1,134 @@
+"""One abstract trace of a model: how each site is used, and whether the model is still the same."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ssm_ppl.compat.jax import fold_constants, identify, with_own_constants
+from ssm_ppl.compat.numpyro import ONE_THREAD, Message, Trace
+from ssm_ppl.distributions import GaussianEmission, NonlinearDynamics
+from ssm_ppl.distributions.arguments import SequenceDistribution
+from ssm_ppl.distributions.emissions import Emission
+from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.distributions.gaussian import singular_argument
+from ssm_ppl.handlers.dependence import (
+    VALUE,
+    Dependence,
+    Part,
+    path_dependent,
+    path_shapes,
+    site_parts,
+    trace_parts,
+)
+from ssm_ppl.handlers.path_finder import base_of, unwrap
+from ssm_ppl.program.reading import Reading, Values, is_free
+
+# What a site's own functions compute from a path. It serves only to tell models apart.
+_BEHAVIOUR = "behaviour"
+
+
+class Use(NamedTuple):
+    user: str  # the site whose density or constraint reads the value
+    argument: str
+    direct: bool  # the argument is the value itself
+
+
+class Survey:
+    """`run(values, inputs)` gives every site of the model, from its free sites, paths and data."""
+
+    def __init__(
+        self, run: Callable[[Values, Any], Trace], inputs: Any, reading: Reading, engine: str
+    ) -> None:
+        self._run, self._inputs, self._paths = run, inputs, reading.paths
+        self._values = reading.values() | path_shapes(reading.paths)
+        self._first, self._outlines = self._trace()
+        self.fingerprint: Hashable = identify(self._first.traced).digest, *self._outlines.items()
+
+        sources = {k: x for k, x in self._first.sources().items() if k[1] != _BEHAVIOUR}
+        self.path_dependent = path_dependent(sources, reading.paths, engine)
+        self.deterministic = [
+            name for name, part in sources if part == VALUE and name not in self.path_dependent
+        ]
+        self.uses = {
+            name: [
+                Use(*part, self._first.direct.get(part) == name)
+                for part, names in sources.items()
+                if name in names and part[0] != name and part[1] != VALUE
+            ]
+            for name in reading.values()
+        }
+
+    def _trace(self) -> tuple[Dependence, dict[str, tuple]]:
+        outlines = {}
+
+        def parts(values: Values, inputs: Any) -> Mapping[Part, Any]:
+            trace = self._run(values, inputs)
+            sites = {k: x for k, x in trace.items() if x["type"] in ("sample", "param")}
+            outlines.update({name: _outline(site) for name, site in sites.items()})
+            behaviours = {(name, _BEHAVIOUR): _behaviour(site) for name, site in sites.items()}
+            return site_parts(trace, self._paths.values()) | behaviours
+
+        with ONE_THREAD:
+            found = trace_parts(parts, self._values, self._inputs)
+        for name, argument in found.parts:
+            outlines[name] = (*outlines.get(name, ()), argument)
+        return found._replace(traced=with_own_constants(found.traced)), outlines
+
+    def require_unchanged(self) -> None:
+        """Raises if the model no longer computes what it did."""
+        try:
+            name = self._changed_site(*self._trace())
+        except Exception as error:
+            raise ValueError(_changed("it now fails on the same data")) from error
+        if name is not None:
+            raise ValueError(_changed(f'its site "{name}" differs'))
+
+    def _changed_site(self, now: Dependence, outlines: dict[str, tuple]) -> str | None:
+        if (identify(now.traced).digest, *outlines.items()) == self.fingerprint:
+            return None
+        for name in self._outlines | outlines:
+            if outlines.get(name) != self._outlines.get(name):
+                return name
+        # A distribution may have cached a constant that it first computed within the trace.
+        folded = [(fold_constants(x.traced), x.parts) for x in (self._first, now)]
+        for name in outlines:
+            old, new = (
+                identify(traced, (i for i, part in enumerate(parts) if part[0] == name)).digest
+                for traced, parts in folded
+            )
+            if old != new:
+                return name
+        return None
+
+
+def _changed(sign: str) -> str:
+    return (
+        f"The model has changed since the fit began: {sign}. It may read a global variable, a "
+        "list or an array that was changed, or draw from NumPy's random numbers. Restore that, or "
+        "fit again. To keep several fits, make each model in a function that takes the setting as "
+        "an argument."
+    )
+
+
+def _outline(site: Message) -> tuple:
+    """What the arrays of a site leave unsaid."""
+    if site["type"] == "param":
+        return "param", is_free(site), type(site["kwargs"].get("constraint"))
+    own = base_of(unwrap(site["fn"])[0])
+    inner = inner_emission(own)
+    varying = filter(inner.varies, inner.given()) if isinstance(own, SequenceDistribution) else ()
+    # A class that the model defines is a new one in each run.
+    return type(own).__name__, type(inner).__name__, is_free(site), site["is_observed"], *varying
+
+
+def _behaviour(site: Message) -> Any:
+    own = unwrap(site["fn"])[0]
+    if isinstance(own, NonlinearDynamics):
+        path = site["value"].reshape(-1, *own.event_shape)[0]
+        return jax.vmap(own.step_function())(path, jnp.arange(len(path), dtype=jnp.int32))
+    if not isinstance(own, Emission) or isinstance(own, GaussianEmission):
+        return None if is_free(site) else site["value"]
+    inner = inner_emission(own)
+    return inner.mean if singular_argument(inner) else own.step_log_prob(site["value"])

@@ -1,0 +1,96 @@
+"""A few numbers by which a saved fit knows its model again, on any machine and version of JAX."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.distributions import FlowEmission
+from ssm_ppl.distributions.emissions import GaussianNoiseEmission
+from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.program.reading import Values, scale_of
+
+# Loose enough for constants that the model made in float32 in one run, and not in another.
+TOLERANCE = 1e-5
+
+
+def signature(model: LabelledModel, values: Values) -> dict[str, np.ndarray]:
+    """By site, a few numbers computed from one draw, which tell this model from others."""
+    reading, found = model.program.read(values), {}
+    for name, site in reading.trace.items():
+        if site["type"] == "sample" and name not in model.emissions:
+            found[name] = [site["fn"].log_prob(site["value"])]
+    for name, path in reading.paths.items():
+        own = path.dynamics.sequence((0,) * len(path.batch_shape))
+        states = np.cos(np.arange(np.prod(own.event_shape))).reshape(own.event_shape) / 2
+        start = [
+            own.array(x) for x in ("initial_mean", "initial_cov", "initial_var") if x in own.given()
+        ]
+        found[name] = [
+            jax.vmap(own.step_function())(states, np.arange(len(states)))[1:],
+            own.array(own.noise_name),
+            *start,
+        ]
+        for label, emission, value in path.observed:
+            given: Any = inner_emission(emission).with_states(states)
+            noise = (
+                given.variance
+                if isinstance(given, GaussianNoiseEmission)
+                else given.step_log_prob(value)
+            )
+            found[label] = [
+                given.mean,
+                noise,
+                *(emission.invert(value) if isinstance(emission, FlowEmission) else ()),
+            ]
+    return {name: np.array([_sums(x) for x in parts]) for name, parts in found.items()}
+
+
+def details(model: LabelledModel, values: Values) -> Values:
+    """By site and part, whole arrays that the sums leave out: the data, and each argument."""
+    reading, found = model.program.read(values), {}
+    for name, site in (reading.trace | reading.hidden).items():
+        if site["type"] == "sample":
+            found[f"{name}: scale"] = scale_of(site)
+        elif name in model.program.survey.deterministic:
+            found[f"{name}: value"] = site["value"]
+    found |= {f"{name}: data": site["value"] for name, site in reading.other_data().items()}
+    for path in reading.paths.values():
+        users = {path.name: path.dynamics}
+        for name, emission, value in path.observed:
+            users[name], found[f"{name}: data"] = inner_emission(emission), value
+        for name, own in users.items():
+            found |= {f"{name}: {x}": own.raw(x) for x in own.given() if x != "states"}
+    return {name: np.asarray(value, float) for name, value in found.items()}
+
+
+def differing_site(model: LabelledModel, values: Values, saved: Mapping[str, Any]) -> str | None:
+    found = signature(model, values)
+    for name in sorted(found.keys() | saved["signature"].keys()):
+        now, then = (x.get(name, np.zeros(0)) for x in (found, saved["signature"]))
+        if now.shape != then.shape or np.any(np.abs(now - then) > TOLERANCE * then[:, :1]):
+            return name
+    found = details(model, values)
+    for key in found.keys() & saved["details"].keys():
+        if not _close(found[key], saved["details"][key]):
+            return key.rpartition(": ")[0]
+    return None
+
+
+def _close(now: np.ndarray, then: np.ndarray) -> bool:
+    """Each entry is held to its own size, but for what rounding leaves of a zero."""
+    try:
+        now, then = np.broadcast_arrays(now, then)
+    except ValueError:
+        return False
+    typical = np.median(np.abs(then[np.isfinite(then)])) if np.isfinite(then).any() else 0.0
+    floor = max(TOLERANCE * typical / 10, 1e-14 * np.abs(np.nan_to_num(then)).max(initial=0))
+    return np.allclose(now, then, TOLERANCE, floor, equal_nan=True)
+
+
+def _sums(array: Any) -> tuple[float, float]:
+    """The entries' size, and a sum that also feels their signs and their order."""
+    entries = np.nan_to_num(np.asarray(array, float).ravel(), posinf=0, neginf=0)
+    return np.abs(entries).sum(), float(entries @ np.cos(np.arange(len(entries))))

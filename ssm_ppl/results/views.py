@@ -1,0 +1,108 @@
+"""Choose the basis in which a record shows its draws."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ssm_ppl.analysis.alignment import Geometry, channel_scales, find_basis, measure
+from ssm_ppl.analysis.draws import Basis, Draws
+from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.symmetry import require_symmetry, transform
+from ssm_ppl.program.chooser import by_leaf
+from ssm_ppl.results.record import Record
+from ssm_ppl.solvers.path import Path
+from ssm_ppl.validation import FitWarning
+
+
+def with_bases(record: Record, bases: Mapping[str, Basis]) -> Record:
+    return replace(record, bases=bases, groups=dict(record.groups))
+
+
+def aligned(
+    record: Record,
+    site: str | None,
+    method: str | None = None,
+    form: str | None = None,
+    reference: Record | Mapping[str, Any] | None = None,
+) -> Record:
+    model, target = record.model, None
+    path = model.path(site)
+    symmetry = require_symmetry(model, path)
+    if isinstance(reference, Record):
+        target = _geometry_of_fit(reference, model, path)
+    elif reference is not None:
+        target = _geometry_of_values(reference, record, path)
+    geometry = measure(model, record.draws, path)
+    basis = find_basis(symmetry, geometry, channel_scales(path), method, form, target)
+    return with_bases(record, {**record.bases, path.name: basis})
+
+
+def aligned_by_default(record: Record, everywhere: bool = False) -> Record:
+    for name in record.free_bases():
+        if everywhere or record.model.message(name)["infer"].get("align"):
+            record = aligned(record, name)
+    return record
+
+
+def basis_of(record: Record, path: Path | None = None) -> Basis | None:
+    """For an average of loadings, which means nothing unless the draws share a basis."""
+    if set(record.free_bases()) - set(record.bases) and record.problems:
+        warnings.warn(
+            "The draws do not share a basis of the state, so this average blurs them. "
+            "First call fit.align().",
+            FitWarning,
+            stacklevel=4,
+        )
+    return None if path is None else record.bases.get(path.name)
+
+
+def _geometry_of_fit(reference: Record, model: LabelledModel, path: Path) -> Geometry:
+    """As it is shown, with its channels in the order of the model's."""
+
+    def channels(model: LabelledModel, path: Path) -> list[tuple[int, Any]]:
+        dims = (model.dims(site.name, ())[-1] for site in path.observed)
+        return [(i, label) for i, dim in enumerate(dims) for label in model.coords[dim]]
+
+    other = reference.model.path(path.name if len(reference.model.reading.paths) > 1 else None)
+    theirs, ours = channels(reference.model, other), channels(model, path)
+    if set(theirs) != set(ours) or other.dynamics.event_shape[1] != path.dynamics.event_shape[1]:
+        raise ValueError("The reference must have the same channels and the same number of states.")
+    geometry = measure(reference.model, reference.draws, other)
+    if basis := basis_of(reference, other):
+        geometry = geometry.moved(basis)
+    return geometry._replace(loadings=geometry.loadings[:, list(map(theirs.index, ours))])
+
+
+def _geometry_of_values(reference: Mapping[str, Any], record: Record, path: Path) -> Geometry:
+    """Sites that the reference lacks come from a draw, moved to the basis of its loadings."""
+    model, own = record.model, record.draws.at(len(record.draws) - 1)
+    given = by_leaf(reference, own)
+    if unknown := sorted(given.keys() - {*own, *model.reading.trace, *model.reading.hidden}):
+        raise ValueError(f"The reference holds {unknown}, but the free sites are {list(own)}.")
+    given = {name: np.asarray(x, own[name].dtype)[None] for name, x in given.items() if name in own}
+    for name, value in given.items():
+        if value.shape[1:] != own[name].shape:
+            raise ValueError(
+                f'The reference must have shape {own[name].shape} for "{name}", but has shape '
+                f"{value.shape[1:]}."
+            )
+    values, symmetry = {name: x[None] for name, x in own.items()}, require_symmetry(model, path)
+    names = [sites["loadings"] for sites in symmetry.emissions]
+    if lacking := [x for x in (*names, *symmetry.dynamics.values()) if x not in given]:
+        size = path.dynamics.event_shape[1]
+        ours, theirs = (
+            np.concatenate([x.get(name, 0 * own[name]).reshape(-1, size) for name in names])
+            for x in (own, given)
+        )
+        if set(names) - set(given) or np.linalg.matrix_rank(theirs) < size:
+            raise ValueError(
+                f"The reference lacks {lacking}, without which it fixes no basis. Pass the whole "
+                "result of ssm.simulate."
+            )
+        R = np.linalg.pinv(theirs) @ ours
+        values = transform(symmetry, values, Basis(R[None], np.zeros((1, size))))
+    point = {name: x[None] for name, x in (values | given).items()}
+    return measure(model, Draws(point, (1, 1)), path)
