@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,13 +22,10 @@ def regular_index(index: pd.Index, name: str) -> pd.Index:
     """The sorted index with its absent steps. Labels that are not times stay as they are."""
     if not is_temporal(index) or len(index) < 2:
         return index
-    if index.hasnans:
-        raise ValueError(
-            f"The index of {name} is missing at row {np.argmax(index.isna())}. Drop that row."
-        )
     if index.dtype.kind in "iu":
         _require_plain_integers(index, name)
-    ordered = index.sort_values()
+    # Reversing keeps a frequency, and with it any holidays.
+    ordered = index[::-1] if index.is_monotonic_decreasing else index.sort_values()
     step = spacing(ordered)
     if step is None:
         gaps = np.diff(ordered.asi8 if index.dtype.kind not in "iuf" else ordered)
@@ -49,11 +47,6 @@ def regular_index(index: pd.Index, name: str) -> pd.Index:
 
 
 def _require_plain_integers(index: pd.Index, name: str) -> None:
-    if index.name is None and not index.is_monotonic_increasing:
-        raise ValueError(
-            f"The integer index of {name} is out of order, and may be left over from sorting. Use "
-            "reset_index(drop=True) to keep the rows as they are, or sort_index() to follow it."
-        )
     looks_dated = index.astype(str).str.fullmatch(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])([0-3]\d)?")
     if looks_dated.all() and np.ptp(np.diff(np.sort(index))) > 0:
         raise ValueError(
@@ -65,7 +58,7 @@ def _require_plain_integers(index: pd.Index, name: str) -> None:
 def spacing(index: pd.Index) -> Any:
     """The longest step on whose grid a sorted index lies, or None if that is not certain."""
     if getattr(index, "freq", None) is not None and not isinstance(index, pd.PeriodIndex):
-        return index.freq
+        return _without_drift(index)
     for step in _candidates(index):
         if (grid := _grid(index, step)) is not None:
             positions = grid.get_indexer(index)
@@ -74,31 +67,99 @@ def spacing(index: pd.Index) -> Any:
     return None
 
 
+def _without_drift(index: pd.Index) -> Any:
+    """The index's frequency. A plain step of months would never recover from February."""
+    freq = index.freq
+    if type(freq) is pd.DateOffset and freq.kwds and set(freq.kwds) <= {"months", "years"}:
+        months = freq.n * (freq.kwds.get("months", 0) + 12 * freq.kwds.get("years", 0))
+        if index.day.max() > 28 and _grid(index, step := _same_day(index, months)).equals(index):
+            return step
+    return freq
+
+
+def _same_day(index: pd.DatetimeIndex, months: int) -> pd.DateOffset:
+    """A step of months to the index's day, or to the last day of a month that lacks it."""
+    day = int(index.day.max())
+    return pd.DateOffset(months=months, **({"day": day} if day > 28 else {}))
+
+
 def _candidates(index: pd.Index) -> Iterator[Any]:
     if isinstance(index, pd.PeriodIndex):
         yield int(np.diff(index.asi8).min()) * index.freq.base
         return
-    shortest = (index[1:] - index[:-1]).min()
     if isinstance(index, pd.DatetimeIndex):
-        if len(index) > 2 and (inferred := pd.infer_freq(index)):
-            yield pd.tseries.frequencies.to_offset(inferred)
-        if months := int(np.diff(12 * index.year + index.month).min()):
-            yield from (
-                pd.offsets.MonthBegin(months),
-                pd.offsets.MonthEnd(months),
-                pd.offsets.BMonthBegin(months),
-                pd.offsets.BMonthEnd(months),
-                pd.DateOffset(months=months),
-            )
-        if (
-            shortest.days == 1
-            and (index.day_of_week < 5).all()
-            and (index[-1] - index[0]).days > 14
-        ):
-            yield pd.offsets.BDay()
-        if days := round(shortest / pd.Timedelta(days=1)):
-            yield pd.DateOffset(days=days)
-    yield shortest
+        yield from _calendar_steps(index)
+    yield (index[1:] - index[:-1]).min()
+
+
+def _calendar_steps(index: pd.DatetimeIndex) -> Iterator[Any]:
+    inferred = pd.tseries.frequencies.to_offset(pd.infer_freq(index) if len(index) > 2 else None)
+    months = int(np.diff(12 * index.year + index.month).min())
+    # A few months or years can be equally long by chance.
+    by_chance = months and isinstance(inferred, pd.offsets.Day | pd.offsets.Week)
+    if by_chance and index.day.nunique() == 1:
+        yield _same_day(index, months)
+    if inferred is not None:
+        yield inferred
+    if months:
+        yield from (
+            pd.offsets.MonthBegin(months),
+            pd.offsets.MonthEnd(months),
+            pd.offsets.BMonthBegin(months),
+            pd.offsets.BMonthEnd(months),
+        )
+        if (index.day == np.minimum(index.day.max(), index.days_in_month)).all():
+            yield _same_day(index, months)
+        yield pd.DateOffset(months=months)
+    local = local_time(index)
+    days = round((local[1:] - local[:-1]).min() / pd.Timedelta(days=1))
+    spans_weekend = local[0].day_of_week + (local[-1] - local[0]).days >= 7
+    if days == 1 and spans_weekend and (local.day_of_week < 5).all():
+        yield pd.offsets.BDay()
+    if days:
+        yield pd.DateOffset(days=days)
+
+
+def local_time(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The labels on the local clock; one that a clock change displaced is at its usual hour."""
+    local = index.tz_localize(None)
+    if index.tz is None or index.hasnans or not (days := local.normalize()).is_unique:
+        return local
+    usual = days + pd.Series(local - days).mode()[0]
+    return local.where(_in_zone(usual, index.tz) != index, usual)
+
+
+def _in_zone(local: pd.DatetimeIndex, zone: Any, first: bool = True) -> pd.DatetimeIndex:
+    """A skipped time moves to the end of the gap; a repeated one is its first or its second."""
+    exact = local.tz_localize(zone, ambiguous=np.full(len(local), first), nonexistent="NaT")
+    if not exact.hasnans:
+        return exact
+    # pandas' own shift is sometimes an hour out, so look for the first minute that exists.
+    found = list(exact)
+    for row in np.flatnonzero(exact.isna()):
+        minutes = pd.date_range(local[row], periods=1441, freq="min", unit=local.unit)
+        found[row] = minutes.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").dropna()[0]
+    return pd.DatetimeIndex(found, name=local.name).as_unit(local.unit)
+
+
+def _time_range(index: pd.Index, step: Any, count: int | None = None) -> pd.Index:
+    """The steps that span the index, or else `count` steps from its last label on."""
+    is_elapsed = isinstance(step, pd.Timedelta | pd.offsets.Tick) and not isinstance(
+        step, pd.offsets.Day
+    )
+    on_clock = getattr(index, "tz", None) is not None and not is_elapsed
+    own = local_time(index) if on_clock else index
+    make = pd.date_range if index.dtype.kind == "M" else pd.timedelta_range
+    span = (own[0], own[-1]) if count is None else (own[-1], None, count)
+    times = make(*span, freq=step, name=index.name).as_unit(index.unit)
+    if not on_clock:
+        return times
+    first, second = (_in_zone(times, index.tz, is_first) for is_first in (True, False))
+    zoned = first.where(~second.isin(index), second)
+    if first.equals(second) and zoned.tz_localize(None).equals(times):
+        with suppress(ValueError):
+            zoned.freq = step
+    return zoned
 
 
 def _grid(index: pd.Index, step: Any) -> Any:
@@ -111,8 +172,7 @@ def _grid(index: pd.Index, step: Any) -> Any:
     ):
         return None
     if index.dtype.kind in "mM":
-        make = pd.date_range if index.dtype.kind == "M" else pd.timedelta_range
-        return make(index[0], index[-1], freq=step, name=index.name).as_unit(index.unit)
+        return index if step is index.freq else _time_range(index, step)
     # Fractions are rounded when written, so a label within a fiftieth of a step is on the grid.
     counts = np.r_[0, np.cumsum(np.round(np.diff(index) / step))].astype(int)
     grid = np.linspace(index[0], index[-1], counts[-1] + 1)
@@ -136,5 +196,4 @@ def continue_index(index: pd.Index, count: int) -> pd.Index:
     step = spacing(index) if index.dtype.kind in "mM" and (len(index) > 1 or index.freq) else None
     if step is None:
         return pd.RangeIndex(len(index), len(index) + count)
-    make = pd.date_range if index.dtype.kind == "M" else pd.timedelta_range
-    return make(index[-1], periods=count + 1, freq=step)[1:].as_unit(index.unit)
+    return _time_range(index, step, count + 1)[1:].rename(None)

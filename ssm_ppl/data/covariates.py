@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from ssm_ppl.data.calendar import is_temporal, local_time
 from ssm_ppl.data.panels import (
     Panel,
     as_columns,
@@ -57,7 +59,9 @@ def read_covariates(
 
 
 def _read_one(value: Any, name: str, target: Panel, sequences: list[Table] | None) -> Panel:
-    tables, trials = match_trials(*to_tables(value, name, is_data=False), target.trials, name)
+    by_name = target.time is not None and not is_temporal(target.time)
+    tables, trials = to_tables(value, name, is_data=False, by_name=by_name)
+    tables, trials = match_trials(tables, trials, target.trials, name)
     reordered = any(table.reordered for table in sequences or ())
     rows = [Table(np.empty(target.num_steps), target.time, reordered=reordered)] * len(tables)
     if sequences and target.trials is not None:
@@ -94,6 +98,9 @@ def _match_rows(table: Table, row: Table, name: str) -> Table:
         positions = own.get_indexer(
             wanted, method="nearest", tolerance=1e-12 * np.abs(wanted).max()
         )
+    elif _are_days(own) and _are_days(wanted) and (own.tz is None) != (wanted.tz is None):
+        # Daily text keeps its UTC offset only if no clock change falls within it.
+        positions = local_time(own).get_indexer(local_time(wanted))
     else:
         positions = own.get_indexer(wanted)
     if (positions < 0).any():
@@ -102,6 +109,10 @@ def _match_rows(table: Table, row: Table, name: str) -> Table:
             f"{len(wanted)} steps. Give it a row for every step."
         )
     return Table(table.values[positions], wanted, table.columns)
+
+
+def _are_days(index: pd.Index) -> bool:
+    return isinstance(index, pd.DatetimeIndex) and len(set(local_time(index).time)) == 1
 
 
 def _time_axis(panel: Panel, target: Panel, name: str) -> int:

@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ssm_ppl.data.frames import require_split, without_empty_rows
+from ssm_ppl.data.row_labels import holds_times
+from ssm_ppl.data.spellings import NUMBER, as_text
 from ssm_ppl.data.tables import Table, to_table
 from ssm_ppl.validation import first_index
 
@@ -35,7 +38,9 @@ def only_counts(index: pd.Index | None) -> bool:
     return index is None or index.equals(pd.RangeIndex(len(index)))
 
 
-def to_tables(data: Any, name: str, is_data: bool) -> tuple[list[Table], pd.Index | None]:
+def to_tables(
+    data: Any, name: str, is_data: bool, by_name: bool = False
+) -> tuple[list[Table], pd.Index | None]:
     """One table and None, or a table for each trial and the trials' labels."""
     trials = None
     if isinstance(data, xr.Dataset):
@@ -45,12 +50,15 @@ def to_tables(data: Any, name: str, is_data: bool) -> tuple[list[Table], pd.Inde
         if data.ndim == 3:
             trials, data = data.get_index(data.dims[0]), list(data)
     elif isinstance(data, pd.DataFrame | pd.Series) and data.index.nlevels > 1:
-        if data.index.nlevels > 2 or _holds_times(data.index.get_level_values(0)):
+        require_split(pd.DataFrame(data), name)
+        data = without_empty_rows(data)
+        outer, inner = (data.index.unique(level) for level in (0, 1))
+        if data.index.nlevels > 2 or _is_time_rather_than(outer, inner):
             raise ValueError(
                 f"The index of {name} must be time, or (trial, time), but its levels are "
                 f"{data.index.names}."
             )
-        trials = data.index.unique(0)
+        trials = outer
         data = [data.xs(trial) for trial in trials]
     if trials is None and isinstance(data, list | tuple) and data and _are_trials(data):
         trials = pd.RangeIndex(len(data))
@@ -60,7 +68,10 @@ def to_tables(data: Any, name: str, is_data: bool) -> tuple[list[Table], pd.Inde
             _in_standard_order(part, name).to_pandas() if isinstance(part, xr.DataArray) else part
         )
         table = to_table(
-            part, name if trials is None else f"{name} (trial {i})", regularize=is_data
+            part,
+            name if trials is None else f"{name} (trial {i})",
+            regularize=is_data,
+            by_name=by_name,
         )
         tables.append(as_columns(table) if is_data or trials is not None else table)
     return tables, trials
@@ -70,8 +81,13 @@ def as_columns(table: Table) -> Table:
     return table._replace(values=table.values[:, None]) if table.values.ndim == 1 else table
 
 
-def _holds_times(index: pd.Index) -> bool:
-    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+def _is_time_rather_than(index: pd.Index, other: pd.Index) -> bool:
+    """Dates as text may name trials or channels, unless the other axis has only names."""
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        return True
+    if not holds_times(index) or holds_times(other):
+        return False
+    return not as_text(other).str.fullmatch(NUMBER).any()
 
 
 def _are_trials(items: list | tuple) -> bool:
@@ -87,7 +103,9 @@ def _in_standard_order(array: xr.DataArray, name: str) -> xr.DataArray:
             f"{name} must have up to three dimensions, (trial, time, channel), but has "
             f"{array.dims}."
         )
-    time = [dim for dim in array.dims if dim == "time" or _holds_times(array.get_index(dim))][:1]
+    usual = array.get_index(array.dims[max(array.ndim - 2, 0)])
+    dated = [dim for dim in array.dims if _is_time_rather_than(array.get_index(dim), usual)]
+    time = ["time"] if "time" in array.dims else dated[:1]
     if "trial" in array.dims and array.ndim == 2:
         array = array.expand_dims("channel", 2)
     rank = {"trial": -1, "channel": 1}

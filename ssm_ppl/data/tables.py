@@ -8,12 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ssm_ppl.data.calendar import is_temporal, regular_index
-
-_DATE_LIKE = (
-    r"^\d{1,4}[-/.:mq]\d{1,4}|^q[1-4]\W?\d"
-    r"|\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d"
-    r"|\d\W*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
-)
+from ssm_ppl.data.frames import SEPARATOR_HINT, tidied
+from ssm_ppl.data.row_labels import read_labels
 
 
 class Table(NamedTuple):
@@ -23,25 +19,39 @@ class Table(NamedTuple):
     reordered: bool = False  # the rows were not in time order
 
 
-def to_table(data: Any, name: str, regularize: bool) -> Table:
-    """If `regularize`, rows are put in time order, and absent ones are added as NaN."""
+def to_table(data: Any, name: str, regularize: bool, by_name: bool = False) -> Table:
+    """If `regularize`, rows are put in time order, and absent ones are added as NaN.
+
+    If `by_name`, the labels are to be matched to plain names, and are not read as times.
+    """
     if not isinstance(data, pd.DataFrame | pd.Series):
         return Table(to_floats(data, name))
-    frame = _with_date_index(data.to_frame() if isinstance(data, pd.Series) else data, name)
+    frame = data.to_frame() if isinstance(data, pd.Series) else data
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()][0]
         raise ValueError(f"{name} has two columns named {repeated!r}. Rename one.")
+    frame = tidied(frame, name, is_data=regularize)
     if frame.empty:
         raise ValueError(f"{name} has no data: its shape is {frame.shape}.")
-    index = _parsed(frame.index)
+    index = frame.index if by_name else read_labels(frame.index, name)
+    if regularize and is_temporal(index) and index.hasnans:
+        raise ValueError(
+            f"The index of {name} is missing at row {np.argmax(index.isna())}. Drop that row."
+        )
     if index.has_duplicates:
         raise ValueError(
             f"{name} has more than one row at {index[index.duplicated()][0]}. Drop or average the "
             "repeats, or use reset_index(drop=True) if the index is not time."
         )
-    columns = [_column(column, label, name) for label, column in frame.items()]
+    hint = f" {SEPARATOR_HINT}" if len(frame.columns) == 1 else ""
+    columns = [_column(column, label, name, hint) for label, column in frame.items()]
     floats = pd.DataFrame(np.stack(columns, 1), index)
     reordered = regularize and is_temporal(index) and not index.is_monotonic_increasing
+    if reordered and index.name is None and _are_row_numbers(frame.index, index):
+        raise ValueError(
+            f"The integer index of {name} is out of order, and may be left over from sorting. Use "
+            "reset_index(drop=True) to keep the rows as they are, or sort_index() to follow it."
+        )
     if regularize:
         floats = floats.reindex(regular_index(index, name))
     values = floats.to_numpy()
@@ -50,6 +60,11 @@ def to_table(data: Any, name: str, regularize: bool) -> Table:
             values[:, 0], floats.index, None if data.name is None else frame.columns, reordered
         )
     return Table(values, floats.index, frame.columns.to_flat_index(), reordered)
+
+
+def _are_row_numbers(given: pd.Index, read: pd.Index) -> bool:
+    """Sorting a table leaves integers behind, but never digits as text."""
+    return read.dtype.kind in "iu" and not isinstance(given[0], str | bytes)
 
 
 def to_floats(data: Any, name: str) -> np.ndarray:
@@ -69,54 +84,11 @@ def to_floats(data: Any, name: str) -> np.ndarray:
         ) from None
 
 
-def _is_dates(values: Any) -> bool:
-    return pd.api.types.infer_dtype(values) in ("datetime64", "datetime", "date", "period")
-
-
-def _with_date_index(frame: pd.DataFrame, name: str) -> pd.DataFrame:
-    """A lone column of dates, beside an index that only counts rows, can only be the time."""
-    dated = [label for label, column in frame.items() if _is_dates(column)]
-    only_counts = frame.index.name is None and pd.api.types.is_integer_dtype(frame.index)
-    if len(dated) == 1 and only_counts:
-        return frame.set_index(dated[0])
-    if dated:
-        raise ValueError(
-            f"The column {dated[-1]!r} of {name} holds dates. Drop it, or make it the index with "
-            f"set_index({dated[-1]!r})."
-        )
-    return frame
-
-
-def _parsed(index: pd.Index) -> pd.Index:
-    """The index, as dates if it holds them in another form."""
-    if isinstance(index, pd.CategoricalIndex):
-        index = pd.Index(np.asarray(index), name=index.name)
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        return index
-    if _is_dates(index):
-        return pd.DatetimeIndex(index)
-    if pd.api.types.infer_dtype(index) != "string":
-        return index
-    if index.str.fullmatch(r"\d{4}-\d\d(-\d\d.*)?").all():
-        offsets = index.str.extract(r":\d\d([+-]\d\d:?\d\d)$", expand=False)
-        return pd.to_datetime(index, format="ISO8601", utc=offsets.nunique() > 1)
-    if index.str.fullmatch(r"\d{4}-?Q[1-4]").all():
-        return pd.PeriodIndex(index, freq="Q")
-    if index.str.fullmatch(r"\d{4}").all():
-        return index.astype(int)
-    if index.str.contains(_DATE_LIKE, case=False).all():
-        raise ValueError(
-            f"The index holds dates as text, such as {index[0]!r}, whose meaning is not certain. "
-            "Convert it with pd.to_datetime(index, format=...)."
-        )
-    return index
-
-
-def _column(column: pd.Series, label: Any, name: str) -> np.ndarray:
+def _column(column: pd.Series, label: Any, name: str, hint: str) -> np.ndarray:
     if column.dtype.kind in "biuf":
         return column.to_numpy(float, na_value=np.nan)
 
-    def number(cell: Any) -> float:
+    def number(row: Any, cell: Any) -> float:
         if pd.isna(cell) or (isinstance(cell, str) and not cell.strip()):
             return np.nan
         try:
@@ -125,9 +97,9 @@ def _column(column: pd.Series, label: Any, name: str) -> np.ndarray:
         except ValueError:
             pass
         raise ValueError(
-            f"The column {label!r} of {name} holds {cell!r}, which is not a number. Drop the "
-            "column, make it the index, or convert it (for a decimal comma, read the file with "
-            "decimal=',')."
+            f"The column {label!r} of {name} holds {cell!r}, which is not a number, at row {row}. "
+            "Drop the row or the column, make the column the index, or convert it (read the file "
+            f"with decimal=',', thousands= or na_values=, as it needs).{hint}"
         )
 
-    return np.array([number(cell) for cell in column], float)
+    return np.array([number(row, cell) for row, cell in column.items()], float)

@@ -88,7 +88,7 @@ def test_absent_rows_become_gaps_and_the_future_follows_on(index):
         ),
         (FRAME.set_axis(["1/2/2020", "1/3/2020", "1/4/2020", "1/5/2020"]), None, "dates as text"),
         (FRAME.replace(6, np.inf), None, r"inf at \(2, 1\), row 2020-03, column 'b'"),
-        (FRAME.set_axis(["Jan 2020", "Feb 2020", "May 2020", "Mar 2020"]), None, "dates as text"),
+        (FRAME.set_axis(["Jan-20", "Feb-20", "May-20", "Mar-20"]), None, "dates as text"),
         (FRAME.set_axis([202011, 202012, 202101, 202102]), None, "dates as integers"),
         (FRAME.set_axis([3, 2, 1, 0]), None, "left over from sorting"),
         (FRAME[::-1], {"u": np.arange(4)}, "had to be sorted"),
