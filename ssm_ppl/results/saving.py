@@ -11,12 +11,11 @@ from typing import Any
 from uuid import uuid4
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from ssm_ppl.filtering.nonlinear.rules import RULES
 from ssm_ppl.handlers.marginalize import Marginalized
-from ssm_ppl.results.encoding import encode
+from ssm_ppl.results.encoding import encode, plain_labels
 from ssm_ppl.results.export import all_groups
 from ssm_ppl.results.record import Record
 from ssm_ppl.results.signature import details, signature
@@ -113,18 +112,6 @@ def describe_handler(model: Any) -> dict[str, Any] | None:
 
 def _storable(group: xr.Dataset) -> xr.Dataset:
     """The group with labels that NetCDF can hold. The exact ones are among the fit's contents."""
-
-    def plain(index: pd.Index) -> np.ndarray:
-        if isinstance(index, pd.PeriodIndex):
-            index = index.to_timestamp()
-        if isinstance(index, pd.DatetimeIndex):
-            index = index.tz_localize(None)
-        return (
-            index.to_numpy()
-            if index.dtype.kind in "iufmM"
-            else np.array([str(x) for x in index], object)
-        )
-
     return group.assign_coords(
-        {name: (x.dims, plain(x.to_index())) for name, x in group.coords.items()}
+        {name: (x.dims, plain_labels(x.to_index())) for name, x in group.coords.items()}
     )
