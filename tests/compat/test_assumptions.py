@@ -103,7 +103,7 @@ def test_the_stack_of_handlers():
 
 def test_masks_and_validation():
     mask = np.array([True, False])
-    assert of_numpyro.mask_of(dist.Normal(np.zeros(2)).mask(mask)) is mask
+    np.testing.assert_array_equal(of_numpyro.mask_of(dist.Normal(np.zeros(2)).mask(mask)), mask)
     with of_numpyro.without_validation():
         dist.Normal(0, -1.0)
     with pytest.raises(ValueError, match="invalid"):
@@ -136,9 +136,13 @@ def test_declared_values_and_plates():
         return numpyro.param("a", 1.0), numpyro.param("b", lambda key: 2.0), numpyro.param("c")
 
     assert watched(params, of_numpyro.declared_value)[1] == {"a": 1, "b": 2, "c": None}
-    trace, seen = watched(lambda: numpyro.plate("n", 5, 2), of_numpyro.take_whole_plate)
-    assert seen == {"n": (5, True)}
-    assert len(trace["n"]["value"]) == 5
+
+    def whole(site):
+        assert of_numpyro.take_whole_plate(site) == (5, True)
+        return jnp.arange(5)
+
+    with handlers.substitute(substitute_fn=whole):
+        assert numpyro.plate("n", 5, 2).subsample_size == 5
 
 
 def test_sources_follow_each_output_through_a_jitted_call():

@@ -1,7 +1,7 @@
 """Small fits of every zoo model, which each release saves and every later one must open.
 
-`python -m tests.release.fits FOLDER` writes them, with what each computes, from the `ssm_ppl` that
-Python finds first.
+`python -m tests.release.fits FOLDER [NAME ...]` writes them, with what each computes, from the
+`ssm_ppl` that Python finds first.
 """
 
 import json
@@ -123,9 +123,10 @@ def results(fit, case):
     return found
 
 
-def write(folder):
+def write(folder, names):
     warnings.simplefilter("ignore", ssm.FitWarning)  # the runs are too short to converge
-    for name, case in CASES.items():
+    for name in names or CASES:
+        case = CASES[name]
         given = covariates(case, slice(NUM_STEPS))
         fit = ssm.fit(case.model, case.y, covariates=given, progress=False, **case.options)
         fit.save(folder / f"{name}.nc")
@@ -134,4 +135,4 @@ def write(folder):
 
 
 if __name__ == "__main__":
-    write(Path(sys.argv[1]))
+    write(Path(sys.argv[1]), sys.argv[2:])

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -77,3 +78,13 @@ def test_a_file_of_format_1_refuses_a_model_that_transforms_its_data():
     level = fits.CASES["local_level_nuts"].model
     with pytest.raises(ValueError, match='the site "y" differs'):
         ssm.load(HERE / "format_1/local_level_nuts.nc", lambda y: level(2 * y))
+
+
+def test_a_file_of_format_1_opens_and_forecasts_as_it_did():
+    loaded = ssm.load(HERE / "format_1/lds_gibbs_aligned.nc", ssm.zoo.lds(2))
+    expected = pd.read_csv(HERE / "format_1/lds_gibbs_aligned.csv", index_col=0)
+    ahead = loaded.forecast(3, covariates={"inputs": np.ones(3)})
+    np.testing.assert_allclose(np.hstack([ahead["mean"], ahead["sd"]]), expected, rtol=1e-8)
+    assert list(ahead.get_index("time").astype(str)) == list(expected.index)
+    assert loaded.idata.posterior["loadings"].shape == (2, 10, 2, 2)
+    assert not np.allclose(loaded.params["loadings"], loaded.raw.params["loadings"])

@@ -25,7 +25,6 @@ from tests.infer import models
 
 slow = pytest.mark.slow
 NILE, LEVEL = ssm.datasets.nile(), ssm.zoo.local_level()
-DATA = Path(__file__).parent / "data"
 
 
 def fit(model, y, method, **options):
@@ -286,16 +285,6 @@ def test_simulate_checks_its_params():
         ssm.simulate(LEVEL, {"typo": 1.0}, shape=(5, 1))
     with pytest.raises(ValueError, match=r'params\["obs_noise_var"\] must have shape \(1,\)'):
         ssm.simulate(LEVEL, {"obs_noise_var": np.ones(2)}, shape=(5, 1))
-
-
-def test_a_file_of_format_1_opens_and_forecasts_as_it_did():
-    loaded = ssm.load(DATA / "format_1.nc", ssm.zoo.lds(2))
-    expected = pd.read_csv(DATA / "format_1_forecast.csv", index_col=0)
-    ahead = loaded.forecast(3, covariates={"inputs": np.ones(3)})
-    np.testing.assert_allclose(np.hstack([ahead["mean"], ahead["sd"]]), expected, rtol=1e-8)
-    assert list(ahead.get_index("time").astype(str)) == list(expected.index)
-    assert loaded.idata.posterior["loadings"].shape == (2, 10, 2, 2)
-    assert not np.allclose(loaded.params["loadings"], loaded.raw.params["loadings"])
 
 
 @slow

@@ -96,9 +96,10 @@ def test_the_draws_take_the_basis_of_given_values(sampled, panel):
     truth = {k: x[0] for k, x in transform(symmetry, own, Basis(R[None], np.ones((1, 2)))).items()}
     drawn = ssm.simulate(MODEL, truth, shape=panel[0].shape, covariates=panel[1])
     for reference in (drawn, {"loadings": truth["loadings"]}):
-        found = sampled.align(reference=reference).params
+        found = sampled.align(reference=reference).posterior
         for name in ("loadings", "transition"):
-            np.testing.assert_allclose(found[name], truth[name], atol=0.03)
+            errors = found[name].to_numpy() - truth[name]
+            assert (abs(errors.mean((0, 1))) < 0.3 * errors.std((0, 1))).all()
     with pytest.raises(ValueError, match=r"lacks \['loadings'"):
         sampled.align(reference={"transition": truth["transition"]})
     with pytest.raises(ValueError, match=r"holds \['C'\]"):
