@@ -118,11 +118,11 @@ def stack(results: Iterator[Any], count: int) -> Any:
     return jax.tree.unflatten(structure, stacks)
 
 
-def mix(summaries: Iterator[Summary]) -> Summary:
-    """The moments of an equal mixture, by Welford's running update."""
+def mix(summaries: Iterator[Summary], wrap: Callable = np.asarray) -> Summary:
+    """The moments of an equal mixture, by Welford's running update. `wrap` turns angles back."""
     mean, variance, cov, lag_cov = jax.tree.map(np.array, next(summaries))
     for count, new in enumerate(summaries, start=2):
-        gap, share = new.mean - mean, (count - 1) / count
+        gap, share = wrap(new.mean - mean), (count - 1) / count
         mean += gap / count
         variance += (new.variance + share * gap**2 - variance) / count
         if cov is not None:
@@ -132,7 +132,7 @@ def mix(summaries: Iterator[Summary]) -> Summary:
             lag_cov += (
                 new.lag_cov + share * gap[..., None] * earlier[..., None, :] - lag_cov
             ) / count
-    return Summary(mean, variance, cov, lag_cov)
+    return Summary(wrap(mean), variance, cov, lag_cov)
 
 
 def heed(results: Iterator[tuple[Any, Any]], model: LabelledModel, path: Path) -> Iterator[Any]:

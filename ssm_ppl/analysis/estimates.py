@@ -18,7 +18,7 @@ from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.filtering.chain import Gaussian
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values
-from ssm_ppl.solvers.base import Solver
+from ssm_ppl.solvers.base import Solver, Trouble
 from ssm_ppl.solvers.beliefs import Belief, Cloud, Summary, summarize_data, summarize_states
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.validation import FitWarning
@@ -29,9 +29,10 @@ Bases = Mapping[str, Basis]
 WORKING_MATRICES = 12
 
 
-def trouble_in(solver: Solver, means: Array) -> Array:
-    """An exact solver can fail only by overflow, which its result shows at no further cost."""
-    return ~jnp.isfinite(means).all(-1) if solver.exact else solver.trouble()
+def trouble_in(solver: Solver, means: Array) -> Trouble:
+    """An exact solver can fail only by overflow, which its result shows."""
+    trouble = solver.trouble()
+    return trouble._replace(failed=~jnp.isfinite(means).all(-1)) if solver.exact else trouble
 
 
 def _in_basis(belief: Belief, basis: Basis | None) -> Belief:
@@ -169,7 +170,11 @@ def predictions(
     results = over_draws(
         _data_summary, options, model.program, draws, draws.for_moments(model, path)
     )
-    dataset = to_dataset(model, mix(heed(results, model, path)), model.dims(observed.name, ()))
+    dataset = to_dataset(
+        model,
+        mix(heed(results, model, path), observed.emission.wrap),
+        model.dims(observed.name, ()),
+    )
     if not np.isfinite(dataset["sd"]).all():
         warnings.warn(
             f'The predictions of "{observed.name}" are not finite: its family has no finite '
@@ -182,7 +187,8 @@ def predictions(
 
 def residuals(model: LabelledModel, draws: Draws, site: str | None) -> xr.DataArray:
     ahead = predictions(model, draws, site, "predicted", False)
-    errors = -(ahead["mean"] - np.asarray(model.emission(site)[1].value))
+    _, emission, value = model.emission(site)[1]
+    errors = emission.difference(np.asarray(value), ahead["mean"].to_numpy())
     return (errors / ahead["sd"]).rename("residual")
 
 

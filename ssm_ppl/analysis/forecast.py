@@ -99,8 +99,8 @@ def forecast(
             kept.append(futures[:count].copy())
             yield summary
 
-    dataset = to_dataset(past, mix(summaries()), dims, **{time: index})
-    if not np.isfinite(dataset["sd"]).all():
+    dataset = to_dataset(past, mix(summaries(), observed.emission.wrap), dims, **{time: index})
+    if not all(np.isfinite(x).all() for x in (dataset["sd"], *kept)):
         warnings.warn(
             "The forecast is not finite: some draws of the dynamics explode, or the emission has "
             "no finite variance.",

@@ -4,13 +4,15 @@ import hashlib
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Literal, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
 
 # What `jax.make_jaxpr` returns: a program, and the constants that it closed over.
 Traced = Any
@@ -142,3 +144,95 @@ def _array_digest(array: Any) -> tuple:
     if _is_key(array):
         return str(array.dtype), _array_digest(jax.random.key_data(array))
     return array.dtype.name, array.shape, hashlib.sha256(np.asarray(array).tobytes()).digest()
+
+
+def is_float32() -> bool:
+    return jnp.result_type(float) == jnp.float32
+
+
+def can_widen() -> bool:
+    """Whether the program is in float32, on a device that has float64."""
+    return is_float32() and jax.default_backend() in ("cpu", "gpu")
+
+
+def call_widened(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, rounded to float32. The function must close over no traced value.
+
+    A local `jax.enable_x64` is not enough: JAX batches, differentiates and lowers what was traced
+    later, outside the context. So the function stays opaque in a primitive whose operands are
+    float32, and each transformation goes inside it.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    results = []
+
+    @jax.jit
+    def flat(*leaves: Any) -> list[Any]:
+        result = function(*jax.tree.unflatten(structure, _cast(leaves, jnp.float64)))
+        results.append(jax.tree.structure(result))
+        return _cast(jax.tree.leaves(result), jnp.float32)
+
+    outputs = _call.bind(*leaves, function=flat)
+    return jax.tree.unflatten(results[0], outputs)
+
+
+def _cast(leaves: Sequence[Any], dtype: Any) -> list[Any]:
+    return [x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in leaves]
+
+
+def _run(*operands: Any, function: Callable) -> list[Any]:
+    with jax.enable_x64(True):
+        return function(*operands)
+
+
+def _shapes(*operands: Any, function: Callable) -> list[Any]:
+    with jax.enable_x64(True):
+        return jax.make_jaxpr(function)(*operands).out_avals
+
+
+def _lower(context: Any, *operands: Any, function: Callable) -> Any:
+    with jax.enable_x64(True):
+        return mlir.lower_fun(function, multiple_results=True)(context, *operands)
+
+
+def _batch(operands: Any, axes: Any, *, function: Callable) -> tuple[list[Any], list[int]]:
+    outputs = _call.bind(*operands, function=jax.vmap(function, tuple(axes)))
+    return outputs, [0] * len(outputs)
+
+
+def _varying(function: Callable, operands: Sequence[Any], places: list[int], *values: Any) -> Any:
+    """The function with other values at some places."""
+    changed = dict(zip(places, values, strict=True))
+    return function(*(changed.get(i, x) for i, x in enumerate(operands)))
+
+
+def _jvp(primals: Any, tangents: Any, *, function: Callable) -> tuple[list[Any], list[Any]]:
+    places, count = [i for i, x in enumerate(tangents) if type(x) is not ad.Zero], len(primals)
+
+    def push(*operands: Any) -> list[Any]:
+        moved = partial(_varying, function, operands[:count], places)
+        return jax.jvp(moved, tuple(operands[i] for i in places), operands[count:])[1]
+
+    slopes = _call.bind(*primals, *(tangents[i] for i in places), function=push)
+    return _call.bind(*primals, function=function), slopes
+
+
+def _transpose(cotangents: Any, *operands: Any, function: Callable) -> list[Any]:
+    places, count = [i for i, x in enumerate(operands) if ad.is_undefined_primal(x)], len(operands)
+
+    def pull(*operands: Any) -> list[Any]:
+        moved = partial(_varying, function, operands[:count], places)
+        return list(jax.vjp(moved, *(operands[i] for i in places))[1](list(operands[count:])))
+
+    at = [ad.zeros_like_aval(x.aval) if i in places else x for i, x in enumerate(operands)]
+    pulled = _call.bind(*at, *map(ad.instantiate_zeros, cotangents), function=pull)
+    return [pulled[places.index(i)] if i in places else None for i in range(count)]
+
+
+_call = Primitive("in_float64")
+_call.multiple_results = True
+_call.def_impl(_run)
+_call.def_abstract_eval(_shapes)
+mlir.register_lowering(_call, _lower)
+batching.primitive_batchers[_call] = _batch
+ad.primitive_jvps[_call] = _jvp
+ad.primitive_transposes[_call] = _transpose

@@ -80,9 +80,13 @@ class SequenceDistribution(Distribution):
                 f"the batch shapes do not broadcast: {shapes}. "
                 "Wrap an argument that varies in time in ssm.per_step"
             ) from None
-        super().__init__(batch_shape, (sizes["time"], sizes[event_axis]), validate_args=False)
+        self.set_shape(batch_shape, (sizes["time"], sizes[event_axis]))
         for name in self.given():
             self._check_values(name)
+
+    def set_shape(self, batch_shape: Shape, event_shape: Shape) -> Self:
+        super().__init__(batch_shape, event_shape, validate_args=False)
+        return self
 
     def error(self, message: str) -> ValueError:
         return ValueError(f"{type(self).__name__}: {message}.")
@@ -140,7 +144,7 @@ class SequenceDistribution(Distribution):
             raise self.error(
                 f"cannot expand batch shape {self.batch_shape} to {tuple(batch_shape)}"
             )
-        return self.replace(_batch_shape=shape)
+        return self.replace().set_shape(shape, self.event_shape)
 
     def batched_arguments(self) -> dict[str, tuple[Any, int]]:
         """The arguments that have batch axes, each with the number of its own axes."""
@@ -150,7 +154,7 @@ class SequenceDistribution(Distribution):
     def unbatched(self, parts: dict[str, Any]) -> Self:
         """The distribution of one sequence, given its part of each of `batched_arguments`."""
         parts = {name: PerStep(x) if self.varies(name) else x for name, x in parts.items()}
-        return self.replace(_batch_shape=(), **parts)
+        return self.replace(**parts).set_shape((), self.event_shape)
 
     def sequence(self, index: Index) -> Self:
         arguments = self.batched_arguments().items()

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro import handlers, primitives
+from numpyro import handlers
 
 from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.compat.numpyro import active_handlers
 from ssm_ppl.distributions.arguments import SequenceDistribution, Shape, as_array, as_float
 from ssm_ppl.distributions.batching import over_batch, over_batch_with_keys
 from ssm_ppl.distributions.functions import output_size
@@ -72,7 +73,7 @@ class Dynamics(SequenceDistribution):
     def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
         proper = self.is_proper()
         paths = over_batch_with_keys(
-            lambda index, key: self.sequence(index)._simulate(key),
+            lambda index, key: self.sequence(index).draw_sequence(key),
             sample_shape + self.batch_shape,
             key,
         )
@@ -81,7 +82,7 @@ class Dynamics(SequenceDistribution):
         jax.debug.callback(_warn_of_improper_draws, proper)
         return jnp.where(jnp.asarray(proper)[..., None, None], paths, jnp.nan)
 
-    def _simulate(self, key: Array) -> Array:
+    def draw_sequence(self, key: Array) -> Array:
         start_key, noise_key = jax.random.split(key)
         advance, first = self.stepper(), self.draw_start(start_key, 1)
 
@@ -102,10 +103,10 @@ class Dynamics(SequenceDistribution):
         batch_shape = np.broadcast_shapes(self.batch_shape, jnp.shape(value)[:-2])
         paths = jnp.broadcast_to(as_float(value), batch_shape + self.event_shape)
         proper = self.is_proper()
-        total = over_batch(lambda i: self.sequence(i)._path_log_prob(paths[i]), batch_shape)
+        total = over_batch(lambda i: self.sequence(i).sequence_log_prob(paths[i]), batch_shape)
         return jnp.where(proper, total, -jnp.inf)
 
-    def _path_log_prob(self, path: Array) -> Array:
+    def sequence_log_prob(self, path: Array) -> Array:
         start, noise = self.start(), self.array(self.noise_name)
         errors = path[1:] - jax.vmap(self.step_function())(path[:-1], steps(len(path))[1:])
         noise = noise[1:] if self.varies(self.noise_name) else noise
@@ -280,10 +281,7 @@ class NonlinearDynamics(Dynamics):
 
 def _choosing_values() -> bool:
     """Whether an engine is trying out values, which it rejects by density and not by error."""
-    return any(
-        isinstance(handler, handlers.substitute) and handler.substitute_fn is not None
-        for handler in primitives._PYRO_STACK
-    )
+    return any(x.substitute_fn is not None for x in active_handlers(handlers.substitute))
 
 
 def _warn_of_improper_draws(proper: Any) -> None:

@@ -22,6 +22,7 @@ from ssm_ppl.distributions.gaussian import draw_noise, inverse_root, noise_log_p
 from ssm_ppl.filtering.chain import Gaussian, at_step
 from ssm_ppl.filtering.linalg import diagonal, eigen_root, matvec
 from ssm_ppl.filtering.linear.observations import LOG_2PI, fill_gaps
+from ssm_ppl.filtering.nonlinear.angles import Angles, nearest_turn
 from ssm_ppl.filtering.nonlinear.rules import normal_points
 from ssm_ppl.filtering.recursion import steps
 from ssm_ppl.validation import first_index
@@ -59,6 +60,15 @@ class Emission(SequenceDistribution):
     """Data that is independent across steps given `states`. NaN marks a missing cell."""
 
     states: Any
+    angles: Angles = ()  # the channels that are angles in radians
+
+    def difference(self, left: Any, right: Any) -> Any:
+        """left - right, with channels last. For an angle it is the shorter way round."""
+        return self.wrap(left - right)
+
+    def wrap(self, values: Any) -> Any:
+        """The values, with each angle in [-π, π]."""
+        return nearest_turn(values, 0, self.angles)
 
     def step_log_prob(self, value: Any) -> Array:
         """The log density of each step's seen cells."""
@@ -105,12 +115,14 @@ class Emission(SequenceDistribution):
 
         def add(sums: tuple[Array, Array], point: Array) -> tuple[tuple[Array, Array], None]:
             mean, variance = self.moments_given(states.mean + matvec(roots, point))
+            mean = nearest_turn(mean, center, self.angles)
             return (sums[0] + mean - center, sums[1] + (mean - center) ** 2 + variance), None
 
         center = self.with_states(states.mean).mean
         points = as_float(normal_points(roots.shape[-1]))
         (first, second), _ = jax.lax.scan(add, (0 * center, 0 * center), points)
-        return center + first / len(points), second / len(points) - (first / len(points)) ** 2
+        shift = first / len(points)
+        return self.wrap(center + shift), second / len(points) - shift**2
 
 
 def require_inputs(distribution: SequenceDistribution, needed: np.ndarray) -> None:
@@ -168,23 +180,27 @@ class GaussianNoiseEmission(Emission):
         return jnp.broadcast_to(variance, self.shape())
 
     def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
-        return self.mean + draw_noise(key, self, self.shape(sample_shape))
+        return self.wrap(self.mean + draw_noise(key, self, self.shape(sample_shape)))
 
     def step_log_prob(self, value: Any) -> Array:
         require_density(self)
         filled, seen = split_gaps(value)
         complete = is_concrete(value) and not np.isnan(value).any()
         noise, is_diagonal = self.timed(self.noise_name), self.noise_name == "noise_var"
-        return noise_log_prob(filled - self.mean, noise, is_diagonal, None if complete else seen)
+        errors = self.difference(filled, self.mean)
+        return noise_log_prob(errors, noise, is_diagonal, None if complete else seen)
 
     def step_density(self, index: Index, value: Array) -> StepDensity:
         require_density(self)
         own, (filled, seen) = self.sequence(index), split_gaps(value)
         h, noise = jax.vmap(own.step_function(), (0, None)), own.array(own.noise_name)
         is_diagonal = own.noise_name == "noise_var"
-        return lambda states, t: noise_log_prob(
-            filled[t] - h(states, t), at_step(noise, t, 2 - is_diagonal), is_diagonal, seen[t]
-        )
+
+        def density(states: Array, t: Array) -> Array:
+            errors = self.difference(filled[t], h(states, t))
+            return noise_log_prob(errors, at_step(noise, t, 2 - is_diagonal), is_diagonal, seen[t])
+
+        return density
 
 
 class GaussianEmission(LinearEmission, GaussianNoiseEmission):
@@ -255,13 +271,15 @@ class GaussianEmission(LinearEmission, GaussianNoiseEmission):
 class NonlinearEmission(GaussianNoiseEmission):
     """y[t] = emission_fn(z[t], t) + N(0, R). NaN marks a missing cell.
 
-    `emission_fn` takes one state vector and its step, and may close over the model's sites. The
+    `emission_fn` takes one state vector and its step, and may close over the model's sites.
+    `angles` marks the channels that are angles in radians, by their indices or by one boolean per
+    channel: their errors go the shorter way round, and their means and draws lie in [-π, π]. The
     other arguments are those of `GaussianEmission`.
     """
 
     axes: ClassVar = {"states": ("time", "state"), **_NOISE_AXES}
     pytree_data_fields = tuple(axes)
-    pytree_aux_fields = ("emission_fn",)
+    pytree_aux_fields = ("emission_fn", "angles")
 
     def __init__(
         self,
@@ -270,6 +288,7 @@ class NonlinearEmission(GaussianNoiseEmission):
         *,
         noise_cov: Any = None,
         noise_var: Any = None,
+        angles: Any = None,
     ) -> None:
         self.require_one_noise(noise_cov, noise_var)
         self.emission_fn = emission_fn
@@ -277,6 +296,23 @@ class NonlinearEmission(GaussianNoiseEmission):
         sizes = {"channel": output_size(emission_fn, "emission_fn", shape[-1])} if shape[1:] else {}
         arguments = {"states": states, "noise_cov": noise_cov, "noise_var": noise_var}
         super().__init__(arguments, sizes, "channel")
+        self.angles = () if angles is None else self._read_angles(angles)
+
+    def _read_angles(self, angles: Any) -> Angles:
+        count = self.event_shape[1]
+        if not all(map(is_concrete, jax.tree.leaves(angles))):
+            raise self.error("angles must be known before the model is compiled. Pass a list")
+        try:
+            given = np.atleast_1d(angles)
+            chosen = np.arange(count)[given] if given.size else given
+        except (IndexError, ValueError):
+            chosen = None
+        if chosen is None or given.ndim > 1 or len(set(chosen)) < len(chosen):
+            raise self.error(
+                f"angles must hold distinct channel indices below {count}, or one boolean for each "
+                f"channel, but is {angles!r}"
+            )
+        return tuple(sorted(chosen.tolist()))
 
     def step_function(self) -> Callable[[Array, Array], Array]:
         return lambda state, t: as_float(self.emission_fn(state, t))
@@ -292,4 +328,5 @@ class NonlinearEmission(GaussianNoiseEmission):
     @property
     def mean(self) -> Array:
         h = jnp.vectorize(self.step_function(), signature="(k),()->(d)")
-        return jnp.broadcast_to(h(self.array("states"), steps(self.event_shape[0])), self.shape())
+        mean = h(self.array("states"), steps(self.event_shape[0]))
+        return jnp.broadcast_to(self.wrap(mean), self.shape())

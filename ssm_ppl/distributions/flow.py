@@ -36,6 +36,11 @@ class FlowEmission(Emission):
             raise self.error(
                 f"emission must be a GaussianEmission or a NonlinearEmission, but is {emission!r}"
             )
+        if emission.angles:
+            raise self.error(
+                "the emission has angles, which a transform would not keep periodic. Give the "
+                "angles in radians, in an emission of their own"
+            )
         if hasattr(transform, "inverse_and_log_det"):
             transform = _Bijection(transform)
         if not isinstance(transform, Transform) or transform.domain.event_dim > 1:
@@ -48,8 +53,7 @@ class FlowEmission(Emission):
                 f"transform must keep the shape {emission.event_shape}, but gives {shape}"
             )
         self.emission, self.transform = emission, transform
-        self._batch_shape = np.broadcast_shapes(emission.batch_shape, shape[:-2])
-        self._event_shape = emission.event_shape
+        self.set_shape(np.broadcast_shapes(emission.batch_shape, shape[:-2]), emission.event_shape)
 
     @property
     def states(self) -> Any:

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 from numpyro.distributions import Distribution, Poisson, constraints
-from numpyro.distributions.distribution import validation_enabled
 
 from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.compat.numpyro import without_validation
 from ssm_ppl.distributions.arguments import Index, Shape, as_float, take
+from ssm_ppl.distributions.counts import draw_counts, mean_of
 from ssm_ppl.distributions.emissions import (
     LINEAR_AXES,
     Cells,
@@ -60,10 +61,12 @@ class GLMEmission(LinearEmission):
                 f"family must keep the predictor's shape {self.event_shape}, but gave a "
                 f"distribution of shape {cells.batch_shape}"
             )
-        self._batch_shape = np.broadcast_shapes(self.batch_shape, cells.batch_shape[:-2])
+        self.set_shape(
+            np.broadcast_shapes(self.batch_shape, cells.batch_shape[:-2]), self.event_shape
+        )
 
     def cell_distribution(self, predictor: Any) -> Distribution:
-        with validation_enabled(False):
+        with without_validation():
             return self.family(predictor)
 
     def captured(self) -> Any:
@@ -85,7 +88,11 @@ class GLMEmission(LinearEmission):
 
     def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
         predictor = jnp.broadcast_to(self.predictor(), self.shape(sample_shape))
-        return as_float(self.cell_distribution(predictor).sample(key))
+        cells: Any = self.cell_distribution(predictor)
+        if not cells.support.is_discrete:
+            return as_float(cells.sample(key))
+        has_mean = jnp.isfinite(mean_of(self.cell_distribution(jnp.ones(self.event_shape))))
+        return jnp.where(jnp.isnan(predictor), jnp.nan, draw_counts(key, cells, has_mean))
 
     def cell_log_prob(self, predictor: Array, value: Any) -> Array:
         """Each cell's log density, and zero where it is unseen."""
@@ -181,22 +188,23 @@ class PoissonEmission(GLMEmission):
         values = (states, loadings, bias, inputs, input_weights, exposure)
         LinearEmission.__init__(self, dict(zip(self.axes, values, strict=True)))
 
-    def _exposure(self) -> Array:
+    def exposures(self) -> Array:
+        """With a time axis, and zero in place of NaN."""
         exposure = self.timed("exposure", 1.0)
         return jnp.where(jnp.isnan(exposure), 0, exposure)
 
     def cell_distribution(self, predictor: Array) -> Distribution:
-        return Poisson(self._exposure() * jnp.exp(predictor), validate_args=False)
+        return Poisson(self.exposures() * jnp.exp(predictor), validate_args=False)
 
     def cell_log_prob(self, predictor: Array, value: Any) -> Array:
-        return _poisson_log_prob(predictor, 0.0, self._exposure(), value)
+        return _poisson_log_prob(predictor, 0.0, self.exposures(), value)
 
     def expected_log_prob(self, mean: Array, variance: Array, value: Any) -> Array:
-        return _poisson_log_prob(mean, variance, self._exposure(), value)
+        return _poisson_log_prob(mean, variance, self.exposures(), value)
 
     def step_density(self, index: Index, value: Array) -> StepDensity:
         own = self.sequence(index)
-        h, exposure = jax.vmap(own.step_function(), (0, None)), own._exposure()
+        h, exposure = jax.vmap(own.step_function(), (0, None)), own.exposures()
         exposure = exposure if own.varies("exposure") else exposure[0]
         return lambda states, t: _poisson_log_prob(
             h(states, t), 0.0, at_step(exposure, t, 1), value[t]
@@ -206,12 +214,12 @@ class PoissonEmission(GLMEmission):
         return super().cells(value)._replace(concave=True)
 
     def rough_predictor(self, value: Any) -> Array:
-        exposure = self._exposure()
+        exposure = self.exposures()
         return jnp.log((split_gaps(value)[0] + 0.5) / jnp.where(exposure > 0, exposure, 1))
 
     def moments(self, states: Gaussian) -> tuple[Array, Array]:
         mean, variance = self.predictor_moments(states)
-        rate = self._exposure() * jnp.exp(mean + variance / 2)
+        rate = self.exposures() * jnp.exp(mean + variance / 2)
         return rate, rate + rate**2 * jnp.expm1(variance)
 
     def check_data(self, value: Any) -> None:

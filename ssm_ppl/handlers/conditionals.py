@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.compat.jax import can_widen, is_concrete, is_float32
 from ssm_ppl.distributions.arguments import Shape, as_array
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.handlers.path_finder import hide
-from ssm_ppl.solvers.base import Solver, SolverFactory
+from ssm_ppl.solvers.base import Solver, SolverFactory, Trouble
 from ssm_ppl.solvers.path import Observed, Path
+from ssm_ppl.solvers.rounding import warn_of_rounding
 
 
 class _GivenPath(Distribution):
@@ -28,7 +29,11 @@ class _GivenPath(Distribution):
         solved = self.solver(path, self.key)
         value = solved.log_likelihood()
         if is_concrete(value) and (solved.monte_carlo or not jnp.isfinite(value).all()):
-            solved.warner()(solved.trouble())
+            # At arbitrary values, such as a sampler's start, large innovations are no fault.
+            solved.warner()(Trouble(solved.failures()))
+        if is_float32():
+            cancels_from = jnp.inf if solved.exact and can_widen() else solved.cancels_from
+            warn_of_rounding([solved.path], value - solved.log_det.sum(-1), cancels_from)
         return value
 
     def _draw_path(self, key: Array) -> Array:
@@ -38,6 +43,9 @@ class _GivenPath(Distribution):
         paths = solved.sample(key)
         if not solved.exact:
             jax.debug.callback(solved.warner(), solved.trouble())
+        elif is_concrete(paths):
+            solved.warner()(solved.trouble())
+        warn_of_rounding([solved.path], cancels_from=solved.cancels_from)
         return paths
 
     def _repeat(self, draw: Any, key: Array, sample_shape: Shape) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssm_ppl.compat.jax import is_float32
 from ssm_ppl.distributions.batching import flatten
 from ssm_ppl.handlers.dependence import shape_of
 from ssm_ppl.infer.mstep import numerical, variational
@@ -23,6 +24,7 @@ from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Reading, Values
 from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.solvers.laplace import Laplace
+from ssm_ppl.solvers.rounding import warn_of_rounding
 from ssm_ppl.validation import require_count, require_positive
 
 BURN_IN, INDICATOR_DRAWS = 100, 100
@@ -102,6 +104,8 @@ class EMRun:
         return compiled(state) if is_own else compiled(state, inputs=program.inputs)
 
     def params(self, state: EMState) -> Values:
+        if is_float32():
+            warn_of_rounding(self.program.read(state.estimate.values).paths.values())
         if self.recipe.is_variational:
             return variational.posterior_means(self.recipe.plan, state.estimate)
         return dict(state.estimate.values)
@@ -149,7 +153,7 @@ def _failure(engine: str, iteration: int, value: float) -> str:
         f"{engine} stopped at iteration {iteration}, where the objective {fault}. The usual cause "
         "is a noise variance that runs to zero, as for a constant or repeated channel: give it a "
         "prior, or drop the channel."
-    )
+    ) + (" If float32 is at fault, call numpyro.enable_x64()." if is_float32() else "")
 
 
 def _draw(recipe: Recipe, program: Program, estimate: Estimate, keys: Array) -> Values:

@@ -3,14 +3,13 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ssm_ppl.compat.jax import identify, known_numbers
+from ssm_ppl.compat.jax import identify, is_float32, known_numbers
 from ssm_ppl.compat.numpyro import Kernel, is_one_chain
 from ssm_ppl.handlers.dependence import shape_of
 from ssm_ppl.handlers.marginalize import Marginalized
@@ -18,6 +17,7 @@ from ssm_ppl.infer.start import at_start
 from ssm_ppl.program.program import Program, bind
 from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.choice import automatic
+from ssm_ppl.solvers.rounding import warn_of_rounding
 from ssm_ppl.validation import FitWarning
 
 
@@ -117,7 +117,13 @@ class ProgramKernel(Kernel):
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: dict) -> Any:
         self._program.survey.require_unchanged()
-        step = partial(self._chain.step, self._program.with_arguments(model_args, model_kwargs))
+        program = self._program.with_arguments(model_args, model_kwargs)
+
+        def step(state: Any) -> Any:
+            if is_float32():
+                warn_of_rounding(program.read(self._fixed | state.z).paths.values())
+            return self._chain.step(program, state)
+
         return (step if is_one_chain(state.rng_key) else jax.vmap(step))(state)
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict) -> Callable[[Values], Values]:

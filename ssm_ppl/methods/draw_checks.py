@@ -10,8 +10,7 @@ from ssm_ppl.analysis.draws import Draws, over_draws
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values
-from ssm_ppl.solvers.gaussian_filter import GaussianFilter
-from ssm_ppl.solvers.particles import ParticleFilter
+from ssm_ppl.solvers.base import Trouble
 
 LARGEST_RHAT = 1.05
 
@@ -54,17 +53,15 @@ def _rank_rhat(draws: np.ndarray) -> np.ndarray:
 
 def _trouble(
     program: Program, values: Values, key: Array, _: None, names: tuple[str, ...]
-) -> dict[str, Array]:
+) -> dict[str, Trouble]:
     solvers = program.solvers(program.read(values), key)
     return {name: solvers[name].trouble() for name in names}
 
 
 def solver_problems(model: LabelledModel, draws: Draws) -> list[str]:
-    """What the filters say at the last draw. Other failures show as a NaN density."""
+    """What the approximate filters say at the last draw. An exact fit is spared the compilation."""
     solvers = {name: model.solver(path) for name, path in model.reading.paths.items()}
-    if not (
-        names := tuple(name for name, x in solvers.items() if x in (ParticleFilter, GaussianFilter))
-    ):
+    if not (names := tuple(name for name, x in solvers.items() if not x.exact)):
         return []
     (found,) = over_draws(_trouble, (names,), model.program, draws, [len(draws) - 1])
     return [message for name in names if (message := solvers[name].describe(name, found[name]))]

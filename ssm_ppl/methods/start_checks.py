@@ -12,6 +12,7 @@ from ssm_ppl.infer.relevance import Relevance, collapsed_log_prior, expected_pre
 from ssm_ppl.methods.outcome import Outcome
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Reading, require_continuous
+from ssm_ppl.solvers.base import Trouble
 from ssm_ppl.solvers.particles import NO_GRADIENT, ParticleFilter
 from ssm_ppl.validation import FitWarning
 
@@ -60,7 +61,7 @@ def explain_bad_start(program: Program) -> str:
     start = program.reading
     for name, solver in program.solvers(start, jax.random.key(0)).items():
         solver.path.dynamics.is_proper()
-        if message := solver.describe(name, solver.trouble()):
+        if message := solver.describe(name, Trouble(solver.failures())):
             return f"At the starting values, {message} Other starting values go in init=."
     for name in start.trace:
         if not np.isfinite(start.log_prior(skip=start.trace.keys() - {name})):

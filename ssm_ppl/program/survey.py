@@ -120,7 +120,8 @@ def _outline(site: Message) -> tuple:
     inner = inner_emission(own)
     varying = filter(inner.varies, inner.given()) if isinstance(own, SequenceDistribution) else ()
     # A class that the model defines is a new one in each run.
-    return type(own).__name__, type(inner).__name__, is_free(site), site["is_observed"], *varying
+    classes = type(own).__name__, type(inner).__name__
+    return *classes, is_free(site), site["is_observed"], getattr(own, "angles", ()), *varying
 
 
 def _behaviour(site: Message) -> Any:

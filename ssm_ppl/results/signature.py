@@ -61,6 +61,7 @@ def details(model: LabelledModel, values: Values) -> Values:
         users = {path.name: path.dynamics}
         for name, emission, value in path.observed:
             users[name], found[f"{name}: data"] = inner_emission(emission), value
+            found[f"{name}: angles"] = np.isin(range(emission.event_shape[1]), emission.angles)
         for name, own in users.items():
             found |= {f"{name}: {x}": own.raw(x) for x in own.given() if x != "states"}
     return {name: np.asarray(value, float) for name, value in found.items()}

@@ -2,19 +2,27 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar
+from math import prod
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssm_ppl.compat.jax import is_float32
 from ssm_ppl.distributions.flow import inner_emission
-from ssm_ppl.solvers.beliefs import Belief, cloud_lag_covs
+from ssm_ppl.solvers.beliefs import Belief, cloud_lag_covs, summarize_data
 from ssm_ppl.solvers.path import Path
+from ssm_ppl.solvers.surprise import absurd_size, innovation_sizes
 from ssm_ppl.validation import FitWarning, first_index
 
 SolverFactory = Callable[..., "Solver"]
+
+
+class Trouble(NamedTuple):
+    failed: Any  # whether the solver failed at each step
+    absurd: Any = 0.0  # each step's innovation in sd where that is absurd, and otherwise zero
 
 
 class Solver:
@@ -26,10 +34,12 @@ class Solver:
     name: ClassVar[str]
     dynamics_types: ClassVar[tuple[type, ...]]
     emission_types: ClassVar[tuple[type, ...]]
-    # What `trouble` marks, and what to do about it.
+    # What `failures` marks, and what to do about it.
     complaint: ClassVar[tuple[str, str]]
     exact: ClassVar[bool] = False
     monte_carlo: ClassVar[bool] = False
+    # From this many states on it subtracts covariances, so that a vague start costs it digits.
+    cancels_from: float = 2
 
     def __init__(self, path: Path, key: Array | None = None) -> None:
         self.path, self.log_det = path.unwarped()
@@ -58,31 +68,51 @@ class Solver:
         terms = self._leave_one_out()
         return None if terms is None else terms + self.log_det
 
-    def trouble(self) -> Array:
+    def failures(self) -> Array:
         """The steps at which the solver failed."""
         return ~jnp.isfinite(self._step_terms())
+
+    def surprise(self) -> Array:
+        """How many standard deviations each step's data lies from what was expected."""
+        return innovation_sizes(self.path.observed, self._expected_data(), self._step_terms())
+
+    def trouble(self) -> Trouble:
+        """What speaks against a result, at parameter values that are meant to fit."""
+        sizes = self.surprise()
+        absurd = sizes > absurd_size(prod(self.path.batch_shape) * self.path.num_steps)
+        return Trouble(self.failures(), jnp.where(absurd, sizes, 0))
 
     def diagnostics(self) -> dict[str, Array]:
         """Figures per step that show how well the solver did."""
         return {}
 
     @classmethod
-    def describe(cls, name: str, trouble: Any) -> str | None:
+    def describe(cls, name: str, trouble: Trouble) -> str | None:
         """What went wrong, given the result of `trouble`."""
-        if not np.any(trouble):
+        if np.any(trouble.failed):
+            index, (problem, remedy) = first_index(trouble.failed), cls.complaint
+        elif np.any(trouble.absurd):
+            index = first_index(trouble.absurd)
+            size = float(trouble.absurd[index])
+            problem = f"the innovation is absurd, {size:.3g} sd at {{where}}"
+            remedy = (
+                "Look there for an outlier, too little noise, a start far from the data, or an "
+                "angle that needs NonlinearEmission(angles=)."
+            )
+        else:
             return None
-        *trial, step = first_index(trouble)
+        *trial, step = index
         where = f"step {step}" + (f" of trial {', '.join(map(str, trial))}" if trial else "")
-        problem, remedy = cls.complaint
         return f'{cls.name}: {problem.format(where=where)} on the path "{name}". {remedy}'
 
-    def warner(self) -> Callable[[Any], None]:
+    def warner(self) -> Callable[[Trouble], None]:
         """A function that warns, given the result of `trouble`. It holds no traced value."""
         describe, name = type(self).describe, self.path.name
+        precision = " If float32 is at fault, call numpyro.enable_x64()." if is_float32() else ""
 
-        def warn(trouble: Any) -> None:
+        def warn(trouble: Trouble) -> None:
             if message := describe(name, trouble):
-                warnings.warn(message, FitWarning, stacklevel=2)
+                warnings.warn(message + precision, FitWarning, stacklevel=2)
 
         return warn
 
@@ -108,6 +138,11 @@ class Solver:
 
     def _log_likelihood(self) -> Array:
         return self._step_terms().sum(-1)
+
+    def _expected_data(self) -> list[tuple[Array, Array]]:
+        """The mean and variance of each site's cells, given the steps before."""
+        belief = self.predicted()
+        return [summarize_data(belief, site.emission)[:2] for site in self.path.observed]
 
     def _step_terms(self) -> Array:
         raise NotImplementedError

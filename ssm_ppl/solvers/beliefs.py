@@ -70,14 +70,15 @@ def _cloud_moments(cloud: Cloud, emission: Emission) -> tuple[Array, Array]:
 
     def add(sums: tuple[Array, Array], member: Cloud) -> tuple[tuple[Array, Array], None]:
         mean, variance = emission.moments_given(member.points)
-        terms = (mean - center, (mean - center) ** 2 + variance)
+        shift = emission.difference(mean, center)
+        terms = (shift, shift**2 + variance)
         weights = member.weights[..., None]
         first, second = (jnp.where(weights > 0, weights * term, 0) for term in terms)
         return (sums[0] + first, sums[1] + second), None
 
     members = Cloud(jnp.moveaxis(cloud.points, -2, 0), jnp.moveaxis(cloud.weights, -1, 0))
     (first, second), _ = jax.lax.scan(add, (0 * center, 0 * center), members)
-    return center + first, second - first**2
+    return emission.wrap(center + first), second - first**2
 
 
 def _drawn_scatter(belief: Belief, emission: Emission, mean: Array) -> Array:
@@ -90,7 +91,8 @@ def _drawn_scatter(belief: Belief, emission: Emission, mean: Array) -> Array:
         return belief.mean + matvec(roots, jax.random.normal(key, belief.mean.shape))
 
     def add(total: Array, keys: Array) -> tuple[Array, None]:
-        error = emission.with_states(draw_states(keys[0])).sample(keys[1]) - mean
+        drawn = emission.with_states(draw_states(keys[0])).sample(keys[1])
+        error = emission.difference(drawn, mean)
         return total + outer(error, error), None
 
     keys = jax.random.split(jax.random.key(0), (CORRELATION_DRAWS, 2))

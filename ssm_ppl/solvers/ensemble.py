@@ -1,6 +1,7 @@
 """The ensemble Kalman filter and smoother."""
 
 from functools import cached_property, partial
+from math import inf
 from typing import Any
 
 import jax
@@ -15,11 +16,12 @@ from ssm_ppl.distributions.gaussian import inverse_root, require_density
 from ssm_ppl.filtering.chain import at_step
 from ssm_ppl.filtering.linear.observations import fill_gaps
 from ssm_ppl.filtering.nonlinear import ensemble
+from ssm_ppl.filtering.nonlinear.angles import gathered, nearest_turn
 from ssm_ppl.filtering.recursion import steps
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.beliefs import Cloud
 from ssm_ppl.solvers.path import Path
-from ssm_ppl.solvers.stacking import stack_functions, stack_noise, stack_values
+from ssm_ppl.solvers.stacking import stack_angles, stack_functions, stack_noise, stack_values
 
 
 class EnsembleKalman(Solver):
@@ -31,6 +33,7 @@ class EnsembleKalman(Solver):
         "Try more members, more inflation, or localisation.",
     )
     monte_carlo = True
+    cancels_from = inf
 
     def __init__(
         self,
@@ -76,7 +79,7 @@ class EnsembleKalman(Solver):
         dynamics, sites = self.path.sequence(index)
         h = jax.vmap(stack_functions(sites), (0, None))
         values, (noise, is_diagonal) = stack_values(sites), stack_noise(sites)
-        seen = ~jnp.isnan(values)
+        seen, angles = ~jnp.isnan(values), stack_angles(sites)
 
         def whitener(t: Array) -> Array:
             if is_diagonal:
@@ -84,7 +87,10 @@ class EnsembleKalman(Solver):
             return inverse_root(fill_gaps(at_step(noise, t), seen[t]))
 
         def errors(members: Array, t: Array) -> Array:
-            raw = jnp.where(seen[t], values[t] - h(members, t), 0)
+            # Every member must meet the same turn of an angle, or the spread would be wrong.
+            expected = gathered(h(members, t), angles)
+            raw = nearest_turn(values[t], expected.mean(0), angles) - expected
+            raw = jnp.where(seen[t], raw, 0)
             return raw * whitener(t) if is_diagonal else raw @ whitener(t).T
 
         def log_scale(t: Array) -> Array:

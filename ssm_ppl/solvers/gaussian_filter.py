@@ -1,7 +1,7 @@
 """Extended, unscented, cubature and Gauss-Hermite filters and smoothers."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -13,13 +13,21 @@ from ssm_ppl.distributions.batching import over_batch
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import GaussianNoiseEmission
 from ssm_ppl.filtering.chain import Chain, Factors, FilterRun, Gaussian
+from ssm_ppl.filtering.linalg import diagonal
 from ssm_ppl.filtering.linear import smoother
 from ssm_ppl.filtering.linear.observations import LOG_2PI
 from ssm_ppl.filtering.nonlinear import gaussian
 from ssm_ppl.filtering.nonlinear.rules import Rule, Taylor
+from ssm_ppl.filtering.recursion import steps
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.path import Path
-from ssm_ppl.solvers.stacking import stack_functions, stack_noise_cov, stack_values
+from ssm_ppl.solvers.stacking import (
+    first_channels,
+    stack_angles,
+    stack_functions,
+    stack_noise_cov,
+    stack_values,
+)
 
 
 class GaussianFilter(Solver):
@@ -30,6 +38,7 @@ class GaussianFilter(Solver):
         "the filter diverged, or its iterated smoother did not settle, at {where}",
         "Try another rule, more state noise, or a start nearer the data.",
     )
+    cancels_from = 1
 
     def __init__(
         self, path: Path, key: Array | None = None, rule: Rule | None = None, iterated: bool = False
@@ -46,6 +55,7 @@ class GaussianFilter(Solver):
             stack_functions(sites),
             stack_noise_cov(sites),
             stack_values(sites),
+            stack_angles(sites),
         )
 
     def _over_models(self, function: Callable[[gaussian.GaussMarkov, Rule], Any]) -> Any:
@@ -69,9 +79,20 @@ class GaussianFilter(Solver):
             function = jax.vmap(function)
         return function(*extras, *self._linear[:2])
 
-    def trouble(self) -> Array:
+    def failures(self) -> Array:
         lost = ~jnp.isfinite(self._run.log_terms) | ~jnp.isfinite(self._run.filtered.mean).all(-1)
         return jnp.where(lost.any(), lost, self._linear[2]) if self.iterated else lost
+
+    def _expected_data(self) -> list[tuple[Array, Array]]:
+        def one(index: Index) -> tuple[Array, Array]:
+            model, beliefs = self._model(index), jax.tree.map(lambda x: x[index], self.predicted())
+            by_rule = partial(gaussian.emission_moments, model, self.rule)
+            moments = jax.vmap(by_rule)(beliefs, steps(self.path.num_steps))
+            return moments.mean, diagonal(moments.cov + model.obs_noise_cov)
+
+        edges = first_channels(self.path.observed)[1:]
+        means, variances = (jnp.split(x, edges, -1) for x in over_batch(one, self.path.batch_shape))
+        return list(zip(means, variances, strict=True))
 
     def _step_terms(self) -> Array:
         return self._run.log_terms

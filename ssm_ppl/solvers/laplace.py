@@ -22,7 +22,7 @@ from ssm_ppl.filtering.laplace.marginal import (
     third_derivatives,
 )
 from ssm_ppl.filtering.laplace.mode import Mode, Problem, expansion_factors, find_mode, pose
-from ssm_ppl.filtering.linalg import eigen_root, matvec
+from ssm_ppl.filtering.linalg import diagonal, eigen_root, matvec
 from ssm_ppl.filtering.linear import smoother
 from ssm_ppl.filtering.linear.expansion import sample_from_moments
 from ssm_ppl.filtering.linear.forward import filter_covariances
@@ -128,12 +128,29 @@ class Laplace(Solver):
         value = log_marginal(self.problem, self.mode.states)
         return self._batched(jnp.where(self.mode.converged, value, jnp.nan))
 
-    def trouble(self) -> Array:
+    def failures(self) -> Array:
         broken = ~jnp.isfinite(
             self.problem.log_cells(self.problem.predictor(self.mode.states))
         ).all(-1)
         lost = ~self.mode.converged[:, None] & ~broken.any(-1, keepdims=True)
         return self._batched(broken | lost)
+
+    def surprise(self) -> Array:
+        """The largest shock or deviance residual on the most probable path. No filter need run."""
+
+        def shocks(chain: Chain, states: Array) -> Array:
+            expected = matvec(chain.transition, jnp.roll(states, 1, axis=0)) + chain.bias
+            errors = states - expected.at[0].set(chain.initial_mean)
+            variances = jnp.broadcast_to(diagonal(chain.noise_cov), states.shape)
+            variances = variances.at[0].set(diagonal(chain.initial_cov))
+            # A state with no noise moves only by rounding.
+            real = jnp.abs(errors) > jnp.finfo(states.dtype).eps ** 0.5 * jnp.abs(states).max()
+            return jnp.where(real & (variances > 0), errors**2 / variances, 0).max(-1)
+
+        problem, states = self.problem, self.mode.states
+        deviances = problem.log_cells(self._rough) - problem.log_cells(problem.predictor(states))
+        squares = jnp.fmax(2 * deviances.max(-1), jax.vmap(shocks)(problem.chain, states))
+        return self._batched(jnp.sqrt(squares))
 
     def _leave_one_out(self) -> Array:
         """The stand-in's term, times the posterior mean of the true density over the stand-in."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from math import inf
 from typing import Any, NoReturn
 
 import jax
@@ -38,7 +39,8 @@ class ParticleFilter(Solver):
     emission_types = (Emission,)
     complaint = (
         "the particles collapsed at {where}",
-        "Use more particles, or look for an outlier or too little noise there.",
+        "Use more particles, or look there for an outlier, too little noise, or an angle that "
+        "needs NonlinearEmission(angles=).",
     )
     monte_carlo = True
 
@@ -59,6 +61,7 @@ class ParticleFilter(Solver):
             )
         has_counts = any(isinstance(site.emission, GLMEmission) for site in self.path.observed)
         self.guided = proposal == "laplace" or (proposal is None and has_counts and not obstacle)
+        self.cancels_from = Laplace.cancels_from if self.guided else inf
 
     @cached_property
     def guide(self) -> Laplace:
@@ -128,8 +131,11 @@ class ParticleFilter(Solver):
     def _step_terms(self) -> Array:
         return self._causal_run.log_terms
 
-    def trouble(self) -> Array:
+    def failures(self) -> Array:
         return self._run.effective_sizes < min(LEAST_EFFECTIVE_SIZE, self.num_particles / 10)
+
+    def surprise(self) -> Array:
+        return self.guide.surprise() if self.guided else super().surprise()
 
     def diagnostics(self) -> dict[str, Array]:
         return {"effective_size": self._run.effective_sizes}

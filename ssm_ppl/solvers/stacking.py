@@ -1,6 +1,7 @@
 """Put several emissions of one sequence side by side, as one."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from ssm_ppl.filtering.linear.observations import Observations
+from ssm_ppl.filtering.nonlinear.angles import Angles
 from ssm_ppl.filtering.nonlinear.gaussian import StepFunction
 from ssm_ppl.solvers.path import Observed
 
@@ -33,6 +35,15 @@ def stack_noise(sites: Sequence[Observed]) -> tuple[Array, bool]:
 
 def stack_values(sites: Sequence[Observed]) -> Array:
     return jnp.concatenate([site.value for site in sites], -1)
+
+
+def first_channels(sites: Sequence[Observed]) -> list[int]:
+    return [0, *accumulate(site.emission.event_shape[1] for site in sites[:-1])]
+
+
+def stack_angles(sites: Sequence[Observed]) -> Angles:
+    pairs = zip(sites, first_channels(sites), strict=True)
+    return tuple(first + index for site, first in pairs for index in site.emission.angles)
 
 
 def stack_functions(sites: Sequence[Observed]) -> StepFunction:

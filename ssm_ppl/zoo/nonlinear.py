@@ -22,6 +22,7 @@ def gauss_markov(
     priors: Priors = None,
     maximum_likelihood: bool = False,
     scale: Any = None,
+    angles: Any = None,
 ) -> Callable:
     """z[t] ~ N(transition_fn(z[t-1], t), Q) and y[t] ~ N(emission_fn(z[t], t), R): `model(y)`.
 
@@ -37,6 +38,7 @@ def gauss_markov(
         priors: By site name, a NumPyro distribution to replace its prior, or an array to fix it.
         maximum_likelihood: Make the variances `param` sites.
         scale: The standard deviation of each channel, by default that of the training data.
+        angles: The channels that are angles in radians: indices, or one boolean per channel.
     """
     require_count("num_states", num_states)
 
@@ -62,7 +64,7 @@ def gauss_markov(
         )
         noise_var = site("obs_noise_var", dist.InverseGamma(0.5, 0.005 * spread**2))
         site.finish()
-        emit(y, dynamics, lambda z: NonlinearEmission(z, h, noise_var=noise_var))
+        emit(y, dynamics, lambda z: NonlinearEmission(z, h, noise_var=noise_var, angles=angles))
 
     return model
 

@@ -7,8 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS
-from numpyro.infer.gibbs import Gibbs
+from numpyro.infer import MCMC, NUTS, Gibbs
 
 import ssm_ppl as ssm
 from inference.calibration import models as small
@@ -78,7 +77,7 @@ def test_many_rotation_moves_keep_the_joint_only_with_their_jacobian(monkeypatch
     """The few moves of an ordinary sweep are too small for an error in them to show."""
     monkeypatch.setattr(rotation_search, "METROPOLIS_STEPS", 80)
     assert largest_z_score(small.dynamic_factor(), WIDE, num_sweeps=3) < Z_LIMIT
-    monkeypatch.setattr(Rotation, "_log_jacobian", lambda *_: 0.0)
+    monkeypatch.setattr(Rotation, "log_jacobian", lambda *_: 0.0)
     assert largest_z_score(small.dynamic_factor(), WIDE, num_sweeps=3) > Z_LIMIT
 
 

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from ssm_ppl.compat.jax import as_function
 from ssm_ppl.filtering.ascent import backtrack
 from ssm_ppl.filtering.chain import Chain, Factors, factors_from_information
 from ssm_ppl.filtering.laplace.scalar import solve_scalar
@@ -45,7 +45,7 @@ class Problem:
     concave: bool = field(metadata={"static": True})  # every cell is Gaussian or Poisson
 
     def log_cells(self, predictor: Array) -> Array:
-        return jaxpr_as_fun(ClosedJaxpr(self.program, self.constants))(predictor)[0]
+        return as_function(self.program, self.constants)(predictor)[0]
 
     def predictor(self, states: Array) -> Array:
         return jax.vmap(apply_loadings)(self.loadings, states)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from ssm_ppl.compat.jax import call_widened, can_widen
 from ssm_ppl.filtering.chain import Chain, Factors
 from ssm_ppl.filtering.linear.backward import smooth_means
 from ssm_ppl.filtering.linear.expansion import differentiable_factors
@@ -50,12 +51,17 @@ def step_terms(chain: Chain, data: Observations) -> Array:
 
 @jax.custom_jvp
 def log_likelihood(chain: Chain, data: Observations) -> Array:
-    """log p(y), differentiable to any order in both arguments."""
+    """log p(y), differentiable to any order in both arguments, and computed in float64."""
+    if can_widen():
+        return call_widened(log_likelihood, chain, data)
     return step_terms(chain, data).sum()
 
 
 def _log_likelihood_jvp(primals: Gradient, tangents: Gradient) -> tuple[Array, Array]:
-    value, gradient = _value_and_gradient(*primals)
+    wide = can_widen()
+    value, gradient = (
+        call_widened(_value_and_gradient, *primals) if wide else _value_and_gradient(*primals)
+    )
     return value, directional(gradient, (tangents[0], replace(tangents[1], seen=None)))
 
 

@@ -5,6 +5,7 @@ linear core, run on the lines that the same rule fits to f and h.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ from ssm_ppl.filtering.linalg import (
 )
 from ssm_ppl.filtering.linear.observations import LOG_2PI, fill_gaps
 from ssm_ppl.filtering.linear.smoother import smooth
+from ssm_ppl.filtering.nonlinear.angles import Angles, nearest_turn
 from ssm_ppl.filtering.nonlinear.rules import Moments, Rule
 from ssm_ppl.filtering.recursion import steps
 
@@ -38,15 +40,22 @@ class GaussMarkov(NamedTuple):
     emission: StepFunction
     obs_noise_cov: Array  # (D, D), or one per step
     values: Array  # (T, D), NaN where missing
+    angles: Angles = ()
+
+
+def emission_moments(model: GaussMarkov, rule: Rule, belief: Gaussian, t: Array) -> Moments:
+    """The moments of h, with the angles at all of the rule's points on one side of the cut."""
+    center = model.emission(belief.mean, t) if model.angles else None
+    return rule(lambda z: nearest_turn(model.emission(z, t), center, model.angles), belief)
 
 
 def gaussian_filter(model: GaussMarkov, rule: Rule) -> FilterRun:
     def update(belief: Gaussian, t: Array) -> FilterRun:
         y = at_step(model.values, t, 1)
         seen = ~jnp.isnan(y)
-        mean, cov, cross, _ = rule(lambda z: model.emission(z, t), belief)
+        mean, cov, cross, _ = emission_moments(model, rule, belief, t)
         E, d = decorrelate(fill_gaps(cov + at_step(model.obs_noise_cov, t), seen))
-        w = matvec(E, jnp.where(seen, y - mean, 0))
+        w = matvec(E, jnp.where(seen, nearest_turn(y, mean, model.angles) - mean, 0))
         cross = matmul(E, jnp.where(seen[:, None], cross, 0))
         gain = cross.T / d
         updated = Gaussian(
@@ -69,19 +78,20 @@ def linearize(
 ) -> tuple[Chain, Factors]:
     """The linear model that fits f and h best under the given beliefs about each step."""
 
-    def fit_line(function: StepFunction, belief: Gaussian, t: Array) -> tuple[Array, Array, Array]:
-        moments: Moments = rule(lambda z: function(z, t), belief)
+    def fit_line(moments: Moments, belief: Gaussian) -> tuple[Array, Array, Array]:
         misfit = symmetrize(moments.cov - sandwich(moments.slope, belief.cov))
         return moments.slope, moments.mean - matvec(moments.slope, belief.mean), misfit
 
     times, seen = steps(len(model.values)), ~jnp.isnan(model.values)
     earlier = jax.tree.map(lambda leaf: jnp.roll(leaf, 1, axis=0), for_transition)
-    A, b, Q = jax.vmap(lambda *args: fit_line(model.transition, *args))(earlier, times)
-    H, d, R = jax.vmap(lambda *args: fit_line(model.emission, *args))(for_emission, times)
+    moved = jax.vmap(lambda x, t: rule(lambda z: model.transition(z, t), x))(earlier, times)
+    emitted = jax.vmap(partial(emission_moments, model, rule))(for_emission, times)
+    A, b, Q = jax.vmap(fit_line)(moved, earlier)
+    H, d, R = jax.vmap(fit_line)(emitted, for_emission)
     factors = Factors(
         jnp.where(seen[..., None], H, 0),
         jnp.where(outer(seen, seen), R, 0) + fill_gaps(model.obs_noise_cov, seen),
-        jnp.where(seen, model.values - d, 0),
+        jnp.where(seen, nearest_turn(model.values, emitted.mean, model.angles) - d, 0),
     )
     return Chain(*model.start, A, b, Q + model.state_noise_cov), factors
 

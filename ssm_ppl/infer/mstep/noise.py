@@ -37,12 +37,12 @@ class InverseWishart(NamedTuple):
         excess = self.dof - self.size - 1
         return self.scale / jnp.where(excess > 0, excess, self.dof)
 
-    def _halves(self) -> Array:
+    def halves(self) -> Array:
         return (self.dof[..., 0] - jnp.arange(self.size)) / 2
 
     def log_det_gap(self) -> Array:
         """E[log det Σ⁻¹] - log det E[Σ⁻¹]."""
-        return (digamma(self._halves()) - jnp.log(self.dof[..., 0] / 2)).sum(-1)
+        return (digamma(self.halves()) - jnp.log(self.dof[..., 0] / 2)).sum(-1)
 
     def log_det_scale(self) -> Array:
         return 2 * jnp.log(diagonal(_cholesky(self.scale))).sum(-1)
@@ -50,14 +50,14 @@ class InverseWishart(NamedTuple):
     def divergence(self, prior: "InverseWishart") -> Array:
         dof, prior_dof = self.dof[..., 0, 0], prior.dof[..., 0, 0]
         trace = diagonal(jnp.linalg.solve(self.scale, prior.scale)).sum(-1)
-        gammas = gammaln(prior._halves()) - gammaln(self._halves())
-        terms = gammas + (dof - prior_dof)[..., None] * digamma(self._halves()) / 2
+        gammas = gammaln(prior.halves()) - gammaln(self.halves())
+        terms = gammas + (dof - prior_dof)[..., None] * digamma(self.halves()) / 2
         log_ratio = self.log_det_scale() - prior.log_det_scale()
         return (terms.sum(-1) + (prior_dof * log_ratio + dof * (trace - self.size)) / 2).sum()
 
     def draw(self, random: Randomness) -> Array:
         """By Bartlett's decomposition."""
-        squares = random.gamma(self._halves(), 0.5)
+        squares = random.gamma(self.halves(), 0.5)
         if self.size == 1:
             return self.scale / squares[..., None]
         normals = random.normal(self.scale.shape)

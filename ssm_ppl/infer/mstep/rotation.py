@@ -165,7 +165,7 @@ class Rotation:
         counts = self.sweep.how is not Extraction.MOMENTS
         return noise.observe_weights(block, belief, self.reading, children, counts)
 
-    def _log_jacobian(self, block: Weights, R: Array, log_det: Array) -> Array:
+    def log_jacobian(self, block: Weights, R: Array, log_det: Array) -> Array:
         """How much the move stretches the block, which is also the gain in the entropy of q."""
         regression, how = block.regressions[0], self.sweep.how
         scales_with_noise = how is Extraction.MOMENTS and regression.is_latent and block.scaled_by
@@ -200,7 +200,7 @@ class Rotation:
             variances |= {
                 k: x[:, None] if x.ndim == 1 else x for k, x in layout.split(spread).items()
             }
-            total += self._log_jacobian(block, change[:-1, :-1], log_det)
+            total += self.log_jacobian(block, change[:-1, :-1], log_det)
             if not (block.scaled_by and block.regressions[0].is_latent):
                 prior = weight_prior(layout, self.reading)
                 fixed = layout.join({name: name not in with_relevance for name in block.sites})
