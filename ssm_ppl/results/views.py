@@ -77,8 +77,8 @@ def _geometry_of_fit(reference: Record, model: LabelledModel, path: Path) -> Geo
 
 
 def _geometry_of_values(reference: Mapping[str, Any], record: Record, path: Path) -> Geometry:
-    """Sites that the reference lacks come from a draw, moved to the basis of its loadings."""
-    model, own = record.model, record.draws.at(len(record.draws) - 1)
+    """Sites that the reference lacks are the fit's own, moved to the basis of its loadings."""
+    model, own = record.model, record.draws.at(0)
     given = by_leaf(reference, own)
     if unknown := sorted(given.keys() - {*own, *model.reading.trace, *model.reading.hidden}):
         raise ValueError(f"The reference holds {unknown}, but the free sites are {list(own)}.")
@@ -92,7 +92,8 @@ def _geometry_of_values(reference: Mapping[str, Any], record: Record, path: Path
     values, symmetry = {name: x[None] for name, x in own.items()}, require_symmetry(model, path)
     names = [sites["loadings"] for sites in symmetry.emissions]
     if lacking := [x for x in (*names, *symmetry.dynamics.values()) if x not in given]:
-        size = path.dynamics.event_shape[1]
+        size, own = path.dynamics.event_shape[1], aligned(record, path.name).params
+        values = {name: x[None] for name, x in own.items()}
         ours, theirs = (
             np.concatenate([x.get(name, 0 * own[name]).reshape(-1, size) for name in names])
             for x in (own, given)

@@ -3,6 +3,7 @@
 import numpy as np
 import numpyro
 from scipy.optimize import minimize_scalar
+from scipy.stats import multivariate_normal
 
 import ssm_ppl as ssm
 from tests import oracle
@@ -34,7 +35,9 @@ def dense(q, r):
 
 
 def log_likelihood(y, q, r):
-    return float(oracle.log_likelihood(dense(q, r), y))
+    steps = np.arange(len(y))
+    cov = 10 + q * np.minimum.outer(steps, steps) + r * np.eye(len(y))
+    return multivariate_normal(cov=cov).logpdf(y[:, 0])
 
 
 def smoothed(y, q, r):

@@ -14,14 +14,8 @@ from tests.release import fits, interface
 HERE = Path(__file__).parent
 RELEASED = json.loads((HERE / "interface_0_1.json").read_text())
 FILES = sorted(HERE.glob("format_*/*.json"))
-# Their results take longest to compile.
-COSTLY = (
-    "poisson_lds_ard",
-    "gauss_markov",
-    "flow_lds",
-    "lds_stable",
-    "dynamic_factor_sparse_gibbs",
-)
+# Every file is opened by the quick tests, and these are also asked for their results.
+QUICK = ("local_level_nuts", "dynamic_factor_sparse_vbem_inputs")
 
 
 def test_every_released_name_and_argument_stands():
@@ -61,7 +55,7 @@ def test_a_released_fit_opens_whole(path):
 @pytest.mark.filterwarnings("ignore:.*particles collapsed")
 @pytest.mark.parametrize(
     "path",
-    [pytest.param(x, marks=[pytest.mark.slow] * x.stem.startswith(COSTLY)) for x in FILES],
+    [pytest.param(x, marks=[pytest.mark.slow] * (x.stem not in QUICK)) for x in FILES],
     ids=label,
 )
 def test_a_released_fit_computes_what_it_did(path):
