@@ -11,7 +11,7 @@ import xarray as xr
 from jax import Array
 from scipy.special import logsumexp
 
-from ssm_ppl.analysis.draws import Draws, over_draws, stack
+from ssm_ppl.analysis.draws import Draws, for_each_draw, over_draws, stack
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.resources import require_memory
 from ssm_ppl.compat import arviz
@@ -65,10 +65,9 @@ def _path_terms(program: Program, values: Values, key: Array, _: None, path: str
 def step_log_likelihood(model: LabelledModel, draws: Draws, path: Path) -> xr.DataArray:
     size = len(draws) * prod(path.batch_shape) * path.num_steps
     require_memory(2 * size, "These terms", "Use score, or keep fewer draws.")
-    terms = stack(over_draws(_path_terms, (path.name,), model.program, draws), len(draws))
+    terms = for_each_draw(_path_terms, (path.name,), model.program, draws)
     _warn_if_impossible(terms, "Some of these terms are")
     dims = ("chain", "draw", *model.dims(path.name, ())[:-1])
-    terms = terms.reshape(*draws.shape, *terms.shape[1:])
     return model.dataset({"log_likelihood": (dims, terms)})["log_likelihood"]
 
 
@@ -84,11 +83,11 @@ def _warn_if_impossible(terms: Any, subject: str) -> None:
 
 def log_densities(model: LabelledModel, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     """The log-likelihood and the log prior of each draw."""
-    return stack(over_draws(_log_likelihood, (), model.program, draws), len(draws))
+    return for_each_draw(_log_likelihood, (), model.program, draws)
 
 
 def score(model: LabelledModel, draws: Draws) -> float:
-    terms = stack(over_draws(_log_predictive, (), model.program, draws), len(draws))
+    terms = for_each_draw(_log_predictive, (), model.program, draws)
     value = float(logsumexp(terms) - np.log(len(draws)))
     _warn_if_impossible(value, "The score is")
     return value
@@ -104,11 +103,10 @@ def leave_one_out(model: LabelledModel, draws: Draws) -> xr.Dataset | str:
         require_memory(3 * size, "The leave-one-out terms", "Use score, or keep fewer draws.")
     except MemoryError as error:
         return str(error)
-    terms, variables = stack(over_draws(_left_out, (), model.program, draws), len(draws)), {}
+    terms, variables = for_each_draw(_left_out, (), model.program, draws), {}
     for path in paths:
         name, dims = ("+".join(site.name for site in path.observed), model.dims(path.name, ())[:-1])
-        own = terms[path.name].reshape(*draws.shape, *terms[path.name].shape[1:])
-        (array,) = model.dataset({name: (("chain", "draw", *dims), own)}).values()
+        (array,) = model.dataset({name: (("chain", "draw", *dims), terms[path.name])}).values()
         seen = path.seen_rows()
         if len(dims) == 1 and len(paths) == 1:
             array = array.isel({dims[0]: seen})
@@ -122,11 +120,10 @@ def leave_one_out(model: LabelledModel, draws: Draws) -> xr.Dataset | str:
             array = array if len(paths) == 1 else array.drop_vars(dims)
         variables[array.name] = array
     if model.reading.other_data():
-        others = stack(over_draws(_other_terms, (), model.program, draws), len(draws))
+        others = for_each_draw(_other_terms, (), model.program, draws)
         for name, own in others.items():
             site = model.reading.trace[name]
-            dims = model.dims(name, own.shape[1:] + site["fn"].event_shape)[: own.ndim - 1]
-            own = own.reshape(*draws.shape, *own.shape[1:])
+            dims = model.dims(name, own.shape[2:] + site["fn"].event_shape)[: own.ndim - 2]
             variables.update(model.dataset({name: (("chain", "draw", *dims), own)}).items())
     approximate = sorted(
         {model.solver(path).name for path in paths if not model.solver(path).exact}

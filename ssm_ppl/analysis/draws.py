@@ -118,6 +118,12 @@ def stack(results: Iterator[Any], count: int) -> Any:
     return jax.tree.unflatten(structure, stacks)
 
 
+def for_each_draw(function: Callable, options: tuple, program: Program, draws: Draws) -> Any:
+    """The results of `over_draws`, each shaped (chain, draw, ...)."""
+    results = stack(over_draws(function, options, program, draws), len(draws))
+    return jax.tree.map(lambda x: x.reshape(*draws.shape, *x.shape[1:]), results)
+
+
 def mix(summaries: Iterator[Summary], wrap: Callable = np.asarray) -> Summary:
     """The moments of an equal mixture, by Welford's running update. `wrap` turns angles back."""
     mean, variance, cov, lag_cov = jax.tree.map(np.array, next(summaries))

@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 
 from ssm_ppl.infer.relevance import Relevance, collapsed_log_prior
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, Values, support_of, unconstrain
+from ssm_ppl.program.reading import Reading, Values, require_inside, support_of, unconstrain
 
 ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -61,6 +61,7 @@ class FlatDensity:
 def flatten_model(
     reading: Reading, names: tuple[str, ...], jacobian: bool, collapsed: tuple[Relevance, ...] = ()
 ) -> FlatDensity:
+    require_inside(reading, names)
     free = {k: np.asarray(x) for k, x in unconstrain(reading, names).items()}
     sites = reading.free_sites()
     logarithmic, sizes = [], []

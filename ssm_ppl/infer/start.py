@@ -15,7 +15,7 @@ from ssm_ppl.infer.guess import guess_arguments
 from ssm_ppl.infer.relevance import expected_precisions, find_relevances
 from ssm_ppl.program.chooser import by_leaf, typical_value
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, Values, has_prior, support_of
+from ssm_ppl.program.reading import Reading, Values, has_prior, is_outside, support_of
 from ssm_ppl.solvers.laplace import Laplace
 
 
@@ -46,37 +46,22 @@ def at_start(program: Program, given: Mapping[str, Any] | None = None) -> Progra
         bounded = {use.user for found in uses.values() for use in found} - given.keys()
         for name in (x for x in first.sites_of_type("param") if sites[x]["name"] in bounded):
             program = _moved_inside(program, name)
-        _require_usable(program.reading, values)
+        _require_forward_scans(program.reading, values)
     return program
 
 
-def _is_outside(reading: Reading, name: str) -> bool:
-    support, value = support_of(reading.free_sites()[name]), reading.values()[name]
-    if support.is_discrete or not is_concrete(value):
-        return False
-    free = biject_to(support).inv(value)
-    return is_concrete(free) and not np.isfinite(free).all()
-
-
 def _moved_inside(program: Program, name: str) -> Program:
-    if not _is_outside(program.reading, name):
+    if not is_outside(program.reading, name):
         return program
-    values, transform = (
-        program.reading.values(),
-        biject_to(support_of(program.reading.free_sites()[name])),
-    )
+    values, site = program.reading.values(), program.reading.free_sites()[name]
+    transform = biject_to(support_of(site))
     inside = transform(jnp.zeros(transform.inverse_shape(values[name].shape)))
     return program.at(values | {name: inside})
 
 
-def _require_usable(start: Reading, asked: Values) -> None:
+def _require_forward_scans(start: Reading, asked: Values) -> None:
     for name, site in start.free_sites().items():
-        value = start.values()[name]
-        if _is_outside(start, name):
-            raise ValueError(
-                f'The starting value of "{name}" lies outside its support, {support_of(site)}. '
-                "Change that with init=."
-            )
+        value = site["value"]
         if left_control_flow(site) and is_concrete(value) and np.any(value != asked[name]):
             raise ValueError(
                 f'NumPyro gives the site "{name}" its values backwards, in a scan with '

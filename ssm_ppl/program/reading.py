@@ -5,10 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
+from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.compat.numpyro import Message, Trace, is_factor
 from ssm_ppl.handlers.dependence import is_numeric
 from ssm_ppl.handlers.path_finder import base_of
@@ -106,6 +108,20 @@ def unconstrain(reading: Reading, names: tuple[str, ...]) -> Values:
         name: biject_to(support_of(sites[name])).inv(jnp.asarray(values[name], float))
         for name in names
     }
+
+
+def is_outside(reading: Reading, name: str) -> bool:
+    """Whether a known value lies beyond its support, or on the edge of it."""
+    free = unconstrain(reading, (name,))[name]
+    return is_concrete(free) and not np.isfinite(free).all()
+
+
+def require_inside(start: Reading, names: tuple[str, ...]) -> None:
+    for name in (name for name in names if is_outside(start, name)):
+        raise ValueError(
+            f'The starting value of "{name}" lies outside its support, '
+            f"{support_of(start.free_sites()[name])}. Change that with init=."
+        )
 
 
 def require_continuous(reading: Reading, engine: str) -> None:

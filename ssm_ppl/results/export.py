@@ -7,7 +7,7 @@ import xarray as xr
 from jax import Array
 
 from ssm_ppl.analysis import comparison
-from ssm_ppl.analysis.draws import over_draws, stack
+from ssm_ppl.analysis.draws import for_each_draw
 from ssm_ppl.analysis.labels import LabelledModel, file_safe
 from ssm_ppl.methods.outcome import Outcome
 from ssm_ppl.program.program import Program
@@ -32,8 +32,7 @@ def posterior_group(record: Record) -> xr.Dataset:
     model, shown, raw = record.model, record.shown, record.draws
     values = dict(shown.values)
     if model.program.survey.deterministic:
-        derived = stack(over_draws(_deterministic, (), model.program, shown), len(shown))
-        values |= {name: x.reshape(*shown.shape, *x.shape[1:]) for name, x in derived.items()}
+        values |= for_each_draw(_deterministic, (), model.program, shown)
     group = model.site_dataset(values)
     for name, basis in record.bases.items():
         own = model.path(name).dynamics
@@ -97,7 +96,7 @@ def draw_groups(model: LabelledModel, outcome: Outcome) -> dict[str, xr.Dataset]
     """`sample_stats` and `log_likelihood`, each of which may take a pass over the draws."""
     statistics, draws = dict(outcome.statistics), outcome.draws
     if "lp" not in statistics:
-        statistics["lp"] = np.add(*comparison.log_densities(model, draws)).reshape(draws.shape)
+        statistics["lp"] = np.add(*comparison.log_densities(model, draws))
     attributes = {}
     if record := outcome.correction:
         statistics.setdefault("log_weight", record.log_weights)

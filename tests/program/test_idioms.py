@@ -115,6 +115,18 @@ def test_a_bound_that_is_a_site_gives_em_the_answer_of_map(declared):
     np.testing.assert_allclose(list(em.params.values()), list(mode.params.values()), rtol=1e-3)
 
 
+def test_only_a_site_that_moves_must_start_inside_its_support():
+    def model(y):
+        extra = numpyro.param("extra", 0.0, constraint=dist.constraints.nonnegative)
+        emit(y, 1 + extra, 1.0)
+
+    for method in ("map", "em"):
+        with pytest.raises(ValueError, match='"extra" lies outside its support'):
+            fit(model, Y, method)
+    with pytest.warns(ssm.FitWarning, match="param sites"):
+        assert fit(model, Y, "nuts").params["extra"] == 0
+
+
 def relevant(y):
     emit(y, 1.0, 1.0, loadings=ssm.priors.ard("C", (1, 1), concentration=2.0, rate=1.0))
 

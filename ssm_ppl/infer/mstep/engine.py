@@ -17,7 +17,7 @@ from ssm_ppl.infer.mstep.statistics import States, collect
 from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep
 from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, scale_of, support_of
+from ssm_ppl.program.reading import Reading, require_inside, scale_of, support_of
 from ssm_ppl.solvers.choice import best_solver
 from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.solvers.laplace import Laplace
@@ -66,6 +66,7 @@ def prepare(
     plan = make_plan(reading, program.uses, update_params=how is not Extraction.DRAW)
     _require_regular(plan, reading, how.value)
     _require_updatable(plan, reading, how)
+    require_inside(reading, plan.numerical)
     obstacles = {path: obstacle(plan, reading, path) for path in reading.paths}
     for path, reason in obstacles.items():
         if rotate and reason:
