@@ -25,6 +25,7 @@ from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.handlers.path_finder import unwrap
 from ssm_ppl.priors.constants import KeepConstants
 from ssm_ppl.program.chooser import Chooser, by_leaf, with_leaves
+from ssm_ppl.program.holdings import settle_holdings
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values, split_leaves
 from ssm_ppl.validation import FitWarning, require_count
@@ -87,6 +88,7 @@ def simulate(
         raise ValueError(f"The covariate {gappy[0]!r} holds NaN. Give it a value at every step.")
     y = dict(zip(shape, blanks, strict=True)) if isinstance(shape, Mapping) else blanks[0]
     model = model.model if isinstance(model, Marginalized) else model
+    settle_holdings(model)
     kwargs = {name: panel.values for name, panel in panels.items()}
     values = with_leaves(params or {})
     for name, value in (params or {}).items():

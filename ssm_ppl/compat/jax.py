@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax._src.dtypes import canonicalize_value
 from jax.extend.core import ClosedJaxpr, Literal, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
@@ -148,6 +149,13 @@ def _array_digest(array: Any) -> tuple:
 
 def is_float32() -> bool:
     return jnp.result_type(float) == jnp.float32
+
+
+def has_stale_precision(array: np.ndarray) -> bool:
+    """JAX reuses its form of an array while any trace holds that, whatever precision is now set."""
+    if array.dtype not in (np.float64, np.int64) or is_float32():
+        return False
+    return canonicalize_value(array).dtype != array.dtype
 
 
 def can_widen() -> bool:

@@ -2,13 +2,15 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import takewhile
 from typing import Any
 
 from jax import Array
 from numpyro import handlers, primitives
-from numpyro.distributions import MaskedDistribution
+from numpyro.distributions import Distribution, MaskedDistribution
 from numpyro.distributions.distribution import validation_enabled
+from numpyro.distributions.util import lazy_property
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.hmc import hmc
 from numpyro.infer.mcmc import MCMCKernel
@@ -23,10 +25,14 @@ Trace = dict[str, Message]
 ONE_THREAD = threading.RLock()
 
 
+class _Outermost(handlers.block):
+    pass
+
+
 @contextmanager
 def own_handlers() -> Iterator[None]:
     """Run a model unseen by the handlers around the call, and undisturbed by other threads."""
-    with ONE_THREAD, handlers.block():
+    with ONE_THREAD, _Outermost():
         yield
 
 
@@ -50,6 +56,14 @@ def mask_of(distribution: MaskedDistribution) -> Any:
     return distribution._mask
 
 
+def fill_lazy_properties(distribution: Distribution) -> None:
+    """A distribution keeps each of these from its first use, in the precision of that moment."""
+    for name in dir(kind := type(distribution)):
+        if any(isinstance(vars(x).get(name), lazy_property) for x in kind.__mro__):
+            with suppress(Exception):  # then the model cannot be using it
+                getattr(distribution, name)
+
+
 def is_factor(site: Message) -> bool:
     return bool(site.get("infer", {}).get("is_auxiliary"))
 
@@ -67,6 +81,17 @@ def is_conditioned(site: Message) -> bool:
 def scan_step(site: Message) -> Array | None:
     """The step of the `scan` whose body the site is passing through, if any."""
     return site.get("infer", {}).get("_scan_current_index")
+
+
+def final_name(site: Message) -> str:
+    """A passing site's name, once the scopes around its `scan` or `cond` have had their turn."""
+    stack = active_handlers(handlers.block, handlers.scope)
+    name, is_outside = site["name"], False
+    for handler in takewhile(lambda x: not isinstance(x, _Outermost), stack):
+        is_outside |= isinstance(handler, handlers.block)
+        if is_outside and isinstance(handler, handlers.scope):
+            name = f"{handler.prefix}{handler.divider}{name}"
+    return name
 
 
 def left_control_flow(site: Message) -> bool:

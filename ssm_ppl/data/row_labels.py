@@ -18,6 +18,7 @@ _CYCLES = {
     "q[1-4]": "q1 q2 q3 q4",
     rf"(?:spring|summer|autumn|fall|winter)(?: {YEAR})?": "spr sum aut win",
 }
+_ROMAN = {"i": "1", "ii": "2", "iii": "3", "iv": "4"}
 _COUNTED = (
     r"^(?:(?:hour|day|week|wk|month|quarter|year|fy|time|step|period)[ _-]?(\d+)"
     rf"|(\d+) ?(?:week|month|year)s?|({YEAR})[-/](?:\d\d)?\d\d|({YEAR})(?<=0)s)$"
@@ -73,6 +74,7 @@ def read_labels(index: pd.Index, name: str) -> pd.Index:
     if (timely | text.str.match(r"\d{1,4}[-/.:mq]\d")).all() or (timely | numeric).all():
         return _only_reading(index, readings(text), name)
     _refuse_strays(index, text, timely, name)
+    _refuse_backwards_within(index, text, name)
     return index
 
 
@@ -184,6 +186,23 @@ def _refuse_backwards(index: pd.Index, text: pd.Series, name: str) -> None:
     numbers = [[float(x) for x in row] for row in text.str.findall(r"\d+(?:\.\d+)?")]
     if all(later < earlier for earlier, later in pairwise(numbers)):
         _require_order(index, np.zeros(len(index) - 1, bool), name)
+
+
+def _refuse_backwards_within(index: pd.Index, text: pd.Series, name: str) -> None:
+    """Labels that only contain a time, as "w/e 22 Jan 2024" does, may still run newest first."""
+    text = text.str.replace(r"\s*[(\[][^)\]]*[)\]]", "", regex=True)
+    if len(text) < 3 or not text.str.contains(rf"(?<!\d){YEAR}(?!\d)|fy ?\d\d").all():
+        return
+    words, rest = (x for _, x in text.str.extract(r"^(\D*)(.*)").items())
+    cores = rest if words.nunique() == 1 else text
+    dates = [x for x in readings(cores) if not x.hasnans] if looks_like_time(cores).all() else []
+    if not dates:
+        for roman, digit in _ROMAN.items():
+            cores = cores.str.replace(rf"\b{roman}$", digit, regex=True)
+        if cores.str.replace(r"\d+", "", regex=True).nunique() == 1:
+            _refuse_backwards(index, cores, name)
+    elif not any(x.is_monotonic_increasing for x in dates):
+        _require_order(index, np.asarray(dates[0][1:] > dates[0][:-1]), name)
 
 
 def _require_order(index: pd.Index, follows: np.ndarray, name: str) -> None:

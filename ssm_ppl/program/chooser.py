@@ -14,6 +14,7 @@ from numpyro.distributions.transforms import biject_to
 from ssm_ppl.compat.numpyro import (
     Message,
     declared_value,
+    final_name,
     is_conditioned,
     scan_step,
     take_whole_plate,
@@ -59,7 +60,7 @@ class Chooser:
         if isinstance(prior, Delta):
             site["pinned"] = True
             return jnp.broadcast_to(prior.v, shape)
-        value = self._given(site["name"], site, shape)
+        value = self._given(final_name(site), site, shape)
         return self.fallback(site) if value is None and self.fallback else value
 
     def _param(self, site: Message) -> Any:

@@ -10,9 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ssm_ppl.program.chooser import Chooser, typical_value
+from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.program.chooser import Chooser, typical_value, with_leaves
 from ssm_ppl.program.program import Program, bind
 from ssm_ppl.program.reading import Values, support_of, unconstrain
+from ssm_ppl.solvers.particles import ParticleFilter
 
 # Zero, unless the model refuses that, as a variance or under a logarithm.
 FILLINGS = ((0.0, 1.0), (1.0, 2.0))
@@ -32,41 +34,61 @@ def bind_covariates(
         filled = {name: np.where(np.isnan(x), number, x) for name, x in covariates.items()}
         return bind(model, args, filled, "fit", constants, tentative)
 
+    gappy = [name for name, x in covariates.items() if np.isnan(x).any()]
     try:
-        return bind(model, args, covariates, "fit", constants, tentative)
+        program = bind(model, args, covariates, "fit", constants, tentative)
     except ValueError as error:
-        if not (gappy := [name for name, x in covariates.items() if np.isnan(x).any()]):
+        if not gappy:
             raise
-        for pair in FILLINGS:
-            try:
-                first, second = map(filled_with, pair)
-            except ValueError:
-                continue
-            if _agree(first, second, tentative or {}):
-                return first
-            raise ValueError(
-                f"{error} The covariates {gappy} hold NaN, and the model's density depends on "
-                "what stands there. Fill those gaps in."
-            ) from None
-        raise
+        failure = error
+    else:
+        if all(_is_padding(program, covariates[name]) for name in gappy):
+            return program
+        if all(np.isfinite(x).all() for x in _probe(program, tentative, slopes=True)):
+            return program
+        failure = ValueError("The log density or its gradient is not finite.")
+    for pair in FILLINGS:
+        try:
+            first, second = map(filled_with, pair)
+        except ValueError:
+            continue
+        pairs = zip(_probe(first, tentative), _probe(second, tentative), strict=True)
+        if all(np.allclose(*pair, rtol=1e-12, atol=0, equal_nan=True) for pair in pairs):
+            return first
+        raise ValueError(
+            f"{failure} The covariates {gappy} hold NaN, and the model's density depends on what "
+            "stands there. Fill those gaps in."
+        )
+    raise failure
 
 
-def _agree(first: Program, second: Program, tentative: Mapping[str, Any]) -> bool:
-    """Whether the two have one density, at values that hide nothing as a weight of zero would."""
-    reading = first.read_with(Chooser({}, {}, typical_value, tentative, {**first.declared}))
-    values, sites, rng = reading.values(), reading.free_sites(), np.random.default_rng(0)
-    names = tuple(name for name, site in sites.items() if not support_of(site).is_discrete)
+def _is_padding(program: Program, covariate: np.ndarray) -> bool:
+    """Whether it is, as it stands, an argument that takes NaN: inputs, or an exposure."""
+    for path in program.reading.paths.values():
+        for own in (path.dynamics, *(inner_emission(site.emission) for site in path.observed)):
+            held = (own.raw(name) for name in ("inputs", "exposure") if name in own.given())
+            if any(np.array_equal(np.ravel(x), covariate.ravel(), equal_nan=True) for x in held):
+                return True
+    return False
+
+
+def _probe(program: Program, tentative: Mapping[str, Any] | None, slopes: bool = False) -> list:
+    """The density at values that hide nothing, as a weight of zero would, or its gradient too."""
+    chooser = Chooser({}, {}, typical_value, with_leaves(tentative or {}), {**program.declared})
+    reading, rng = program.read_with(chooser), np.random.default_rng(0)
+    names = tuple(k for k, site in reading.free_sites().items() if not support_of(site).is_discrete)
     nudged = {
         name: x + NUDGE * (1 + np.abs(x)) * rng.normal(size=x.shape)
         for name, x in unconstrain(reading, names).items()
     }
 
-    def density(program: Program, values: Values, nudged: Values) -> Any:
+    def density(program: Program, values: Values, nudged: Values) -> tuple[Any, list]:
         reading = program.read(values, nudged)
         # A single series is forecast from its last row, whether or not that has data.
-        onward = [jax.tree.leaves(x.dynamics) for x in reading.paths.values() if not x.batch_shape]
-        return reading.log_prior(), program.log_likelihood(reading), onward
+        onward = [x.dynamics for x in reading.paths.values() if not (x.batch_shape or slopes)]
+        return reading.log_prior() + program.log_likelihood(reading), jax.tree.leaves(onward)
 
-    found = (x.compile(density, values, nudged)(values, nudged) for x in (first, second))
-    pairs = zip(*map(jax.tree.leaves, found), strict=True)
-    return all(np.allclose(left, right, rtol=1e-12, atol=0) for left, right in pairs)
+    has_slopes = slopes and ParticleFilter not in map(program.solver_class, reading.paths.values())
+    function = jax.value_and_grad(density, 2, has_aux=True) if has_slopes else density
+    given = reading.values(), nudged
+    return jax.tree.leaves(program.compile(function, *given)(*given))

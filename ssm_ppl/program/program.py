@@ -10,13 +10,14 @@ from jax import Array
 from numpyro import handlers
 
 from ssm_ppl.compat.jax import is_concrete, known_numbers
-from ssm_ppl.compat.numpyro import Message, Trace, own_handlers
+from ssm_ppl.compat.numpyro import Message, Trace, left_control_flow, own_handlers
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.handlers.path_finder import PathFinder, require_dynamics, unwrap
 from ssm_ppl.priors.constants import KeepConstants
 from ssm_ppl.program.arguments import Arguments
 from ssm_ppl.program.chooser import Chooser, feasible_value, typical_value, with_leaves
+from ssm_ppl.program.holdings import settle_holdings
 from ssm_ppl.program.reading import Reading, Values, is_free, scale_of
 from ssm_ppl.program.staging import stage
 from ssm_ppl.program.survey import Survey, Use
@@ -168,6 +169,7 @@ def bind(
     plain, solver = model, automatic
     if isinstance(model, Marginalized):
         plain, solver = model.model, model.solver
+    settle_holdings(plain)
     program = Program(plain, solver, Arguments.of(args, kwargs), constants or {})
     chooser = Chooser({}, {}, feasible_value, with_leaves(tentative or {}))
     with known_numbers():
@@ -177,7 +179,7 @@ def bind(
             reading = None
         # Zeros cost nothing to find, but a model may refuse them, as a variance for instance.
         reading = reading or program.read_with(replace(chooser, fallback=typical_value))
-    _require_paths_and_data(reading, engine)
+    _require_usable_sites(reading, engine)
     for path in reading.paths.values():
         program.solver_class(path)
     declared = {name: reading.trace[name]["value"] for name in chooser.declared}
@@ -192,14 +194,20 @@ def bind(
 
 def _surveyed(program: Program, engine: str) -> Program:
     def run(values: Values, inputs: Any) -> Trace:
+        settle_holdings(program.model)
         return program.with_inputs(inputs).trace(values)
 
     return replace(program, survey=Survey(run, program.inputs, program.reading, engine))
 
 
-def _require_paths_and_data(reading: Reading, engine: str) -> None:
+def _require_usable_sites(reading: Reading, engine: str) -> None:
     sites = {name: x for name, x in reading.trace.items() if x["type"] == "sample"}
     require_dynamics([*sites.values(), *reading.hidden.values()], engine)
+    for name, site in reading.trace.items():
+        if site["type"] == "param" and left_control_flow(site):
+            raise ValueError(
+                f'NumPyro cannot set the param site "{name}" in scan or cond. Declare it before.'
+            )
     for name, site in sites.items():
         if is_free(site) and isinstance(unwrap(site["fn"])[0], Emission):
             raise ValueError(

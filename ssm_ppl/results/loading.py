@@ -75,7 +75,7 @@ def _from_format_1(saved: dict[str, Any], file: Path, model: LabelledModel) -> d
             for name in model.emissions.keys() - moving
             if file_safe(name) in seen
         }
-    return saved | {"details": details, "num_divergences": None}
+    return saved | {"details": details, "probe_states": {}, "num_divergences": None}
 
 
 def _unnamed(coords: dict[str, Any]) -> dict[str, Any]:

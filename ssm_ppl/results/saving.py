@@ -18,7 +18,7 @@ from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.results.encoding import encode, plain_labels
 from ssm_ppl.results.export import all_groups
 from ssm_ppl.results.record import Record
-from ssm_ppl.results.signature import details, signature
+from ssm_ppl.results.signature import details, probe_states, signature
 
 FORMAT_VERSION = 2
 GROUP = "ssm_ppl"
@@ -60,6 +60,7 @@ def digest(arrays: list[np.ndarray]) -> str:
 
 def _contents(record: Record) -> dict[str, Any]:
     outcome, data = record.outcome, record.model.data
+    states = probe_states(record.model, record.draws)
     groups = {
         name: {
             "variables": {str(k): (x.dims, x.to_numpy()) for k, x in group.data_vars.items()},
@@ -79,7 +80,8 @@ def _contents(record: Record) -> dict[str, Any]:
         "covariates": {name: panel._asdict() for name, panel in data.covariates.items()},
         "constants": record.model.program.constants,
         "signature": signature(record.model, record.draws.at(0)),
-        "details": details(record.model, record.draws.at(0)),
+        "details": details(record.model, record.draws.at(0), states),
+        "probe_states": states,
         "draws": outcome.draws.values,
         "shape": outcome.draws.shape,
         "params": outcome.params,

@@ -6,11 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from ssm_ppl.analysis.draws import Draws, over_draws
 from ssm_ppl.analysis.labels import LabelledModel
-from ssm_ppl.distributions import FlowEmission
+from ssm_ppl.distributions import FlowEmission, GLMEmission, NonlinearDynamics, NonlinearEmission
 from ssm_ppl.distributions.emissions import GaussianNoiseEmission
 from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values, scale_of
+from ssm_ppl.solvers.beliefs import summarize_states
 
 # Loose enough for constants that the model made in float32 in one run, and not in another.
 TOLERANCE = 1e-5
@@ -48,7 +51,26 @@ def signature(model: LabelledModel, values: Values) -> dict[str, np.ndarray]:
     return {name: np.array([_sums(x) for x in parts]) for name, parts in found.items()}
 
 
-def details(model: LabelledModel, values: Values) -> Values:
+def probe_states(model: LabelledModel, draws: Draws) -> Values:
+    """For each path that passes through a function of the user's, where the first draw puts it."""
+
+    def filtered(program: Program, values: Values, key: Any, _: None) -> Values:
+        solvers = program.solvers(program.read(values), key)
+        return {name: summarize_states(solvers[name].filtered()).mean for name in names}
+
+    names = [
+        name
+        for name, path in model.reading.paths.items()
+        if any(_has_function(x) for x in (path.dynamics, *(y.emission for y in path.observed)))
+    ]
+    return next(over_draws(filtered, (), model.program, draws, [0])) if names else {}
+
+
+def _has_function(own: Any) -> bool:
+    return type(inner_emission(own)) in (NonlinearDynamics, NonlinearEmission, GLMEmission)
+
+
+def details(model: LabelledModel, values: Values, states: Values) -> Values:
     """By site and part, whole arrays that the sums leave out: the data, and each argument."""
     reading, found = model.program.read(values), {}
     for name, site in (reading.trace | reading.hidden).items():
@@ -64,6 +86,14 @@ def details(model: LabelledModel, values: Values) -> Values:
             found[f"{name}: angles"] = np.isin(range(emission.event_shape[1]), emission.angles)
         for name, own in users.items():
             found |= {f"{name}: {x}": own.raw(x) for x in own.given() if x != "states"}
+        if path.name in states:
+            own = states[path.name].reshape(-1, *path.dynamics.event_shape)[0]
+            step = path.dynamics.sequence((0,) * len(path.batch_shape)).step_function()
+            found[f"{path.name}: function"] = jax.vmap(step)(own[:-1], np.arange(1, len(own)))
+            for name, emission, _ in path.observed:
+                found[f"{name}: function"] = (
+                    inner_emission(emission).with_states(states[path.name]).mean
+                )
     return {name: np.asarray(value, float) for name, value in found.items()}
 
 
@@ -73,7 +103,7 @@ def differing_site(model: LabelledModel, values: Values, saved: Mapping[str, Any
         now, then = (x.get(name, np.zeros(0)) for x in (found, saved["signature"]))
         if now.shape != then.shape or np.any(np.abs(now - then) > TOLERANCE * then[:, :1]):
             return name
-    found = details(model, values)
+    found = details(model, values, saved["probe_states"])
     for key in found.keys() & saved["details"].keys():
         if not _close(found[key], saved["details"][key]):
             return key.rpartition(": ")[0]

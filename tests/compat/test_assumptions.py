@@ -1,5 +1,7 @@
 """What `ssm_ppl.compat` assumes of JAX, NumPyro and ArviZ. A new release of one may break it."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +40,18 @@ def test_a_program_runs_from_its_own_copy_of_its_constants():
     traced = of_jax.with_own_constants(jax.make_jaxpr(lambda x: x + offset)(offset))
     offset += 1
     assert (of_jax.as_function(traced.jaxpr, traced.consts)(offset)[0] == 3).all()
+
+
+def test_jax_keeps_an_array_in_float32_only_while_a_trace_holds_it():
+    array = np.ones(3)
+    with jax.enable_x64(False):
+        traced = jax.make_jaxpr(lambda x: x * array)(1.0)
+    with jax.enable_x64(True):  # as JAX's own conversion shows, for as long as it has this fault
+        assert of_jax.has_stale_precision(array) == (jnp.asarray(array).dtype == np.float32)
+    del traced
+    jax.clear_caches()
+    gc.collect()
+    assert not of_jax.has_stale_precision(array)
 
 
 def test_folding_leaves_only_what_depends_on_the_inputs():

@@ -83,6 +83,20 @@ def test_a_path_is_drawn_at_the_given_values_of_a_scanned_site():
     np.testing.assert_allclose(drawn["weighted"], drawn["z"][..., 0] * q)
 
 
+def test_a_scan_under_a_scope_gets_its_values():
+    q = np.linspace(1, 2, 20)
+    program = bind(handlers.scope(volatile, "a"), (Y,), {}, "fit")
+    np.testing.assert_array_equal(at_start(program, {"a/q": q}).reading.values()["a/q"], q)
+
+
+def test_a_param_site_in_a_scan_is_refused():
+    def model(y):
+        emit(y, ssm.per_step(scan(lambda *_: (None, positive("q")), None, None, len(y))[1]), 1.0)
+
+    with pytest.raises(ValueError, match="Declare it before"):
+        fit(model, Y)
+
+
 def test_a_reversed_scan_is_refused():
     def model(y):
         step = lambda last, _: (numpyro.sample("q", dist.LogNormal(last / 9)),) * 2  # noqa: E731
@@ -195,6 +209,18 @@ def in_the_noise(y, x):
     emit(y, 1.0, ssm.per_step(positive("w") * x))
 
 
+def in_the_data(y, x):
+    emit(y - numpyro.param("w", 0.0) * x, 1.0, 1.0)
+
+
+def in_a_function(y, x):
+    def seen(z, t, sites):
+        return z + sites["w"] * jnp.asarray(x)[t]
+
+    fixed = {"state_noise_var": 1.0, "obs_noise_var": 1.0}
+    ssm.zoo.gauss_markov(lambda z, *_: z, seen, 1, parameters={"w": 0.0}, priors=fixed)(y)
+
+
 def in_the_dynamics(y, x):
     emit(y, ssm.per_step(1 + numpyro.param("w", 0.0) ** 2 * x), 1.0)
 
@@ -204,7 +230,14 @@ COVARIATE = np.exp(walk_data(20, 3) / 5) + 0 * GAPPY
 
 
 @pytest.mark.parametrize(
-    "model", [in_the_bias, *(pytest.param(x, marks=slow) for x in (in_the_loadings, in_the_noise))]
+    "model",
+    [
+        in_the_bias,
+        *(
+            pytest.param(x, marks=slow)
+            for x in (in_the_loadings, in_the_noise, in_the_data, in_a_function)
+        ),
+    ],
 )
 def test_a_covariate_may_be_nan_where_the_data_is(model):
     filled = np.nan_to_num(COVARIATE, nan=float(model is in_the_noise))

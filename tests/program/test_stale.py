@@ -157,18 +157,23 @@ def test_a_change_in_place_is_seen_in_every_part_of_a_model(model):
         survey.require_unchanged()
 
 
-def test_what_a_model_caches_or_never_uses_is_no_change():
-    prior = dist.TruncatedNormal(1.0, 1.0, low=0.0)
+@pytest.mark.parametrize("hidden", [False, True])
+def test_what_a_model_caches_or_never_uses_is_no_change(hidden, monkeypatch):
+    prior = dist.TruncatedNormal(1.0, 0.7, low=0.0, high=5.0)
+    if hidden:  # where `settle_holdings` does not look
+        monkeypatch.setattr(walk, "prior", prior, raising=False)
+    shared = (lambda: walk.prior) if hidden else (lambda: prior)
 
     def model(y):
         r = positive("r", np.exp(np.random.default_rng().normal()))
         jax.debug.callback(lambda _: None, r)
-        emit(y, numpyro.sample("q", prior), r)
+        emit(y, numpyro.sample("q", shared()), r)
 
     survey = bind(model, (Y,), {}, "fit").survey
     cached = set(vars(prior))
-    prior.log_prob(1.0)
-    assert set(vars(prior)) > cached
+    with jax.enable_x64(hidden):
+        prior.log_prob(1.0)
+    assert (set(vars(prior)) > cached) == hidden
     survey.require_unchanged()
 
 
@@ -217,7 +222,9 @@ def test_an_mcmc_object_forgets_its_first_data(kernel, model):
 
 @slow
 def test_an_mcmc_object_compiles_once_for_data_of_one_shape():
-    mcmc = runner(ssm.infer.BlockedGibbs(ssm.zoo.local_level()), jit_model_args=True)
+    # Without a progress bar, NumPyro compiles its loop in every run, whatever the kernel.
+    kernel = ssm.infer.BlockedGibbs(ssm.zoo.local_level())
+    mcmc = MCMC(kernel, num_warmup=10, num_samples=10, jit_model_args=True)
     draws_of(mcmc, 1000 * Y)
     with CompilationCounter() as compiled:
         draws_of(mcmc, Y)
@@ -292,3 +299,33 @@ def test_a_file_refuses_a_model_that_differs_in_any_part(tmp_path):
     for change in ({"log": True}, {"correlation": 0.5}, {"scale": 0.5}):
         with pytest.raises(ValueError, match="another model"):
             ssm.load(tmp_path / "fit.nc", partial(two_channels, **change))
+
+
+def test_a_file_refuses_a_function_that_differs_where_the_states_are(tmp_path):
+    def capped(cap):
+        fixed = {"state_noise_var": 1.0, "obs_noise_var": 1.0}
+        return ssm.zoo.gauss_markov(lambda z, t: z, lambda z, t: z.clip(max=cap), 1, priors=fixed)
+
+    fit(capped(100.0), np.linspace(0, 5, 10)).save(tmp_path / "fit.nc")
+    assert ssm.load(tmp_path / "fit.nc", capped(100.0)).converged
+    with pytest.raises(ValueError, match="another model"):
+        ssm.load(tmp_path / "fit.nc", capped(2.0))
+
+
+def test_an_array_that_float32_code_has_used_keeps_its_digits():
+    offset = 3e7 + walk_data(20, seed=1)
+
+    def model(y):
+        emit(y - jnp.asarray(offset), 2.0, 1.0)
+
+    def use_in_float32():
+        with jax.enable_x64(False):
+            kept.append(jax.jit(lambda x: x * offset))
+            kept[-1](1.0)
+
+    kept, expected = [], walk.log_likelihood(Y, 2.0, 1.0)
+    use_in_float32()
+    found = fit(model, Y + offset)
+    np.testing.assert_allclose(found.objective[-1], expected)
+    use_in_float32()
+    np.testing.assert_allclose(found.score(Y + offset), expected)
