@@ -44,7 +44,8 @@ class Survey:
         self._run, self._inputs, self._paths = run, inputs, reading.paths
         self._values = reading.values() | path_shapes(reading.paths)
         self._first, self._outlines = self._trace()
-        self.fingerprint: Hashable = identify(self._first.traced).digest, *self._outlines.items()
+        self._identity = identify(self._first.traced)
+        self.fingerprint: Hashable = self._identity.digest, *self._outlines.items()
 
         sources = {k: x for k, x in self._first.sources().items() if k[1] != _BEHAVIOUR}
         self.path_dependent = path_dependent(sources, reading.paths, engine)
@@ -79,18 +80,20 @@ class Survey:
     def require_unchanged(self) -> None:
         """Raises if the model no longer computes what it did."""
         try:
-            name = self._changed_site(*self._trace())
+            sign = self._sign_of_change(*self._trace())
         except Exception as error:
             raise ValueError(_changed("it now fails on the same data")) from error
-        if name is not None:
-            raise ValueError(_changed(f'its site "{name}" differs'))
+        if sign is not None:
+            raise ValueError(_changed(sign))
 
-    def _changed_site(self, now: Dependence, outlines: dict[str, tuple]) -> str | None:
+    def _sign_of_change(self, now: Dependence, outlines: dict[str, tuple]) -> str | None:
         if (identify(now.traced).digest, *outlines.items()) == self.fingerprint:
             return None
         for name in self._outlines | outlines:
             if outlines.get(name) != self._outlines.get(name):
-                return name
+                return f'its site "{name}" differs'
+        if not self._identity.is_intact():
+            return "an array that it holds was overwritten"
         # A distribution may have cached a constant that it first computed within the trace.
         folded = [(fold_constants(x.traced), x.parts) for x in (self._first, now)]
         for name in outlines:
@@ -99,7 +102,7 @@ class Survey:
                 for traced, parts in folded
             )
             if old != new:
-                return name
+                return f'its site "{name}" differs'
         return None
 
 

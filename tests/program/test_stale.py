@@ -131,6 +131,8 @@ def test_a_fit_refuses_a_model_that_has_changed(tmp_path):
     [
         lambda y, x: emit(y, 1.0, 1.0, bias=ssm.per_step(x)),
         lambda y, x: emit(y - x, 1.0, 1.0),
+        lambda y, x: emit(y, 1 + x[7, 0, ...] * jnp.ones(1), 1.0),
+        lambda y, x: emit(jax.jit(lambda y: y - x)(y), 1.0, 1.0),
         lambda y, x: emit(y, numpyro.sample("q", dist.Gamma(2 + x[7, 0], 1)), 1.0),
         lambda y, x: emit(
             y,
