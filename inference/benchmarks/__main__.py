@@ -1,5 +1,6 @@
 from inference.benchmarks.counts import particles, spikes, vans
 from inference.benchmarks.factors import factors
+from inference.benchmarks.first_fits import first_fits
 from inference.benchmarks.likelihood import likelihood, trials
 from inference.benchmarks.nile import nile
 from inference.benchmarks.nonlinear import lorenz, pendulum
@@ -13,6 +14,7 @@ PARTS = (
     sweeps,
     nile,
     factors,
+    first_fits,
     spikes,
     vans,
     particles,

@@ -13,7 +13,6 @@ from scipy.linalg import orthogonal_procrustes
 from scipy.optimize import linear_sum_assignment
 
 from ssm_ppl.analysis.draws import Basis, Draws, over_draws, stack
-from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.symmetry import Symmetry
 from ssm_ppl.distributions.emissions import GaussianNoiseEmission
 from ssm_ppl.distributions.flow import inner_emission
@@ -67,9 +66,9 @@ def _geometry(program: Program, values: Values, key: Array, _: None, name: str) 
     return Geometry(A, Q, jnp.concatenate(C), center, cov)  # type: ignore[arg-type]
 
 
-def measure(model: LabelledModel, draws: Draws, path: Path, indices: Any = None) -> Geometry:
+def measure(program: Program, draws: Draws, path: Path, indices: Any = None) -> Geometry:
     count = len(draws) if indices is None else len(indices)
-    return stack(over_draws(_geometry, (path.name,), model.program, draws, indices), count)
+    return stack(over_draws(_geometry, (path.name,), program, draws, indices), count)
 
 
 def channel_scales(path: Path) -> np.ndarray:
@@ -87,9 +86,9 @@ def find_basis(
     symmetry: Symmetry,
     geometry: Geometry,
     scales: np.ndarray,
-    method: str | None,
-    form: str | None,
-    reference: Geometry | None,
+    method: str | None = None,
+    form: str | None = None,
+    reference: Geometry | None = None,
 ) -> Basis:
     """`reference` holds the draws of another fit, in the basis in which that fit shows them."""
     require_choice("method", method, METHODS)

@@ -19,6 +19,9 @@ from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.path import Path
 
+# A state counts as active if it explains more than this share of the variance.
+ACTIVE_SHARE = 0.02
+
 
 def _arguments(
     program: Program, values: Values, key: Array, _: None, path: str, site: str | None

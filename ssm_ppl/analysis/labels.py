@@ -84,15 +84,6 @@ class LabelledModel:
     def message(self, name: str) -> dict[str, Any]:
         return (self.reading.free_sites() | self.reading.trace | self.reading.hidden)[name]
 
-    def direct_sites(self, user: str) -> dict[str, str]:
-        """By argument of a path or an emission, the site whose value it is."""
-        return {
-            use.argument: name
-            for name, uses in self.program.uses.items()
-            for use in uses
-            if use.user == user and use.direct
-        }
-
     @cached_property
     def _sequence_dims(self) -> dict[str, Dims]:
         """Axes get a site's name in front where several sites would disagree on them."""

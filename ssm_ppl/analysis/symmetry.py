@@ -1,14 +1,15 @@
 """The changes of state z → R z + c that a model's sites can absorb, and their effect on each."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from ssm_ppl.analysis.draws import Basis
-from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.draws import Basis, Draws
 from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.distributions.emissions import LinearEmission
 from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.path import Path
 
@@ -25,16 +26,16 @@ class Symmetry(NamedTuple):
     shifts: bool
 
 
-def find_symmetry(model: LabelledModel, path: Path) -> Symmetry | str:
+def find_symmetry(program: Program, path: Path) -> Symmetry | str:
     """The symmetry of a path, or else why it has none."""
     own, emissions = path.dynamics, [inner_emission(site.emission) for site in path.observed]
     if not isinstance(own, LinearDynamics) or not all(
         isinstance(x, LinearEmission) for x in emissions
     ):
         return "its dynamics or an emission is nonlinear"
-    dynamics = model.direct_sites(path.name)
+    dynamics = program.direct_sites(path.name)
     loaded = tuple(
-        {k: v for k, v in model.direct_sites(x.name).items() if k in ("loadings", "bias")}
+        {k: v for k, v in program.direct_sites(x.name).items() if k in ("loadings", "bias")}
         for x in path.observed
     )
     if not all("loadings" in sites for sites in loaded):
@@ -47,7 +48,7 @@ def find_symmetry(model: LabelledModel, path: Path) -> Symmetry | str:
         if argument != "inputs"
     }
     followers = []
-    for name, uses in model.program.uses.items():
+    for name, uses in program.uses.items():
         for use in uses:
             if use.user == path.name and not use.direct and use.argument != "inputs":
                 return f'its {use.argument} is a function of "{name}"'
@@ -85,11 +86,45 @@ def find_symmetry(model: LabelledModel, path: Path) -> Symmetry | str:
     )
 
 
-def require_symmetry(model: LabelledModel, path: Path) -> Symmetry:
-    symmetry = find_symmetry(model, path)
+def require_symmetry(program: Program, path: Path) -> Symmetry:
+    symmetry = find_symmetry(program, path)
     if isinstance(symmetry, str):
         raise ValueError(f'The state of "{path.name}" has no basis to choose: {symmetry}.')
     return symmetry
+
+
+def wandering_paths(program: Program) -> list[str]:
+    """The paths whose basis a sampler wanders in. Loadings that it leaves fixed pin that."""
+    sampled = program.reading.sites_of_type("sample")
+    found = {name: find_symmetry(program, path) for name, path in program.reading.paths.items()}
+    return [
+        name
+        for name, symmetry in found.items()
+        if isinstance(symmetry, Symmetry)
+        if all(sites["loadings"] in sampled for sites in symmetry.emissions)
+    ]
+
+
+def in_bases(program: Program, draws: Draws, bases: Mapping[str, Basis]) -> Draws:
+    flat = draws.flat()
+    for name, basis in bases.items():
+        flat = transform(require_symmetry(program, program.reading.paths[name]), flat, basis)
+    return Draws(
+        {name: flat[name].reshape(x.shape) for name, x in draws.values.items()}, draws.shape
+    )
+
+
+def without_states(symmetry: Symmetry, values: Values, dropped: np.ndarray) -> Values:
+    """The sites, with zero in each entry that belongs to a dropped state."""
+    rows, both = ~dropped[:, None], np.outer(~dropped, ~dropped)
+    kept = {"input_weights": rows, "transition": both, "noise_cov": both, "initial_cov": both}
+    result = dict(values)
+    named = [*symmetry.dynamics.items(), *(("loadings", x["loadings"]) for x in symmetry.emissions)]
+    for argument, name in named:
+        mask = kept.get(argument, ~dropped)
+        if name in values and values[name].shape[2:][-mask.ndim :][:1] == dropped.shape:
+            result[name] = values[name] * mask
+    return result
 
 
 def transform(symmetry: Symmetry, values: Values, basis: Basis) -> Values:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssm_ppl.compat.jax import is_float32
 from ssm_ppl.infer.kernel import MarkovChain
-from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values
 
@@ -43,47 +43,44 @@ def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run_chains(
-    chain: MarkovChain,
-    program: Program,
-    starts: list[Any],
-    key: Array,
-    lengths: tuple[int, int, int],
-    label: str,
-    show: bool,
-    threaded: bool,
-) -> tuple[Values, Values]:
-    """Draws and statistics, shaped (chain, draw, ...). `lengths` is warm-up, draws and thinning."""
-    num_warmup, num_samples, thinning = lengths
-    start = program.compile(chain.start, starts[0], key)
-    states = [start(values, jax.random.fold_in(key, i)) for i, values in enumerate(starts)]
-    advance = program.compile(partial(_advance, chain), states[0], 0, 1)
-    advance(states[0], 0, 1)  # compiles it once, before the threads start
-    stop, in_float64 = threading.Event(), jnp.result_type(float) == np.float64
+class Chains:
+    """Several chains, each of which goes on from where it stopped."""
 
-    def run(state: Any) -> Any:
-        kept: list[Any] = []
-        for total, stride in ((num_warmup, 1), (num_samples, thinning)):
+    def __init__(
+        self, chain: MarkovChain, program: Program, starts: list[Any], key: Array, threaded: bool
+    ) -> None:
+        start = program.compile(chain.start, starts[0], key)
+        self.states = [start(values, jax.random.fold_in(key, i)) for i, values in enumerate(starts)]
+        self._advance = program.compile(partial(_advance, chain), self.states[0], 0, 1)
+        self._advance(self.states[0], 0, 1)  # compiles it once, before any thread starts
+        self._threaded = threaded
+
+    def run(self, num_draws: int, thinning: int, bar: Any) -> tuple[Values, Values]:
+        """Draws and statistics, shaped (chain, draw, ...)."""
+        stop, in_float64 = threading.Event(), not is_float32()
+
+        def run_one(index: int) -> Any:
             kept, done, count = [], 0, 1
-            while done < total and not stop.is_set():
-                count, began = min(count, total - done), time.perf_counter()
+            while done < num_draws and not stop.is_set():
+                count, began = min(count, num_draws - done), time.perf_counter()
                 with jax.enable_x64(in_float64):
-                    state, chunk = advance(state, count, stride)
+                    self.states[index], chunk = self._advance(self.states[index], count, thinning)
                 kept.append(jax.tree.map(partial(_first, count), chunk))
                 done += count
-                bar.update(count * stride)
+                bar.update(count * thinning)
                 count = int(
                     np.clip(count * CHUNK_SECONDS / (time.perf_counter() - began), 1, CHUNK)
                 )
-        return kept and jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
+            return jax.tree.map(lambda *parts: np.concatenate(parts), *kept) if kept else ({}, {})
 
-    total = len(starts) * (num_warmup + num_samples * thinning)
-    with progress_bar(total, label, show) as bar, ThreadPoolExecutor(num_cores()) as pool:
-        try:
-            results = list((pool.map if threaded else map)(run, states))
-        finally:
-            stop.set()
-    return jax.tree.map(lambda *chains: np.stack(chains), *results)
+        with ThreadPoolExecutor(num_cores()) as pool:
+            try:
+                results = list(
+                    (pool.map if self._threaded else map)(run_one, range(len(self.states)))
+                )
+            finally:
+                stop.set()
+        return jax.tree.map(lambda *chains: np.stack(chains), *results)
 
 
 def _first(count: int, chunk: Array) -> np.ndarray:

@@ -1,54 +1,124 @@
 """Checks on the draws that a method gave."""
 
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from jax import Array
-from numpyro.diagnostics import split_gelman_rubin
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 
-from ssm_ppl.analysis.draws import Draws, over_draws
-from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.alignment import measure
+from ssm_ppl.analysis.draws import Basis, Draws, over_draws
+from ssm_ppl.analysis.invariants import ACTIVE_SHARE, factor_table
+from ssm_ppl.analysis.labels import LabelledModel, file_safe
+from ssm_ppl.analysis.symmetry import in_bases, require_symmetry, without_states
+from ssm_ppl.infer.relevance import find_relevances
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
+from ssm_ppl.program.reading import Values, support_of
 from ssm_ppl.solvers.base import Trouble
 
-LARGEST_RHAT = 1.05
+LARGEST_RHAT, LEAST_EFFECTIVE_SIZE = 1.05, 100
+# A state's share of the variance is judged from this many draws of each chain.
+SHARE_DRAWS = 40
 
 
-def rhat_problem(draws: Values, aligned: bool, alignable: bool) -> str | None:
-    """`draws` holds the continuous sites that the sampler moved."""
+def identified(program: Program, draws: Draws, bases: Mapping[str, Basis]) -> Values:
+    """The continuous sites that a sampler moved, in those bases, as far as the data bears on them.
+
+    Once a column is off, its ARD precision wanders over decades, and so may its state's sites.
+    """
+    reading, shown = program.reading, in_bases(program, draws, bases).values
+    precisions = {x.site for x in find_relevances(reading, program.uses)}
+    values = {
+        name: shown[name]
+        for name, site in reading.free_sites().items()
+        if site["type"] == "sample" and not support_of(site).is_discrete and name not in precisions
+    }
+    for name, basis in bases.items():
+        path, (num_chains, length) = reading.paths[name], draws.shape
+        symmetry = require_symmetry(program, path)
+        if not any(
+            site in precisions and role == "loadings" for site, _, role in symmetry.followers
+        ):
+            continue
+        indices = draws.spread(num_chains * min(length, SHARE_DRAWS))
+        geometry = measure(program, draws, path, indices).moved(basis.at(indices))
+        # Chain by chain, since chains that disagree on a factor could average it away.
+        chains = zip(*(np.split(x, num_chains) for x in geometry), strict=True)
+        tables = [factor_table(type(geometry)(*x), path, ACTIVE_SHARE) for x in chains]
+        values = without_states(symmetry, values, ~np.any([x["active"] for x in tables], 0))
+    return values
+
+
+class Entry(NamedTuple):
+    figure: float
+    site: str
+    place: tuple[int, ...]
+
+    def plot_command(self) -> str:
+        index = ", ".join([":", ":", *map(str, self.place)])
+        return f'fit.posterior["{file_safe(self.site)}"][{index}].plot.line(x="draw")'
+
+
+def mixing_problem(draws: Values, needs_basis: bool) -> str | None:
     if not draws:
         return None
     if next(iter(draws.values())).shape[1] < 8:
         return "There are too few draws to check R-hat. Raise num_samples."
-    worst = {name: _largest_rhat(value) for name, value in draws.items()}
-    name = max(worst, key=worst.__getitem__)
-    if worst[name] <= LARGEST_RHAT:
+    rhat, size = largest_rhat(draws), least_effective_size(draws)
+    if rhat.figure > LARGEST_RHAT:
+        worst, sign = rhat, f"have not converged: R-hat is {rhat.figure:.2f}"
+    elif size.figure < LEAST_EFFECTIVE_SIZE:
+        worst, sign = size, f"are too short: the effective size is {size.figure:.0f}"
+    else:
         return None
-    remedy = "Run longer chains, or look for several modes in az.plot_trace."
-    if alignable and not aligned:
+    remedy = f"Raise thinning or num_samples, and look for several modes in {worst.plot_command()}."
+    if needs_basis:
         remedy = "The basis of the state is not identified, so first call fit.align()."
-    return f'The chains have not converged: R-hat is {worst[name]:.2f} for "{name}". {remedy}'
+    return f'The chains {sign} for "{worst.site}". {remedy}'
 
 
-def _largest_rhat(draws: np.ndarray) -> float:
+def largest_rhat(draws: Values) -> Entry:
+    """Split R-hat of normal scores, in the bulk and in the tails, as ArviZ has it.
+
+    Computing it here spares every fit ArviZ's slow import.
+    """
+
+    def rhat(entries: np.ndarray) -> np.ndarray:
+        both = (entries, np.abs(entries - np.median(entries, (0, 1))))
+        found = [split_gelman_rubin(_normal_scores(x)) for x in both]
+        return np.nan_to_num(found, nan=np.inf).max(0)
+
+    return max(_by_entry(rhat, draws), default=Entry(1.0, "", ()))
+
+
+def least_effective_size(draws: Values) -> Entry:
+    """In the bulk: of the normal scores of split chains."""
+
+    def size(entries: np.ndarray) -> np.ndarray:
+        half = entries.shape[1] // 2
+        halves = np.concatenate([entries[:, :half], entries[:, -half:]])
+        found = effective_sample_size(_normal_scores(halves))
+        return np.where(found < 0, np.inf, np.nan_to_num(found))  # negative if antithetic
+
+    return min(_by_entry(size, draws), default=Entry(np.inf, "", ()))
+
+
+def _by_entry(statistic: Callable[[np.ndarray], np.ndarray], draws: Values) -> Iterator[Entry]:
     """Entries that alignment holds constant, to rounding, have nothing to converge to."""
-    flat = draws.reshape(*draws.shape[:2], -1)
-    varies = np.ptp(flat, axis=(0, 1)) > 1e-12 * np.abs(flat).max()
-    if not varies.any():
-        return 1.0
-    flat = flat[..., varies]
-    return float(
-        np.nan_to_num(
-            [_rank_rhat(x) for x in (flat, np.abs(flat - np.median(flat, (0, 1))))], nan=np.inf
-        ).max()
-    )
+    for name, value in draws.items():
+        varies = np.ptp(value, axis=(0, 1)) > 1e-12 * np.abs(value).max()
+        if varies.any():
+            figures = statistic(value[:, :, varies])
+            for figure, place in zip(figures, np.argwhere(varies), strict=True):
+                yield Entry(float(figure), name, tuple(place.tolist()))
 
 
-def _rank_rhat(draws: np.ndarray) -> np.ndarray:
-    """Split R-hat of normal scores, as ArviZ has it. This spares every fit ArviZ's slow import."""
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
     ranks = pd.DataFrame(draws.reshape(-1, draws.shape[-1])).rank().to_numpy()
-    return split_gelman_rubin(ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape))
+    return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
 
 
 def _trouble(

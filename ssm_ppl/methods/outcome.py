@@ -39,6 +39,7 @@ class Outcome:
     inclusion: Values = field(default_factory=dict)  # an optimiser's, by indicator site
     correction: Correction | None = None
     problems: tuple[str, ...] = ()  # the checks that the run failed
+    thinning: int | None = None  # of a sampler
     num_divergences: int | None = None  # of the whole run, if the draws were since resampled
 
     @classmethod

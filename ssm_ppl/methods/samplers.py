@@ -6,13 +6,14 @@ import numpy as np
 
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.resources import require_memory
-from ssm_ppl.infer.chains import run_chains
+from ssm_ppl.infer.chains import Chains
 from ssm_ppl.infer.flat_density import Frame, flatten_model
 from ssm_ppl.infer.gibbs import gibbs_chain
 from ssm_ppl.infer.kernel import MarkovChain, warn_of_fixed_params
 from ssm_ppl.infer.map import approach
 from ssm_ppl.infer.nuts import NUTSChain
 from ssm_ppl.infer.pmmh import pmmh_chain
+from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.methods.correction import correct as importance_correct
 from ssm_ppl.methods.outcome import Outcome, Settings
 from ssm_ppl.methods.start_checks import (
@@ -21,6 +22,7 @@ from ssm_ppl.methods.start_checks import (
     fixed_outcome,
     require_gradients,
 )
+from ssm_ppl.methods.thinning import choose_thinning, most_thinning
 from ssm_ppl.program.program import Program
 from ssm_ppl.solvers.laplace import Laplace
 from ssm_ppl.validation import require_count, require_probability
@@ -57,17 +59,19 @@ def _sample(
     starts: list[Any],
     lengths: tuple[int, int, int],
     label: str,
+    most: int = 1,
 ) -> Outcome:
-    values, statistics = run_chains(
-        chain,
-        program,
-        starts,
-        settings.key,
-        lengths,
-        label,
-        settings.progress,
-        settings.mesh is None,
-    )
+    """Where `most` is above one, the thinning is chosen up to that, and not by `lengths`."""
+    num_warmup, num_samples, thinning = lengths
+    chains = Chains(chain, program, starts, settings.key, threaded=settings.mesh is None)
+    total = len(starts) * (num_warmup + num_samples * thinning)
+    with progress_bar(total, label, settings.progress) as bar:
+        warmup = chains.run(num_warmup, 1, bar)[0]
+        if most > 1 and num_warmup:
+            thinning = choose_thinning(program, chains, warmup, most, bar)
+            bar.total += len(starts) * num_samples * (thinning - 1)
+        del warmup
+        values, statistics = chains.run(num_samples, thinning, bar)
     ordered = {name: values[name] for name in program.reading.values()}
     if broken := [name for name, value in ordered.items() if not np.isfinite(value).all()]:
         raise FloatingPointError(
@@ -77,11 +81,14 @@ def _sample(
     problems = []
     if divergences := int(np.sum(statistics.get("diverging", 0))):
         problems.append(
-            f"{divergences} of {len(starts) * lengths[1]} draws diverged, so the posterior may be "
+            f"{divergences} of {len(starts) * num_samples} draws diverged, so the posterior may be "
             "biased. Tighten the priors, or with NUTS raise target_accept_prob."
         )
     return Outcome(
-        Draws(ordered, (len(starts), lengths[1])), statistics=statistics, problems=tuple(problems)
+        Draws(ordered, (len(starts), num_samples)),
+        statistics=statistics,
+        problems=tuple(problems),
+        thinning=thinning,
     )
 
 
@@ -144,16 +151,21 @@ def gibbs(
     num_warmup: int = 500,
     num_samples: int = 1000,
     num_chains: int = 4,
-    thinning: int = 1,
+    thinning: int | None = None,
     rotate: bool | None = None,
     burn_in: int | None = None,
 ) -> Outcome:
-    lengths = _lengths(program, num_warmup, num_samples, num_chains, thinning)
+    lengths = _lengths(
+        program, num_warmup, num_samples, num_chains, 1 if thinning is None else thinning
+    )
     if not program.reading.sites_of_type("sample"):
         return fixed_outcome(program, settings.key)
-    chain = gibbs_chain(program, num_warmup, rotate, burn_in)
+    chain, most = gibbs_chain(program, num_warmup, rotate, burn_in), 1
+    # Each process sees only its own data, and they would have to agree.
+    if thinning is None and not (settings.mesh is not None and settings.mesh.is_multi_process):
+        most = most_thinning(program, num_chains * num_samples, bool(chain.recipe.plan.numerical))
     return _sample(
-        program, settings, chain, [program.reading.values()] * num_chains, lengths, "Gibbs"
+        program, settings, chain, [program.reading.values()] * num_chains, lengths, "Gibbs", most
     )
 
 

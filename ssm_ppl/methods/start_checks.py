@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.infer.flat_density import FlatDensity, ValueAndGradient
 from ssm_ppl.infer.relevance import Relevance, collapsed_log_prior, expected_precisions
@@ -41,6 +42,24 @@ def warn_of_hazards(start: Reading) -> None:
                     FitWarning,
                     stacklevel=2,
                 )
+
+
+def warn_of_constant_channels(model: LabelledModel) -> None:
+    """Their noise runs to zero, or to whatever its prior allows."""
+    uses = [use for found in model.program.uses.values() for use in found]
+    learned = {use.user for use in uses if use.argument in ("noise_var", "noise_cov")}
+    for name in (name for name in model.emissions if name in learned):
+        value = np.asarray(model.emissions[name][1].value)
+        cells = np.ma.masked_invalid(value.reshape(-1, value.shape[-1]))
+        constant = (cells.count(0) > 2) & (np.ma.ptp(cells, 0).filled(1) == 0)
+        if constant.any():
+            columns = model.coords[model.dims(name, ())[-1]][constant].tolist()
+            warnings.warn(
+                f'The columns {columns} of "{name}" are constant, so their noise cannot be '
+                "learned, and their bands mean nothing. Drop them.",
+                FitWarning,
+                stacklevel=2,
+            )
 
 
 def require_gradients(program: Program, method: str) -> None:

@@ -46,6 +46,15 @@ class Program:
     def uses(self) -> dict[str, list[Use]]:
         return self.survey.uses
 
+    def direct_sites(self, user: str) -> dict[str, str]:
+        """By argument of a path or an emission, the site whose value it is."""
+        return {
+            use.argument: name
+            for name, uses in self.uses.items()
+            for use in uses
+            if use.user == user and use.direct
+        }
+
     @property
     def inputs(self) -> Any:
         """What compiled code takes as arguments, so that it serves other data too."""

@@ -28,7 +28,11 @@ def _heading(record: Record) -> list[str]:
     model, (chains, draws) = record.model, record.draws.shape
     lines = [f"Fit by {record.method}: {'NOT converged' if record.problems else 'converged'}"]
     if record.is_sampled:
-        lines[0] += f", {chains} chains of {draws} draws" + (", aligned" if record.bases else "")
+        lines[0] += f", {chains} chains of {draws} draws"
+        lines[0] += (
+            f", thinned by {thinning}" if (thinning := record.outcome.thinning or 1) > 1 else ""
+        )
+        lines[0] += ", aligned" if record.bases else ""
     elif (history := record.outcome.objective) is not None and len(history):
         lines[0] += f", objective {history[-1]:.6g} after {len(history)} iterations"
     for name, (path, site) in model.emissions.items():

@@ -36,7 +36,7 @@ def posterior_group(record: Record) -> xr.Dataset:
     group = model.site_dataset(values)
     for name, basis in record.bases.items():
         own = model.path(name).dynamics
-        sites = model.direct_sites(name)
+        sites = model.program.direct_sites(name)
         state = model.dims(name, ())[-1]
         stretch = (basis.matrix @ basis.matrix.mT).reshape(*raw.shape, *basis.matrix.shape[1:])
         if np.allclose(stretch, np.eye(stretch.shape[-1])):
@@ -107,6 +107,8 @@ def draw_groups(model: LabelledModel, outcome: Outcome) -> dict[str, xr.Dataset]
         }
     if outcome.num_divergences is not None:
         attributes["num_divergences"] = outcome.num_divergences
+    if outcome.thinning is not None:
+        attributes["thinning"] = outcome.thinning
     stats = model.dataset({name: (("chain", "draw"), value) for name, value in statistics.items()})
     terms = comparison.leave_one_out(model, draws)
     if isinstance(terms, str):

@@ -305,7 +305,9 @@ class Fit:
         return invariants.eigenvalues(self._model, self._draws, self._model.path(site))
 
     @in_float64
-    def factors(self, threshold: float = 0.02, *, site: str | None = None) -> pd.DataFrame:
+    def factors(
+        self, threshold: float = invariants.ACTIVE_SHARE, *, site: str | None = None
+    ) -> pd.DataFrame:
         """Each state's `variance_explained`, and whether that exceeds `threshold`, as `active`.
 
         The share is of each channel's variance, averaged over channels; for counts, of the
@@ -316,7 +318,7 @@ class Fit:
         indices = self._draws.spread(min(len(self._draws), SHARE_DRAWS))
         for own in (path.dynamics, *(inner_emission(x.emission) for x in path.observed)):
             invariants.require_linear("Shares of variance", own, "loadings")
-        geometry = measure(self._model, self._draws, path, indices)
+        geometry = measure(self._model.program, self._draws, path, indices)
         if basis := views.basis_of(self.record, path):
             geometry = geometry.moved(basis.at(indices))
         return invariants.factor_table(geometry, path, threshold)

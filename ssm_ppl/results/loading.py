@@ -51,7 +51,15 @@ def load(path: str | PathLike, model: Callable) -> Fit:
             f'{wrong}: the site "{name}" differs. Pass that model, with the same options.'
         )
     correction = saved["correction"] and Correction(**saved["correction"])
-    parts = ("params", "objective", "statistics", "inclusion", "problems", "num_divergences")
+    parts = (
+        "params",
+        "objective",
+        "statistics",
+        "inclusion",
+        "problems",
+        "thinning",
+        "num_divergences",
+    )
     outcome = Outcome(draws, correction=correction, **{name: saved[name] for name in parts})
     options = {
         k: getattr(autoguide, x, x) if k == "guide" and x else x
@@ -75,7 +83,12 @@ def _from_format_1(saved: dict[str, Any], file: Path, model: LabelledModel) -> d
             for name in model.emissions.keys() - moving
             if file_safe(name) in seen
         }
-    return saved | {"details": details, "probe_states": {}, "num_divergences": None}
+    return saved | {
+        "details": details,
+        "probe_states": {},
+        "thinning": None,
+        "num_divergences": None,
+    }
 
 
 def _unnamed(coords: dict[str, Any]) -> dict[str, Any]:

@@ -10,11 +10,10 @@ import xarray as xr
 
 from ssm_ppl.analysis.draws import Basis, Draws
 from ssm_ppl.analysis.labels import LabelledModel
-from ssm_ppl.analysis.symmetry import Symmetry, find_symmetry, require_symmetry, transform
-from ssm_ppl.infer.relevance import find_relevances
-from ssm_ppl.methods.draw_checks import rhat_problem, solver_problems
+from ssm_ppl.analysis.symmetry import in_bases, wandering_paths
+from ssm_ppl.methods.draw_checks import identified, mixing_problem, solver_problems
 from ssm_ppl.methods.outcome import Outcome
-from ssm_ppl.program.reading import Values, support_of
+from ssm_ppl.program.reading import Values
 
 SAMPLERS = ("nuts", "gibbs", "pmmh")
 
@@ -42,8 +41,7 @@ class Record:
 
     @cached_property
     def shown(self) -> Draws:
-        values = self.in_basis(self.draws.values) if self.bases else self.draws.values
-        return Draws(values, self.draws.shape)
+        return in_bases(self.model.program, self.draws, self.bases)
 
     @cached_property
     def params(self) -> dict[str, np.ndarray]:
@@ -55,10 +53,8 @@ class Record:
         """Sites shaped (chain, draw, ...) as they are shown. Those not given are the fit's own."""
         own = self.draws.values
         spread = {name: np.broadcast_to(x, own[name].shape) for name, x in values.items()}
-        flat = Draws(own | spread, self.draws.shape).flat()
-        for name, basis in self.bases.items():
-            flat = transform(require_symmetry(self.model, self.model.path(name)), flat, basis)
-        return {name: flat[name].reshape(own[name].shape) for name in values}
+        moved = in_bases(self.model.program, Draws(own | spread, self.draws.shape), self.bases)
+        return {name: moved.values[name] for name in values}
 
     def last_values(self) -> Values:
         """Where another run can go on from."""
@@ -69,28 +65,13 @@ class Record:
         return {name: value.mean((0, 1)) for name, value in self.draws.values.items()}
 
     def free_bases(self) -> list[str]:
-        """The paths whose basis a sampler wanders in. Loadings that it leaves fixed pin that."""
-        reading = self.model.reading
-        found = {name: find_symmetry(self.model, path) for name, path in reading.paths.items()}
-        return [
-            name
-            for name, symmetry in found.items()
-            if self.is_sampled and isinstance(symmetry, Symmetry)
-            if all(x["loadings"] in reading.sites_of_type("sample") for x in symmetry.emissions)
-        ]
+        return wandering_paths(self.model.program) if self.is_sampled else []
 
     @cached_property
     def problems(self) -> tuple[str, ...]:
         found = [*self.outcome.problems, *solver_problems(self.model, self.draws)]
-        if not self.is_sampled:
-            return tuple(found)
-        reading = self.model.reading
-        # The precision of an unused column wanders over decades, and means nothing.
-        idle = {x.site for x in find_relevances(reading, self.model.program.uses)}
-        moved = {
-            name: self.shown.values[name]
-            for name, site in reading.free_sites().items()
-            if site["type"] == "sample" and not support_of(site).is_discrete and name not in idle
-        }
-        problem = rhat_problem(moved, bool(self.bases), bool(self.free_bases()))
-        return (*found, problem) if problem else tuple(found)
+        if self.is_sampled:
+            checked = identified(self.model.program, self.draws, self.bases)
+            needs_basis = bool(self.free_bases()) and not self.bases
+            found += filter(None, [mixing_problem(checked, needs_basis)])
+        return tuple(found)

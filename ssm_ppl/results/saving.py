@@ -90,6 +90,7 @@ def _contents(record: Record) -> dict[str, Any]:
         "inclusion": outcome.inclusion,
         "correction": outcome.correction and outcome.correction._asdict(),
         "problems": outcome.problems,
+        "thinning": outcome.thinning,
         "num_divergences": outcome.num_divergences,
         "bases": {name: basis._asdict() for name, basis in record.bases.items()},
         "groups": groups,

@@ -30,12 +30,12 @@ def aligned(
 ) -> Record:
     model, target = record.model, None
     path = model.path(site)
-    symmetry = require_symmetry(model, path)
+    symmetry = require_symmetry(model.program, path)
     if isinstance(reference, Record):
         target = _geometry_of_fit(reference, model, path)
     elif reference is not None:
         target = _geometry_of_values(reference, record, path)
-    geometry = measure(model, record.draws, path)
+    geometry = measure(model.program, record.draws, path)
     basis = find_basis(symmetry, geometry, channel_scales(path), method, form, target)
     return with_bases(record, {**record.bases, path.name: basis})
 
@@ -70,7 +70,7 @@ def _geometry_of_fit(reference: Record, model: LabelledModel, path: Path) -> Geo
     theirs, ours = channels(reference.model, other), channels(model, path)
     if set(theirs) != set(ours) or other.dynamics.event_shape[1] != path.dynamics.event_shape[1]:
         raise ValueError("The reference must have the same channels and the same number of states.")
-    geometry = measure(reference.model, reference.draws, other)
+    geometry = measure(reference.model.program, reference.draws, other)
     if basis := basis_of(reference, other):
         geometry = geometry.moved(basis)
     return geometry._replace(loadings=geometry.loadings[:, list(map(theirs.index, ours))])
@@ -89,7 +89,10 @@ def _geometry_of_values(reference: Mapping[str, Any], record: Record, path: Path
                 f'The reference must have shape {own[name].shape} for "{name}", but has shape '
                 f"{value.shape[1:]}."
             )
-    values, symmetry = {name: x[None] for name, x in own.items()}, require_symmetry(model, path)
+    values, symmetry = (
+        {name: x[None] for name, x in own.items()},
+        require_symmetry(model.program, path),
+    )
     names = [sites["loadings"] for sites in symmetry.emissions]
     if lacking := [x for x in (*names, *symmetry.dynamics.values()) if x not in given]:
         size, own = path.dynamics.event_shape[1], aligned(record, path.name).params
@@ -106,4 +109,4 @@ def _geometry_of_values(reference: Mapping[str, Any], record: Record, path: Path
         R = np.linalg.pinv(theirs) @ ours
         values = transform(symmetry, values, Basis(R[None], np.zeros((1, size))))
     point = {name: x[None] for name, x in (values | given).items()}
-    return measure(model, Draws(point, (1, 1)), path)
+    return measure(model.program, Draws(point, (1, 1)), path)

@@ -135,9 +135,10 @@ def test_a_wide_panel_with_a_constant_channel(maximum_likelihood):
     y[:, 5] = 3.0
     model = ssm.zoo.lds(10, maximum_likelihood=maximum_likelihood)
     options = {"method": "em", "max_iter": 300, "tol": 0, "progress": False}
-    with pytest.warns(
-        ssm.FitWarning,
-        match="variance that runs to zero" if maximum_likelihood else "did not converge in 300",
+    failure = "variance that runs to zero" if maximum_likelihood else "did not converge in 300"
+    with (
+        pytest.warns(ssm.FitWarning, match=failure),
+        pytest.warns(ssm.FitWarning, match=r"columns \[5\]"),
     ):
         fit = ssm.fit(model, y, **options)
     assert not fit.converged

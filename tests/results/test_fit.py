@@ -84,6 +84,23 @@ def test_twenty_fits_compile_once_and_see_their_own_data(method):
     assert compiled.count == 0
 
 
+def test_a_second_fit_with_its_states_and_forecast_compiles_nothing():
+    def one(y):
+        found = fit(ssm.zoo.local_level(), y, "map")
+        return found.states()["mean"][-1], found.forecast(3)["mean"][0]
+
+    first = one(NILE)
+    with CompilationCounter() as compiled:
+        np.testing.assert_allclose(one(2 * NILE), np.multiply(2, first), rtol=1e-5)
+    assert compiled.count == 0
+
+
+@pytest.mark.parametrize("model", [LEVEL, ssm.zoo.local_level(maximum_likelihood=True)])
+def test_a_constant_column_is_named(model):
+    with pytest.raises(ssm.FitWarning, match=r"columns \['gauge'\] of \"y\" are constant"):
+        fit(model, NILE.assign(gauge=5.0), "map")
+
+
 def test_a_changed_closure_never_meets_stale_code():
     setting = {"noise": 1.0}
 

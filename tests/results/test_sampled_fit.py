@@ -92,7 +92,7 @@ def test_each_state_can_have_shocks_of_unit_variance(sampled):
 def test_the_draws_take_the_basis_of_given_values(sampled, panel):
     R = np.array([[2.0, 1.0], [-0.5, 1.0]])
     own = {name: x[None] for name, x in sampled.params.items()}
-    symmetry = require_symmetry(sampled.record.model, sampled.record.model.path(None))
+    symmetry = require_symmetry(sampled.record.model.program, sampled.record.model.path(None))
     truth = {k: x[0] for k, x in transform(symmetry, own, Basis(R[None], np.ones((1, 2)))).items()}
     drawn = ssm.simulate(MODEL, truth, shape=panel[0].shape, covariates=panel[1])
     for reference in (drawn, {"loadings": truth["loadings"]}):

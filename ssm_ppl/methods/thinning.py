@@ -1,0 +1,61 @@
+"""How many Gibbs sweeps to make for each draw that is kept."""
+
+from math import ceil, prod
+from typing import Any
+
+import numpy as np
+
+from ssm_ppl.analysis.alignment import channel_scales, find_basis, measure
+from ssm_ppl.analysis.draws import Draws
+from ssm_ppl.analysis.symmetry import require_symmetry, wandering_paths
+from ssm_ppl.infer.chains import Chains
+from ssm_ppl.methods.draw_checks import identified, least_effective_size
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values
+
+# The aim is one effective draw in so many that are kept.
+AIM = 5
+# Draws show their autocorrelation only if each chain has this many effective ones.
+LEAST_PER_CHAIN = 12
+# A shorter warm-up shows nothing, and one that is so short asks for a short run.
+SHORTEST_WARMUP = 100
+# The budget counts work and not seconds, so that a seed gives the same draws on any machine.
+MOST_THINNING, BUDGET, OVERHEAD = 50, 2e9, 3000
+NUTS_WORK = 10
+
+
+def most_thinning(program: Program, num_draws: int, has_nuts: bool) -> int:
+    work = OVERHEAD * (NUTS_WORK if has_nuts else 1)
+    for path in program.reading.paths.values():
+        channels = sum(site.emission.event_shape[1] for site in path.observed)
+        work += (
+            prod(path.batch_shape) * path.num_steps * (channels + path.dynamics.event_shape[1] ** 2)
+        )
+    return int(np.clip(BUDGET / (work * num_draws), 1, MOST_THINNING))
+
+
+def choose_thinning(program: Program, chains: Chains, warmup: Values, most: int, bar: Any) -> int:
+    """From the later half of the warm-up, which goes on at longer strides while it is too short."""
+    num_chains, length = len(chains.states), next(iter(warmup.values())).shape[1] // 2
+    if 2 * length < SHORTEST_WARMUP or most == 1:
+        return 1
+    values, stride = {name: x[:, -length:] for name, x in warmup.items()}, 1
+    while True:
+        size = _effective_size(program, Draws(values, (num_chains, length)))
+        wanted = min(ceil(stride * num_chains * length / max(size, 1) / AIM), most)
+        if size >= LEAST_PER_CHAIN * num_chains or wanted == most:
+            return max(wanted, 1)
+        stride = min(max(wanted, 2 * stride), most)
+        bar.total += num_chains * length * stride
+        values = chains.run(length, stride, bar)[0]
+
+
+def _effective_size(program: Program, draws: Draws) -> float:
+    if not all(np.isfinite(x).all() for x in draws.values.values()):
+        return np.inf  # no stride will help, and the run will say what is wrong
+    bases = {}
+    for path in (program.reading.paths[name] for name in wandering_paths(program)):
+        geometry = measure(program, draws, path)
+        symmetry = require_symmetry(program, path)
+        bases[path.name] = find_basis(symmetry, geometry, channel_scales(path))
+    return least_effective_size(identified(program, draws, bases)).figure

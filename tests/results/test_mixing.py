@@ -1,0 +1,78 @@
+"""The checks on a sampler's draws, and the thinning that Gibbs chooses to pass them."""
+
+from dataclasses import replace
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.signal import lfilter
+
+import ssm_ppl as ssm
+from ssm_ppl.analysis.draws import Draws
+from ssm_ppl.methods.draw_checks import largest_rhat, least_effective_size, mixing_problem
+from tests.infer.models import factor_data
+
+slow = pytest.mark.slow
+
+
+def autoregressive(memory, shape=(4, 1000, 3)):
+    noise = np.random.default_rng(0).normal(size=shape)
+    return np.stack([lfilter([1], [1, -x], noise[..., i]) for i, x in enumerate(memory)], -1)
+
+
+def test_the_figures_are_those_of_arviz():
+    draws = autoregressive([0.2, 0.9, 0.5])
+    labelled = xr.Dataset({"x": (("chain", "draw", "entry"), draws)})
+    size, rhat = least_effective_size({"x": draws}), largest_rhat({"x": draws})
+    assert size.place == rhat.place == (1,)
+    np.testing.assert_allclose(size.figure, az.ess(labelled)["x"].min(), rtol=0.02)
+    np.testing.assert_allclose(rhat.figure, az.rhat(labelled)["x"].max(), rtol=1e-9)
+
+
+def test_few_effective_draws_fail_where_rhat_passes():
+    draws = {"x": autoregressive([0.0], (2, 30, 1))}
+    assert largest_rhat(draws).figure < 1.05
+    assert "the effective size is" in mixing_problem(draws, False)
+    assert mixing_problem({"x": autoregressive([0.5, -0.9], (4, 500, 2))}, False) is None
+
+
+def test_the_remedy_draws_the_entry_that_failed(sampled):
+    values = dict(sampled.raw.record.draws.values)
+    values["obs_noise_var"] = values["obs_noise_var"] * np.where(np.eye(4, 6, 2)[:, None], 2, 1)
+    outcome = replace(sampled.record.outcome, draws=Draws(values, sampled.record.draws.shape))
+    fit = ssm.Fit(replace(sampled.record, outcome=outcome))
+    (problem,) = fit.problems
+    lines = eval(problem[problem.index("fit.posterior") : -1])
+    means = np.sort([line.get_ydata().mean() for line in lines])
+    assert means[-1] > 1.5 * means[-2]
+    plt.close("all")
+
+
+@slow
+def test_gibbs_thins_as_much_as_it_needs_and_says_how_much():
+    def fit(**options):
+        model, flow = ssm.zoo.local_level(), ssm.datasets.nile()
+        return ssm.fit(model, flow, method="gibbs", progress=False, **options)
+
+    chosen = fit()
+    thinning = chosen.idata.sample_stats.attrs["thinning"]
+    assert 2 < thinning < 30
+    assert f"thinned by {thinning}" in repr(chosen)
+    assert chosen.posterior["obs_noise_var"].shape == (4, 1000, 1)
+    assert 400 < chosen.summary()["ess_bulk"].min() < 2000
+    assert fit().posterior.equals(chosen.posterior)
+    assert fit(thinning=2).idata.sample_stats.attrs["thinning"] == 2
+
+
+@slow
+def test_factors_that_are_off_are_not_checked_but_a_stuck_active_one_is():
+    y = factor_data(0, 3, 200, 20)[0]
+    fit = ssm.fit(ssm.zoo.dynamic_factor(6), y, method="gibbs", progress=False)
+    assert fit.converged
+    assert fit.factors()["active"].sum() == 3
+    shown = {name: x.copy() for name, x in fit.record.shown.values.items()}
+    shown["loadings"][0, :, :10, 2] *= -1
+    outcome = replace(fit.record.outcome, draws=Draws(shown, fit.record.draws.shape))
+    assert not ssm.Fit(replace(fit.raw.record, outcome=outcome)).align().converged
