@@ -118,7 +118,8 @@ def test_a_model_that_refuses_zero_is_fitted_saved_and_loaded(tmp_path):
     np.testing.assert_allclose(ssm.load(tmp_path / "fit.nc", model).score(Y), expected)
 
 
-@pytest.mark.parametrize("declared", [5.0, pytest.param(0.01, marks=slow)])
+@slow
+@pytest.mark.parametrize("declared", [5.0, 0.01])
 def test_a_bound_that_is_a_site_gives_em_the_answer_of_map(declared):
     def model(y):
         r = numpyro.sample("r", dist.InverseGamma(3, 2))
@@ -129,6 +130,7 @@ def test_a_bound_that_is_a_site_gives_em_the_answer_of_map(declared):
     np.testing.assert_allclose(list(em.params.values()), list(mode.params.values()), rtol=1e-3)
 
 
+@slow
 def test_only_a_site_that_moves_must_start_inside_its_support():
     def model(y):
         extra = numpyro.param("extra", 0.0, constraint=dist.constraints.nonnegative)

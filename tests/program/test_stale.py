@@ -71,7 +71,8 @@ def test_the_same_program_compiles_once_whoever_wrote_it():
         stage(jnp.sin, x)(x[:1])
 
 
-@pytest.mark.parametrize("method", ["map", pytest.param("em", marks=slow)])
+@slow
+@pytest.mark.parametrize("method", ["map", "em"])
 def test_models_from_one_factory_get_their_own_answers(method):
     def offset_by(offset):
         return lambda y: emit(y, positive("q"), 1.0, bias=ssm.per_step(offset))
@@ -255,6 +256,7 @@ def test_an_mcmc_object_follows_a_changed_model(kernel, jit_model_args):
     assert_same(draws_of(used, Y), draws_of(fresh, Y))
 
 
+@slow
 def test_em_takes_the_data_of_each_update():
     model, y = scaled_walk(jnp.nanvar), Y.copy()
     engine = ssm.infer.EM(model)
@@ -267,7 +269,8 @@ def test_em_takes_the_data_of_each_update():
         np.testing.assert_allclose(objective, expected)
 
 
-@pytest.mark.parametrize("engine", [ssm.infer.EM, pytest.param(ssm.infer.VBEM, marks=slow)])
+@slow
+@pytest.mark.parametrize("engine", [ssm.infer.EM, ssm.infer.VBEM])
 def test_an_engine_follows_a_changed_model_from_its_next_start(engine):
     offset = np.zeros((200, 1))
 
@@ -303,6 +306,7 @@ def test_a_file_refuses_a_model_that_differs_in_any_part(tmp_path):
             ssm.load(tmp_path / "fit.nc", partial(two_channels, **change))
 
 
+@slow
 def test_a_file_refuses_a_function_that_differs_where_the_states_are(tmp_path):
     def capped(cap):
         fixed = {"state_noise_var": 1.0, "obs_noise_var": 1.0}

@@ -15,7 +15,7 @@ HERE = Path(__file__).parent
 RELEASED = json.loads((HERE / "interface_0_1.json").read_text())
 FILES = sorted(HERE.glob("format_*/*.json"))
 # Every file is opened by the quick tests, and these are also asked for their results.
-QUICK = ("local_level_nuts", "dynamic_factor_sparse_vbem_inputs")
+QUICK = ("local_level_nuts",)
 
 
 def test_every_released_name_and_argument_stands():

@@ -7,6 +7,7 @@ import pytest
 
 import ssm_ppl as ssm
 
+pytestmark = pytest.mark.slow
 COUNTS = np.random.default_rng(0).poisson(1.0, (15, 1)).astype(float)
 
 
@@ -20,7 +21,6 @@ def fit(**options):
     return ssm.fit(counts, COUNTS, num_chains=2, progress=False, **options)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(R-hat|diverged)")
 def test_the_statistics_follow_the_resampled_draws(tmp_path):
     corrected, plain = fit(num_samples=200), fit(num_samples=200, correct=False)

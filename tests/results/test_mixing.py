@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import arviz as az
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
@@ -36,18 +35,6 @@ def test_few_effective_draws_fail_where_rhat_passes():
     assert largest_rhat(draws).figure < 1.05
     assert "the effective size is" in mixing_problem(draws, False)
     assert mixing_problem({"x": autoregressive([0.5, -0.9], (4, 500, 2))}, False) is None
-
-
-def test_the_remedy_draws_the_entry_that_failed(sampled):
-    values = dict(sampled.raw.record.draws.values)
-    values["obs_noise_var"] = values["obs_noise_var"] * np.where(np.eye(4, 6, 2)[:, None], 2, 1)
-    outcome = replace(sampled.record.outcome, draws=Draws(values, sampled.record.draws.shape))
-    fit = ssm.Fit(replace(sampled.record, outcome=outcome))
-    (problem,) = fit.problems
-    lines = eval(problem[problem.index("fit.posterior") : -1])
-    means = np.sort([line.get_ydata().mean() for line in lines])
-    assert means[-1] > 1.5 * means[-2]
-    plt.close("all")
 
 
 @slow

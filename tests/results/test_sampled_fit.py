@@ -129,6 +129,18 @@ def test_flipped_and_swapped_chains_align_but_a_stuck_one_fails(sampled):
     assert not with_draws(sampled, values).align().converged
 
 
+def test_the_remedy_draws_the_entry_that_failed(sampled):
+    values = dict(sampled.raw.record.draws.values)
+    values["obs_noise_var"] = values["obs_noise_var"] * np.where(np.eye(4, 6, 2)[:, None], 2, 1)
+    outcome = replace(sampled.record.outcome, draws=Draws(values, sampled.record.draws.shape))
+    fit = ssm.Fit(replace(sampled.record, outcome=outcome))
+    (problem,) = fit.problems
+    lines = eval(problem[problem.index("fit.posterior") : -1])
+    means = np.sort([line.get_ydata().mean() for line in lines])
+    assert means[-1] > 1.5 * means[-2]
+    plt.close("all")
+
+
 def test_forecast_scenarios_start_from_one_state(sampled):
     low, high = (sampled.forecast(2, covariates=future(0.0, x)) for x in (0.0, 5.0))
     assert list(low.get_index("time")) == list(pd.period_range("2030Q1", periods=2, freq="Q"))
