@@ -1,5 +1,6 @@
 """How many Gibbs sweeps to make for each draw that is kept."""
 
+from contextlib import suppress
 from math import ceil, prod
 from typing import Any
 
@@ -37,7 +38,7 @@ def most_thinning(program: Program, num_draws: int, has_nuts: bool) -> int:
 def choose_thinning(program: Program, chains: Chains, warmup: Values, most: int, bar: Any) -> int:
     """From the later half of the warm-up, which goes on at longer strides while it is too short."""
     num_chains, length = len(chains.states), next(iter(warmup.values())).shape[1] // 2
-    if 2 * length < SHORTEST_WARMUP or most == 1:
+    if 2 * length < SHORTEST_WARMUP:
         return 1
     values, stride = {name: x[:, -length:] for name, x in warmup.items()}, 1
     while True:
@@ -57,5 +58,6 @@ def _effective_size(program: Program, draws: Draws) -> float:
     for path in (program.reading.paths[name] for name in wandering_paths(program)):
         geometry = measure(program, draws, path)
         symmetry = require_symmetry(program, path)
-        bases[path.name] = find_basis(symmetry, geometry, channel_scales(path))
+        with suppress(ValueError):  # a singular state cannot be aligned, which must not end the run
+            bases[path.name] = find_basis(symmetry, geometry, channel_scales(path))
     return least_effective_size(identified(program, draws, bases)).figure

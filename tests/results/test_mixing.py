@@ -54,6 +54,19 @@ def test_gibbs_thins_as_much_as_it_needs_and_says_how_much():
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:The chains")
+def test_draws_that_cannot_be_aligned_still_get_a_thinning(monkeypatch):
+    def refuse(*_):
+        raise ValueError("The state's covariance is singular")
+
+    monkeypatch.setattr("ssm_ppl.methods.thinning.find_basis", refuse)
+    options = {"num_warmup": 100, "num_samples": 20, "num_chains": 1, "align": False}
+    y = factor_data(0, 1, 20, 2)[0]
+    fit = ssm.fit(ssm.zoo.lds(1), y, method="gibbs", progress=False, **options)
+    assert fit.posterior.sizes["draw"] == 20
+
+
+@slow
 def test_factors_that_are_off_are_not_checked_but_a_stuck_active_one_is():
     y = factor_data(0, 3, 200, 20)[0]
     fit = ssm.fit(ssm.zoo.dynamic_factor(6), y, method="gibbs", progress=False)
