@@ -157,8 +157,9 @@ def _failure(engine: str, iteration: int, value: float) -> str:
 
 
 def _draw(recipe: Recipe, program: Program, estimate: Estimate, keys: Array) -> Values:
-    reading = program.read(estimate.values)
-    return jax.vmap(lambda key: variational.draw(key, recipe.plan, reading, estimate))(keys)
+    program, values, uncenter = recipe.centered(program, estimate.values)
+    given = recipe.plan, program.read(values), estimate.with_values(values)
+    return jax.vmap(lambda key: uncenter(variational.draw(key, *given)))(keys)
 
 
 def _expect(reading: Reading, name: str, guess: Array | None) -> tuple[States, Array, Array | None]:
@@ -179,8 +180,8 @@ def _expect(reading: Reading, name: str, guess: Array | None) -> tuple[States, A
 
 def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState, Array]:
     """The E-step and objective of `state.following`, then its M-step."""
-    plan, estimate = recipe.plan, state.following
-    reading = program.read(estimate.values)
+    program, values, uncenter = recipe.centered(program, state.following.values)
+    plan, estimate, reading = recipe.plan, state.following.with_values(values), program.read(values)
 
     states, modes, objective = {}, {}, jnp.zeros(())
     for name in reading.paths:
@@ -203,4 +204,5 @@ def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState,
         )
     modes = {name: modes[name] for name in state.modes}
     following = sweep.hyperparameters(following)
-    return EMState(estimate, following, modes, state.step + 1, state.rng_key), objective
+    following = following.with_values(uncenter(following.values))
+    return EMState(state.following, following, modes, state.step + 1, state.rng_key), objective

@@ -11,13 +11,31 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from ssm_ppl.infer.relevance import Relevance, collapsed_log_prior
+from ssm_ppl.infer.gauge.coordinates import Anchor, Gauge
+from ssm_ppl.infer.gauge.shift import Offsets
+from ssm_ppl.infer.relevance import Relevance, collapsed_log_prior, expected_precisions
+from ssm_ppl.program.origins import Origin, at_centers, at_zero, centers_of, find_origins
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, Values, require_inside, support_of, unconstrain
+from ssm_ppl.program.reading import (
+    Reading,
+    Values,
+    entry_support,
+    is_real,
+    require_inside,
+    unconstrain,
+)
 
 ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 SCALING_ROUNDS, PROBES_PER_ROUND, PROBE_STEP = 8, 4, 1e-4
+
+
+class Fixed(NamedTuple):
+    """The arrays that a density takes beside its vector."""
+
+    values: Values  # of the sites outside the vector
+    centers: Values  # of the inputs, by offset
+    anchors: tuple[Anchor, ...]  # of the gauges
 
 
 class Frame(NamedTuple):
@@ -25,28 +43,52 @@ class Frame(NamedTuple):
 
     center: Any
     scale: Any
-    fixed: Values  # the sites outside the vector
+    fixed: Fixed
+
+
+class Gauged(NamedTuple):
+    gauge: Gauge
+    channel_scales: np.ndarray
+    offsets: Offsets | None
 
 
 @dataclass(frozen=True)
 class FlatDensity:
-    shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of the unconstrained sites, in order
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of the vector's parts, in order
     jacobian: bool  # true for a density over the vector, false for a mode in the model's own space
     collapsed: tuple[Relevance, ...]
-    fixed: Values
+    origins: tuple[Origin, ...]
+    gauges: tuple[Gauge, ...]
+    fixed: Fixed
     start: np.ndarray
     is_logarithmic: np.ndarray  # the coordinates of bounded scalars, whose natural scale is one
     rough_scale: np.ndarray
 
-    def read(self, program: Program, fixed: Values, vector: Any) -> Reading:
+    def _unfold(self, program: Program, fixed: Fixed, vector: Any) -> tuple[Reading, Any]:
         edges = np.cumsum([prod(shape) for _, shape in self.shapes])[:-1]
         pairs = zip(self.shapes, jnp.split(vector, edges), strict=True)
-        return program.read(fixed, {name: part.reshape(shape) for (name, shape), part in pairs})
+        free = {name: part.reshape(shape) for (name, shape), part in pairs}
+        values, total = fixed.values, jnp.zeros(())
+        for gauge, anchor in zip(self.gauges, fixed.anchors, strict=True):
+            placed, term = gauge.unfold(free, anchor)
+            values, total = values | placed, total + term
+        free = {name: x for name, x in free.items() if name in program.reading.values()}
+        both = at_zero(self.origins, fixed.centers, values | free)
+        values, free = ({name: both[name] for name in x} for x in (values, free))
+        return program.read(values, free), total
 
-    def log_density(self, program: Program, fixed: Values, vector: Array) -> Array:
+    def read(self, program: Program, fixed: Fixed, vector: Any) -> Reading:
+        return self._unfold(program, fixed, vector)[0]
+
+    def values(self, program: Program, fixed: Fixed, vector: Any) -> Values:
+        """Precisions that are integrated out stand at their conditional means."""
         reading = self.read(program, fixed, vector)
+        return reading.values() | expected_precisions(self.collapsed, reading)
+
+    def log_density(self, program: Program, fixed: Fixed, vector: Array) -> Array:
+        reading, term = self._unfold(program, fixed, vector)
         total = collapsed_log_prior(self.collapsed, reading) + program.log_likelihood(reading)
-        return total + reading.log_jacobian() if self.jacobian else total
+        return total + reading.log_jacobian() + term if self.jacobian else total
 
     def compile(self, program: Program) -> ValueAndGradient:
         compiled = program.compile(jax.value_and_grad(self.log_density, 2), self.fixed, self.start)
@@ -59,32 +101,47 @@ class FlatDensity:
 
 
 def flatten_model(
-    reading: Reading, names: tuple[str, ...], jacobian: bool, collapsed: tuple[Relevance, ...] = ()
+    program: Program,
+    names: tuple[str, ...],
+    jacobian: bool,
+    collapsed: tuple[Relevance, ...] = (),
+    gauged: tuple[Gauged, ...] = (),
 ) -> FlatDensity:
+    """The vector holds the named sites, with each offset at the centre of its inputs."""
+    reading = program.reading
     require_inside(reading, names)
-    free = {k: np.asarray(x) for k, x in unconstrain(reading, names).items()}
-    sites = reading.free_sites()
-    logarithmic, sizes = [], []
+    sites, values = reading.free_sites(), jax.device_get(reading.values())
+    origins = tuple(
+        x
+        for x in find_origins(program)
+        if {x.bias, x.weights} <= set(names) and is_real(sites[x.weights])
+        if sites[x.bias]["type"] == sites[x.weights]["type"]
+    )
+    centers, anchors = jax.device_get(centers_of(origins, reading)), []
+    free = at_centers(origins, centers, jax.device_get(unconstrain(reading, names)))
+    for gauge, scales, offsets in gauged:
+        folded, anchor = gauge.fold(at_centers(origins, centers, values), scales, offsets)
+        free = {name: x for name, x in free.items() if name not in gauge.sites} | folded
+        anchors.append(anchor)
+    logarithmic, rough = [], []
     for name, value in free.items():
-        support = getattr(support_of(sites[name]), "base_constraint", support_of(sites[name]))
-        logarithmic.append(
-            np.full(value.size, support.event_dim == 0 and support is not constraints.real)
+        support = entry_support(sites[name]) if name in sites else constraints.real
+        is_real_part, size = (
+            support is constraints.real,
+            np.sqrt(np.sum(value**2) / max(value.size, 1)),
         )
-        size = np.sqrt(np.mean(value**2))
-        sizes.append(
-            np.full(value.size, size if support is constraints.real and size > 1e-9 else 1.0)
-        )
-    shapes = tuple((name, value.shape) for name, value in free.items())
-    fixed = {name: value for name, value in reading.values().items() if name not in names}
-    start = np.concatenate([value.ravel() for value in free.values()])
+        logarithmic.append(np.full(value.size, support.event_dim == 0 and not is_real_part))
+        rough.append(np.full(value.size, size if is_real_part and size > 1e-9 else 1.0))
     return FlatDensity(
-        shapes,
+        tuple((name, value.shape) for name, value in free.items()),
         jacobian,
         collapsed,
-        fixed,
-        start,
+        origins,
+        tuple(x.gauge for x in gauged),
+        Fixed({k: x for k, x in values.items() if k not in names}, centers, tuple(anchors)),
+        np.concatenate([value.ravel() for value in free.values()]),
         np.concatenate(logarithmic),
-        np.concatenate(sizes),
+        np.concatenate(rough),
     )
 
 

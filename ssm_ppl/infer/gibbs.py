@@ -16,6 +16,8 @@ from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
 from ssm_ppl.infer.mstep.numerical import complete_log_likelihood
 from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
 from ssm_ppl.infer.mstep.statistics import States
+from ssm_ppl.infer.mstep.translation import translate
+from ssm_ppl.infer.variance_step import Tuning, first_tuning, move_variances, tune
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values, unconstrain
 from ssm_ppl.solvers.kalman import Kalman
@@ -29,6 +31,7 @@ class GibbsState(NamedTuple):
     nuts: Any  # the state of NUTS on the sites that have no closed form
     i: Array
     rng_key: Array
+    tuning: Tuning | None  # of the step on the noise variances
     version: ModelVersion | None = None
 
 
@@ -37,6 +40,7 @@ class GibbsChain:
     recipe: Recipe
     sampled: tuple[str, ...]
     num_warmup: int
+    variances: tuple[str, ...]  # the sites that also take a step with the paths integrated out
 
     def _nuts(self, potential: Callable, position: Array, key: Array) -> tuple[Any, Callable]:
         point = position, jnp.zeros(()), jnp.zeros_like(position)
@@ -48,22 +52,33 @@ class GibbsChain:
             nuts, _ = self._nuts(
                 jnp.sum, ravel_pytree(unconstrain(program.read(values), names))[0], key
             )
+        tuning = first_tuning(values, self.variances) if self.variances else None
         sampled = {name: values[name] for name in self.sampled}
         params = {name: value for name, value in values.items() if name not in sampled}
-        return GibbsState(sampled, params, jnp.array(False), nuts, jnp.zeros((), int), key)
+        return GibbsState(sampled, params, jnp.array(False), nuts, jnp.zeros((), int), key, tuning)
 
     def step(self, program: Program, state: GibbsState) -> GibbsState:
         recipe = self.recipe
         key, path_key, sweep_key, nuts_key = jax.random.split(state.rng_key, 4)
-        estimate = Estimate(state.z | state.params, {}, {})
-        reading = program.read(estimate.values)
+        program, values, uncenter = recipe.centered(program, state.z | state.params)
+        sweep = recipe.sweep(program, state.i, sweep_key)
+        if state.tuning is not None:
+            values = move_variances(program, values, self.variances, state.tuning, sweep.random)
+            tuning = tune(state.tuning, values, self.variances, state.i, self.num_warmup)
+            state = state._replace(tuning=tuning)
+        reading = program.read(values)
         states = {
             name: States(Kalman(path).sample(jax.random.fold_in(path_key, index)))
             for index, (name, path) in enumerate(reading.paths.items())
         }
-        sweep = recipe.sweep(program, state.i, sweep_key)
+        for name in recipe.rotated:
+            values, states[name] = translate(recipe.plan, reading, name, states[name], sweep.random)
+            reading = program.read(values)
         estimate, statistics, states = recipe.closed_forms(
-            sweep, estimate, recipe.statistics(reading, states, sweep.random), states
+            sweep,
+            Estimate(values, {}, {}),
+            recipe.statistics(reading, states, sweep.random),
+            states,
         )
         if names := recipe.plan.numerical:
             values = estimate.values
@@ -83,7 +98,7 @@ class GibbsChain:
             drawn = program.read(values, unravel(nuts.z)).values()
             estimate = estimate.with_values({name: drawn[name] for name in names})
             state = state._replace(nuts=nuts, diverging=nuts.diverging)
-        values = sweep.hyperparameters(estimate).values
+        values = uncenter(sweep.hyperparameters(estimate).values)
         return state._replace(
             z={name: values[name] for name in self.sampled}, i=state.i + 1, rng_key=key
         )
@@ -107,19 +122,21 @@ def gibbs_chain(
         raise ValueError(
             f"burn_in must lie within the {num_warmup} warm-up sweeps, but is {dense}."
         )
-    return GibbsChain(recipe, program.reading.sites_of_type("sample"), num_warmup)
+    variances = tuple(x.site for x in recipe.plan.noises if not x.is_matrix)
+    return GibbsChain(recipe, program.reading.sites_of_type("sample"), num_warmup, variances)
 
 
 class BlockedGibbs(ProgramKernel):
     """An `MCMCKernel` for any linear-Gaussian model function.
 
-    Each sweep draws the paths, then the conjugate sites in closed form, then the rest by NUTS on
-    the sufficient statistics. Paths are not kept: draw them afterwards with `ffbs`.
+    Each sweep moves a noise variance with the paths integrated out. It then draws the paths, the
+    conjugate sites in closed form, and the rest by NUTS on the sufficient statistics.
+    Paths are not kept: draw them afterwards with `ffbs`.
 
     Args:
         model: The model function, with no handler.
-        rotate: Whether to add a Metropolis move that rotates the state. By default, where it is
-            valid.
+        rotate: Whether to add the moves that rotate and shift the state. By default, where they
+            are valid.
         burn_in: Sweeps before spike-and-slab indicators are drawn; half of the warm-up by default.
     """
 

@@ -112,9 +112,13 @@ def _regress(targets: np.ndarray, regressors: np.ndarray) -> tuple[np.ndarray, n
     rows = seen.reshape(-1, seen.shape[-1])
     x = np.nan_to_num(regressors).reshape(len(rows), -1)
     sizes = np.sqrt((x**2).mean(0)) + 1e-300
-    x, y = x / sizes, np.where(seen, targets, 0).reshape(rows.shape)
+    # In an orthonormal basis, a regressor that is far from zero keeps its digits.
+    x, strengths, axes = np.linalg.svd(x / sizes, full_matrices=False)
+    kept = strengths > 1e-12 * strengths.max(initial=0)
+    x, y = x[:, kept], np.where(seen, targets, 0).reshape(rows.shape)
     grams = np.stack([x[used].T @ x[used] for used in rows.T])
-    weights = (np.linalg.pinv(grams, 1e-12, hermitian=True) @ (y.T @ x)[..., None])[..., 0] / sizes
+    weights = (np.linalg.pinv(grams, 1e-12, hermitian=True) @ (y.T @ x)[..., None])[..., 0]
+    weights = weights / strengths[kept] @ axes[kept] / sizes
     return weights, np.where(seen, targets - regressors @ weights.T, np.nan)
 
 

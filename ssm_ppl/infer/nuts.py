@@ -18,6 +18,13 @@ class NUTSState(NamedTuple):
     hmc: Any
 
 
+def with_half_steps(state: NUTSState) -> NUTSState:
+    """For a chain whose warm-up is over."""
+    adapted = state.hmc.adapt_state
+    halved = adapted._replace(step_size=adapted.step_size / 2)
+    return state._replace(hmc=state.hmc._replace(adapt_state=halved))
+
+
 @dataclass(frozen=True)
 class NUTSChain:
     density: FlatDensity
@@ -57,7 +64,7 @@ class NUTSChain:
 
     def values(self, program: Program, state: NUTSState) -> Values:
         center, scale, fixed = state.frame
-        return self.density.read(program, fixed, center + scale * state.hmc.z).values()
+        return self.density.values(program, fixed, center + scale * state.hmc.z)
 
     def statistics(self, state: NUTSState) -> Values:
         hmc = state.hmc

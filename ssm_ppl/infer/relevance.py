@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 from numpyro.distributions import Gamma
@@ -50,6 +51,17 @@ def expected_precisions(blocks: tuple[Relevance, ...], reading: Reading) -> dict
         block.site: jnp.divide(*precision_posterior(block, reading, reading.values(), {}))
         for block in blocks
     }
+
+
+def scatter_precisions(
+    blocks: tuple[Relevance, ...], reading: Reading, means: Mapping[str, np.ndarray], seed: int
+) -> dict[str, np.ndarray]:
+    """Draws of the precisions from their conditional means. Only a rate varies between draws."""
+    rng, found = np.random.default_rng([seed, 1]), {}
+    for block in blocks:
+        shape = np.asarray(precision_posterior(block, reading, reading.values(), {})[0])
+        found[block.site] = means[block.site] * rng.gamma(shape, 1 / shape, means[block.site].shape)
+    return found
 
 
 def collapsed_log_prior(blocks: tuple[Relevance, ...], reading: Reading) -> Array:

@@ -43,6 +43,7 @@ def run_method(
     settings: Settings,
     options: Mapping[str, Any],
     init: Mapping[str, Any] | None,
+    constants: dict[str, Any] | None = None,
 ) -> tuple[LabelledModel, Outcome]:
     args, kwargs = data.arguments
     try:
@@ -52,7 +53,7 @@ def run_method(
             f"fit calls model(y, **covariates) with the covariates {list(kwargs)}, but the model "
             f"is {getattr(function, '__name__', 'model')}{inspect.signature(function)}: {error}."
         ) from None
-    program = bind_covariates(function, args, kwargs, None, init)
+    program = bind_covariates(function, args, kwargs, constants, init)
     warn_of_constant_channels(LabelledModel(function, data, program))
     program = local = at_start(program, init)
     warn_of_hazards(program.reading)

@@ -54,7 +54,7 @@ def map_(
     if not (names := tuple(name for name in program.reading.values() if name not in collapsed)):
         return fixed_outcome(program, settings.key, relevances)
     require_gradients(program, "map")
-    flat = flatten_model(program.reading, names, jacobian=False, collapsed=relevances)
+    flat = flatten_model(program, names, jacobian=False, collapsed=relevances)
     evaluate = checked_density(program, flat)
     with progress_bar(max_iter, "L-BFGS", settings.progress) as bar:
 
@@ -110,7 +110,7 @@ def svi(
             )
         return map_(program, settings, max_iter=max_iter)
     require_gradients(program, "svi")
-    flat = flatten_model(program.reading, sampled + points, jacobian=True)
+    flat = flatten_model(program, sampled + points, jacobian=True)
     frame = approach(checked_density(program, flat), flat)
     size = sum(prod(shape) for name, shape in flat.shapes if name in sampled)
     if guide is not None and guide.__name__ in ("AutoDelta", "AutoLaplaceApproximation"):

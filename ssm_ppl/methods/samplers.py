@@ -1,5 +1,6 @@
 """The sampling methods of `fit`. The keyword arguments of each are its options."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,16 @@ import numpy as np
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.resources import require_memory
 from ssm_ppl.infer.chains import Chains
-from ssm_ppl.infer.flat_density import Frame, flatten_model
+from ssm_ppl.infer.flat_density import FlatDensity, Frame, ValueAndGradient, flatten_model
 from ssm_ppl.infer.gibbs import gibbs_chain
 from ssm_ppl.infer.kernel import MarkovChain, warn_of_fixed_params
 from ssm_ppl.infer.map import approach
-from ssm_ppl.infer.nuts import NUTSChain
+from ssm_ppl.infer.nuts import NUTSChain, with_half_steps
 from ssm_ppl.infer.pmmh import pmmh_chain
 from ssm_ppl.infer.progress import progress_bar
+from ssm_ppl.infer.relevance import Relevance, find_relevances, scatter_precisions
 from ssm_ppl.methods.correction import correct as importance_correct
+from ssm_ppl.methods.gauges import find_gauges
 from ssm_ppl.methods.outcome import Outcome, Settings
 from ssm_ppl.methods.start_checks import (
     checked_density,
@@ -32,6 +35,10 @@ DISPERSION = 2.0
 # A dense mass matrix is learned by default for up to this many coordinates.
 MOST_DENSE = 20
 CORRECTION_PARTICLES = 20
+# A gauge allows long steps in the bulk, which the tails of a weakly identified state may not.
+ACCEPTANCE, GAUGED_ACCEPTANCE = 0.85, 0.95
+# There a run in which at most this share diverges is made again, with steps of half the size.
+FEW_DIVERGENCES, MOST_HALVINGS = 0.02, 2
 
 
 def _lengths(
@@ -60,6 +67,7 @@ def _sample(
     lengths: tuple[int, int, int],
     label: str,
     most: int = 1,
+    halvings: int = 0,
 ) -> Outcome:
     """Where `most` is above one, the thinning is chosen up to that, and not by `lengths`."""
     num_warmup, num_samples, thinning = lengths
@@ -72,6 +80,12 @@ def _sample(
             bar.total += len(starts) * num_samples * (thinning - 1)
         del warmup
         values, statistics = chains.run(num_samples, thinning, bar)
+        for _ in range(halvings):
+            if not 0 < statistics["diverging"].mean() <= FEW_DIVERGENCES:
+                break
+            chains.states = list(map(with_half_steps, chains.states))
+            bar.total += len(starts) * num_samples * thinning
+            values, statistics = chains.run(num_samples, thinning, bar)
     ordered = {name: values[name] for name in program.reading.values()}
     if broken := [name for name, value in ordered.items() if not np.isfinite(value).all()]:
         raise FloatingPointError(
@@ -92,6 +106,25 @@ def _sample(
     )
 
 
+def _collapsible(program: Program) -> tuple[Relevance, ...]:
+    """ARD precisions of sampled weights, with a shape that no site moves."""
+    sampled = program.reading.sites_of_type("sample")
+    read = {use.user for uses in program.uses.values() for use in uses}
+    return tuple(
+        x
+        for x in find_relevances(program.reading, program.uses)
+        if x.site not in read and set(x.weights) <= set(sampled)
+    )
+
+
+def _approached(
+    program: Program, names: tuple[str, ...], collapsed: tuple[Relevance, ...]
+) -> tuple[FlatDensity, ValueAndGradient, Frame]:
+    flat = flatten_model(program, names, True, collapsed, find_gauges(program))
+    evaluate = checked_density(program, flat)
+    return flat, evaluate, approach(evaluate, flat)
+
+
 def nuts(
     program: Program,
     settings: Settings,
@@ -100,7 +133,7 @@ def nuts(
     num_samples: int = 1000,
     num_chains: int = 4,
     thinning: int = 1,
-    target_accept_prob: float = 0.85,
+    target_accept_prob: float | None = None,
     max_tree_depth: int = 10,
     dense_mass: bool | None = None,
     correct: bool | None = None,
@@ -108,7 +141,8 @@ def nuts(
 ) -> Outcome:
     lengths = _lengths(program, num_warmup, num_samples, num_chains, thinning)
     require_count("max_tree_depth", max_tree_depth)
-    require_probability("target_accept_prob", target_accept_prob)
+    if target_accept_prob is not None:
+        require_probability("target_accept_prob", target_accept_prob)
     paths = program.reading.paths.values()
     approximate = tuple(path.name for path in paths if program.solver_class(path) is Laplace)
     if (not approximate and correct is not None) or (
@@ -123,9 +157,14 @@ def nuts(
     if not (names := program.reading.sites_of_type("sample")):
         return fixed_outcome(program, settings.key)
     require_gradients(program, "nuts")
-    flat = flatten_model(program.reading, names, jacobian=True)
-    evaluate = checked_density(program, flat)
-    center, scale, _ = frame = approach(evaluate, flat)
+    collapsed = _collapsible(program)
+    names = tuple(name for name in names if name not in {x.site for x in collapsed})
+    flat, evaluate, frame = _approached(program, names, collapsed)
+    if flat.gauges:
+        # A gauge suits the values that it is anchored at, so it is anchored again in the bulk.
+        reached = program.compile(flat.values, frame.fixed, frame.center)(frame.fixed, frame.center)
+        flat, evaluate, frame = _approached(program.at(reached), names, collapsed)
+    center, scale, _ = frame
     rng = np.random.default_rng(settings.seed)
 
     def dispersed() -> tuple[Frame, tuple]:
@@ -135,10 +174,21 @@ def nuts(
         return frame, (u, np.float64(-found[0]), -found[1] * scale)
 
     dense = len(center) <= MOST_DENSE if dense_mass is None else dense_mass
-    chain = NUTSChain(flat, num_warmup, target_accept_prob, max_tree_depth, dense)
+    acceptance = target_accept_prob or (GAUGED_ACCEPTANCE if flat.gauges else ACCEPTANCE)
+    chain = NUTSChain(flat, num_warmup, acceptance, max_tree_depth, dense)
+    halvings = MOST_HALVINGS if flat.gauges and target_accept_prob is None else 0
     outcome = _sample(
-        program, settings, chain, [dispersed() for _ in range(num_chains)], lengths, "NUTS"
+        program,
+        settings,
+        chain,
+        [dispersed() for _ in range(num_chains)],
+        lengths,
+        "NUTS",
+        halvings=halvings,
     )
+    values, shape = outcome.draws.values, outcome.draws.shape
+    values = values | scatter_precisions(collapsed, program.reading, values, settings.seed)
+    outcome = replace(outcome, draws=Draws(values, shape))
     if not approximate or correct is False:
         return outcome
     return importance_correct(outcome, program, approximate, num_particles, settings.seed)

@@ -9,8 +9,11 @@ from ssm_ppl.priors.blocks import (
     stable_transition,
 )
 from ssm_ppl.priors.constants import from_data
+from ssm_ppl.priors.variances import BetaPrime, MatrixF
 
 __all__ = [
+    "BetaPrime",
+    "MatrixF",
     "ard",
     "from_data",
     "inverse_wishart",

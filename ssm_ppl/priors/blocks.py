@@ -50,13 +50,24 @@ def normal_inverse_wishart(
 
 
 def scaled_normal(
-    name: str, mean: Any, *, precision: Any, noise_var: Any, dims: Dims = None
+    name: str,
+    mean: Any,
+    *,
+    precision: Any,
+    noise_var: Any,
+    weights: Any = None,
+    center: Any = None,
+    dims: Dims = None,
 ) -> Any:
     """Weights w[i, j] ~ N(mean[i, j], noise_var[i] / precision[j]); a vector is one column.
 
     With an inverse-gamma `noise_var` site this is the normal-gamma prior of each row.
+
+    For an offset d beside input `weights` D, this is the prior of d + D `center`. With the inputs'
+    mean as the centre, the fit does not depend on their origin. The site is still d.
     """
-    return sample_named(name, ConjugateNormal(mean, precision, noise_var), dims)
+    prior = ConjugateNormal(mean, precision, noise_var, weights=weights, center=center)
+    return sample_named(name, prior, dims)
 
 
 def ard(

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
@@ -16,10 +17,19 @@ class ConjugateNormal(Distribution):
     """Weights w[i, j] ~ N(mean[i, j], noise[i] / precision[j]), exactly zero where not `included`.
 
     A vector is one column. With `noise_cov`, each column has that covariance over its precision.
+    With `weights` and `center`, the vector is an offset, and this is the prior of its value there.
     """
 
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
-    pytree_data_fields = ("loc", "precision", "noise_var", "noise_cov", "included")
+    pytree_data_fields = (
+        "given_loc",
+        "precision",
+        "noise_var",
+        "noise_cov",
+        "included",
+        "weights",
+        "center",
+    )
 
     def __init__(
         self,
@@ -28,10 +38,13 @@ class ConjugateNormal(Distribution):
         noise_var: Any = None,
         noise_cov: Any = None,
         included: Any = None,
+        weights: Any = None,
+        center: Any = None,
     ) -> None:
-        self.loc, self.precision, self.included = as_array(loc), as_array(precision), included
+        self.given_loc, self.precision, self.included = as_array(loc), as_array(precision), included
+        self.weights, self.center = as_array(weights), as_array(center)
         self.noise_var, self.noise_cov = as_array(noise_var), as_array(noise_cov)
-        shape = jnp.shape(self.loc)
+        shape = jnp.shape(self.given_loc)
         if len(shape) not in (1, 2):
             raise ValueError(
                 f"A prior on weights is for a vector or a matrix, but got shape {shape}."
@@ -39,6 +52,15 @@ class ConjugateNormal(Distribution):
         if noise_cov is not None and (noise_var is not None or included is not None):
             raise ValueError(
                 "A prior scaled by noise_cov can have neither noise_var nor indicators."
+            )
+        if (weights is not None or center is not None) and not (
+            len(shape) == np.ndim(self.center) == 1
+            and np.shape(self.weights) == shape + np.shape(self.center)
+        ):
+            raise ValueError(
+                "An offset's prior needs a mean shaped (row,), weights shaped (row, input) and a "
+                f"center shaped (input,), but they have shapes {shape}, {np.shape(self.weights)} "
+                f"and {np.shape(self.center)}."
             )
         allowed = {
             "precision": [(), (1,), shape[1:]],
@@ -52,6 +74,15 @@ class ConjugateNormal(Distribution):
                     f"shape {jnp.shape(getattr(self, name))}."
                 )
         super().__init__((), shape, validate_args=False)
+
+    @property
+    def loc(self) -> Any:
+        if self.weights is None:
+            return self.given_loc
+        return self.given_loc - self.weights @ self.center
+
+    def at_center(self) -> "ConjugateNormal":
+        return ConjugateNormal(self.given_loc, self.precision, self.noise_var, self.noise_cov)
 
     @property
     def support(self) -> Any:

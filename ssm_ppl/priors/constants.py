@@ -9,6 +9,12 @@ from numpyro.primitives import Messenger
 from ssm_ppl.compat.numpyro import send
 
 SITE_TYPE = "data_constant"
+EDITION = "edition of the default priors"
+
+
+@jax.tree_util.register_static
+class Edition(str):
+    """A constant that chooses between programs, so it is never traced."""
 
 
 def from_data(name: str, compute: Callable[[], Any]) -> Any:
@@ -32,6 +38,16 @@ def from_data(name: str, compute: Callable[[], Any]) -> Any:
     return send({**message, "cond_indep_stack": []})
 
 
+def edition(newest: str) -> str:
+    """Which default priors the running fit was made with. Outside a fit, the newest."""
+    return from_data(EDITION, lambda: Edition(newest))
+
+
+def edition_of(constants: Mapping[str, Any]) -> dict[str, Edition]:
+    """The constants that do not come from the data, which a refit keeps."""
+    return {name: Edition(x) for name, x in constants.items() if name.endswith(EDITION)}
+
+
 class KeepConstants(Messenger):
     """Give each `from_data` site the value stored under its name."""
 
@@ -41,4 +57,6 @@ class KeepConstants(Messenger):
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == SITE_TYPE and msg["value"] is None:
-            msg["value"] = self.values.get(msg["name"])
+            # An edition under its bare name serves within any `scope`.
+            shared = self.values.get(EDITION) if msg["name"].endswith(EDITION) else None
+            msg["value"] = self.values.get(msg["name"], shared)

@@ -14,7 +14,7 @@ from ssm_ppl.compat.numpyro import Message, Trace, left_control_flow, own_handle
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.handlers.path_finder import PathFinder, require_dynamics, unwrap
-from ssm_ppl.priors.constants import KeepConstants
+from ssm_ppl.priors.constants import KeepConstants, edition_of
 from ssm_ppl.program.arguments import Arguments
 from ssm_ppl.program.chooser import Chooser, feasible_value, typical_value, with_leaves
 from ssm_ppl.program.holdings import settle_holdings
@@ -101,7 +101,9 @@ class Program:
         if not self.constants:
             return other
         try:
-            reading = replace(other, constants={}).read(self.reading.values())
+            reading = replace(other, constants=edition_of(self.constants)).read(
+                self.reading.values()
+            )
         except Exception:
             if all(map(is_concrete, new.arrays)):
                 raise

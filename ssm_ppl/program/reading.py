@@ -32,6 +32,15 @@ def support_of(site: Message) -> Any:
     return site["fn"].support
 
 
+def entry_support(site: Message) -> Any:
+    """The support of one entry, or of one matrix that is constrained as a whole."""
+    return getattr(support_of(site), "base_constraint", support_of(site))
+
+
+def is_real(site: Message) -> bool:
+    return entry_support(site) is constraints.real
+
+
 def scale_of(site: Message) -> Any:
     return 1.0 if site["scale"] is None else site["scale"]
 

@@ -22,6 +22,7 @@ from ssm_ppl.data.dataset import read_data
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.methods.dispatch import run_method
 from ssm_ppl.methods.outcome import Correction, Settings
+from ssm_ppl.priors.constants import edition_of
 from ssm_ppl.results import display, export, saving, views
 from ssm_ppl.results.record import Record
 from ssm_ppl.validation import (
@@ -257,7 +258,8 @@ class Fit:
             own, data = self.record, self._model.data
             self._model.program.survey.require_unchanged()
             given = own.method, Settings(own.seed), own.options, own.last_values()
-            model, outcome = run_method(self._model.function, data.until(step), *given)
+            edition = edition_of(self._model.program.constants)
+            model, outcome = run_method(self._model.function, data.until(step), *given, edition)
             earlier = Record(model, own.method, own.seed, own.options, outcome)
             for problem in views.aligned_by_default(earlier, everywhere=True).problems:
                 warnings.warn(f"In a refit: {problem}", FitWarning, stacklevel=2)

@@ -20,7 +20,7 @@ from ssm_ppl.zoo.sites import (
     count_inputs,
     data_shape,
     emit,
-    input_scales,
+    read_inputs,
 )
 
 
@@ -34,6 +34,7 @@ def poisson_lds(
     maximum_likelihood: bool = False,
     center: Any = None,
     input_scale: Any = None,
+    input_center: Any = None,
 ) -> Callable:
     """Counts whose log rates follow linear dynamics: `model(y, inputs=None, exposure=None)`.
 
@@ -56,20 +57,22 @@ def poisson_lds(
         site = Sites(
             priors, maximum_likelihood, state=num_states, channel=size, input=count_inputs(inputs)
         )
-        units = input_scales(inputs, input_scale)
+        given = read_inputs(site, inputs, input_scale, input_center)
         middle = constant("center", center, size, lambda: _log_rates(y, exposure))
-        dynamics = linear_dynamics(
-            site, num_steps, inputs, units, bool(identity_state_noise), stable
+        dynamics = linear_dynamics(site, num_steps, given, bool(identity_state_noise), stable)
+        concentration, rate = site.defaults.count_loadings_ard
+        relevant = partial(
+            ard_block,
+            "loadings",
+            site.shape("loadings"),
+            concentration=concentration,
+            rate=rate,
+            dims=DIMS["loadings"],
         )
-        relevant = partial(ard_block, "loadings", site.shape("loadings"), dims=DIMS["loadings"])
         emission = partial(
             PoissonEmission,
             loadings=site("loadings", relevant if ard else dist.Normal(0, 0.5)),
-            bias=site("obs_bias", dist.Normal(middle, 2)),
-            input_weights=None
-            if inputs is None
-            else site("obs_input_weights", dist.Normal(0, 1 / units)),
-            inputs=inputs,
+            **site.offsets("obs", given, middle, 2.0, 1.0),
             exposure=None if exposure is None else per_step(exposure),
         )
         site.finish()

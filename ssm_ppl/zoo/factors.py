@@ -7,15 +7,16 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 
 from ssm_ppl.distributions import GaussianEmission, LinearDynamics
 from ssm_ppl.priors import ard, scaled_normal, spike_and_slab
 from ssm_ppl.priors.blocks import inverse_wishart_distribution
 from ssm_ppl.priors.conjugate import ConjugateNormal
 from ssm_ppl.validation import require_choice, require_count, require_positive
+from ssm_ppl.zoo.defaults import VAGUE, Gamma
 from ssm_ppl.zoo.sites import (
     DIMS,
+    Inputs,
     Priors,
     Sites,
     column_means,
@@ -24,7 +25,7 @@ from ssm_ppl.zoo.sites import (
     count_inputs,
     data_shape,
     emit,
-    input_scales,
+    read_inputs,
 )
 
 # Offsets have a prior standard deviation of ten times their channel's noise.
@@ -35,89 +36,77 @@ OFFSET_PRECISION = 0.01
 class _FactorOptions:
     obs_noise: str = "diagonal"
     sparse: bool = False
-    ard_concentration: float = 1e-3
-    ard_rate: float = 1e-3
+    ard_concentration: float | None = None
+    ard_rate: float | None = None
     priors: Priors = None
     maximum_likelihood: bool = False
     center: Any = None
     scale: Any = None
     input_scale: Any = None
+    input_center: Any = None
 
     def __post_init__(self) -> None:
         require_choice("obs_noise", self.obs_noise, ("diagonal", "isotropic"))
-        require_positive("ard_concentration", self.ard_concentration)
-        require_positive("ard_rate", self.ard_rate)
-        if self.maximum_likelihood and (
-            self.sparse or {self.ard_concentration, self.ard_rate} != {1e-3}
-        ):
+        chosen = self.chosen_gamma() or VAGUE
+        require_positive("ard_concentration", chosen[0])
+        require_positive("ard_rate", chosen[1])
+        if self.maximum_likelihood and (self.sparse or chosen != VAGUE):
             raise ValueError(
                 "maximum_likelihood=True has no priors, so it takes no sparse or ARD options."
             )
 
-    def relevant(self, site: Sites, name: str, noise_var: Any = None) -> Any:
+    def chosen_gamma(self) -> Gamma | None:
+        concentration, rate = self.ard_concentration, self.ard_rate
+        if concentration is None and rate is None:
+            return None
+        return VAGUE[0] if concentration is None else concentration, VAGUE[
+            1
+        ] if rate is None else rate
+
+    def relevant(self, site: Sites, name: str, default: Gamma, noise_var: Any = None) -> Any:
+        concentration, rate = self.chosen_gamma() or default
         block = spike_and_slab if self.sparse else ard
         settings: dict[str, Any] = {
-            "concentration": self.ard_concentration,
-            "rate": self.ard_rate,
+            "concentration": concentration,
+            "rate": rate,
             "dims": DIMS[name],
         }
         return site(name, partial(block, name, site.shape(name), noise_var=noise_var, **settings))
 
-    def emission(self, site: Sites, y: Any, inputs: Any, units: Any) -> Callable:
+    def emission(self, site: Sites, y: Any, inputs: Inputs | None) -> Callable:
         size, isotropic = site.sizes["channel"], self.obs_noise == "isotropic"
         center = constant("center", self.center, size, lambda: column_means(y))
         variance = constant("scale", self.scale, size, lambda: column_scales(y)) ** 2
-        noise_prior = dist.InverseGamma(0.5, 0.02 * (variance.mean() if isotropic else variance))
+        noise_prior = site.defaults.factor_noise(variance.mean() if isotropic else variance)
         noise_var = site("obs_noise_var", noise_prior, scalar=isotropic)
 
-        def offset(name: str, mean: Any, precision: Any) -> Any:
-            return site(
-                name,
-                partial(
-                    scaled_normal,
-                    name,
-                    mean,
-                    precision=precision,
-                    noise_var=noise_var,
-                    dims=DIMS[name],
-                ),
-            )
+        def offset(name: str, mean: Any, precision: Any, **origin: Any) -> Any:
+            options = {"precision": precision, "noise_var": noise_var, "dims": DIMS[name]}
+            return site(name, partial(scaled_normal, name, mean, **options, **origin))
 
-        loadings, weights = self.relevant(site, "loadings", noise_var), None
+        loadings = self.relevant(site, "loadings", site.defaults.loadings_ard, noise_var)
+        emission, origin = partial(GaussianEmission, loadings=loadings, noise_var=noise_var), {}
         if inputs is not None:
-            weights = offset(
-                "obs_input_weights",
-                np.zeros(site.shape("obs_input_weights")),
-                OFFSET_PRECISION * units**2,
-            )
-        bias = offset("obs_bias", center, OFFSET_PRECISION)
-        return partial(
-            GaussianEmission,
-            loadings=loadings,
-            noise_var=noise_var,
-            bias=bias,
-            input_weights=weights,
-            inputs=inputs,
-        )
+            zeros = np.zeros(site.shape("obs_input_weights"))
+            weights = offset("obs_input_weights", zeros, OFFSET_PRECISION * inputs.scale**2)
+            emission = partial(emission, input_weights=weights, inputs=inputs.values)
+            origin = inputs.origin(weights)
+        return partial(emission, bias=offset("obs_bias", center, OFFSET_PRECISION, **origin))
 
-    def dynamics(self, site: Sites, num_steps: int, inputs: Any, units: Any) -> LinearDynamics:
+    def dynamics(self, site: Sites, num_steps: int, inputs: Inputs | None) -> LinearDynamics:
         size = site.sizes["state"]
         if self.maximum_likelihood:
             initial_cov = site.fixed("initial_cov", np.eye(size))
         else:
             initial_cov = site("initial_cov", inverse_wishart_distribution(np.eye(size)))
         return LinearDynamics(
-            self.relevant(site, "transition"),
+            self.relevant(site, "transition", site.defaults.transition_ard(size)),
             noise_var=1.0,
             initial_mean=site(
                 "initial_mean", ConjugateNormal(jnp.zeros(size), 1.0, noise_cov=initial_cov)
             ),
             initial_cov=initial_cov,
-            bias=site("state_bias", dist.Normal(0, 0.1)),
-            input_weights=None
-            if inputs is None
-            else site("state_input_weights", dist.Normal(0, 1 / units)),
-            inputs=inputs,
+            **site.offsets("state", inputs, 0.0, 0.1, 1.0),
             num_steps=num_steps,
         )
 
@@ -133,14 +122,15 @@ class _FactorOptions:
                 channel=size,
                 input=count_inputs(inputs),
             )
-            units, identity = input_scales(inputs, self.input_scale), np.eye(num_factors)
+            given = read_inputs(site, inputs, self.input_scale, self.input_center)
+            identity = np.eye(num_factors)
             if dynamic:
-                dynamics = self.dynamics(site, num_steps, inputs, units)
+                dynamics = self.dynamics(site, num_steps, given)
             else:
                 dynamics = LinearDynamics(
                     0 * identity, noise_var=1.0, initial_cov=identity, num_steps=num_steps
                 )
-            emission = self.emission(site, y, inputs, units)
+            emission = self.emission(site, y, given)
             site.finish()
             emit(y, dynamics, emission)
 
@@ -152,13 +142,14 @@ def dynamic_factor(
     *,
     obs_noise: str = "diagonal",
     sparse: bool = False,
-    ard_concentration: float = 1e-3,
-    ard_rate: float = 1e-3,
+    ard_concentration: float | None = None,
+    ard_rate: float | None = None,
     priors: Priors = None,
     maximum_likelihood: bool = False,
     center: Any = None,
     scale: Any = None,
     input_scale: Any = None,
+    input_center: Any = None,
 ) -> Callable:
     """The dynamic factor model with Q = I and ARD priors: `model(y, inputs=None)`.
 
@@ -167,12 +158,13 @@ def dynamic_factor(
         obs_noise: "diagonal" for a variance per channel, or "isotropic" for one in all.
         sparse: Let each loading and each entry of the transition be exactly zero.
         ard_concentration: The shape of the gamma prior on each column's precision.
-        ard_rate: Its rate.
+        ard_rate: Its rate. If only one of the two is set, the other is 0.001.
         priors: By site name, a NumPyro distribution to replace its prior, or an array to fix it.
         maximum_likelihood: Make the other sites `param` sites, and fix the initial covariance at I.
         center: The mean of each channel, by default that of the training data.
         scale: The standard deviation of each channel, likewise.
         input_scale: The standard deviation of each input, likewise.
+        input_center: The mean of each input, likewise. The offsets' default priors hold there.
     """
     options = _FactorOptions(
         obs_noise=obs_noise,
@@ -184,6 +176,7 @@ def dynamic_factor(
         center=center,
         scale=scale,
         input_scale=input_scale,
+        input_center=input_center,
     )
     return options.model(num_factors, dynamic=True)
 

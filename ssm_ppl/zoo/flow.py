@@ -25,7 +25,7 @@ from ssm_ppl.zoo.sites import (
     count_inputs,
     data_shape,
     emit,
-    input_scales,
+    read_inputs,
 )
 
 # The spline spans this many standard deviations of the inner series, on each side.
@@ -41,6 +41,7 @@ def flow_lds(
     maximum_likelihood: bool = False,
     knots: Any = None,
     input_scale: Any = None,
+    input_center: Any = None,
 ) -> Callable:
     """`lds` for skewed or multimodal data, through a spline per channel: `model(y, inputs=None)`.
 
@@ -58,6 +59,7 @@ def flow_lds(
         knots: Increasing values shaped (channel, num_bins + 1), by default quantiles of the
             training data.
         input_scale: The standard deviation of each input, by default that of the training data.
+        input_center: The mean of each input, likewise.
     """
     require_count("num_states", num_states)
     require_count("num_bins", num_bins, least=2)
@@ -69,7 +71,7 @@ def flow_lds(
         site = Sites(
             priors, maximum_likelihood, state=num_states, channel=size, input=count_inputs(inputs)
         )
-        units = input_scales(inputs, input_scale)
+        given = read_inputs(site, inputs, input_scale, input_center)
         outer = as_float(
             from_data("knots", lambda: _quantiles(y, grid)) if knots is None else knots
         )
@@ -90,9 +92,9 @@ def flow_lds(
         numpyro.factor(
             "flow_penalty", penalty.log_prob(widths).sum() + penalty.log_prob(slopes).sum()
         )
-        dynamics = linear_dynamics(site, num_steps, inputs, units)
+        dynamics = linear_dynamics(site, num_steps, given)
         emission = gaussian_emission(
-            site, jnp.zeros(size), jnp.ones(size), jnp.ones(size), inputs, units, "diagonal"
+            site, jnp.zeros(size), jnp.ones(size), jnp.ones(size), given, "diagonal"
         )
         site.finish()
         emit(y, dynamics, lambda z: FlowEmission(emission(z), _spline(outer, widths, slopes)))

@@ -17,6 +17,7 @@ from ssm_ppl.priors.stable import stable as stable_matrices
 from ssm_ppl.validation import require_choice, require_count
 from ssm_ppl.zoo.sites import (
     DIMS,
+    Inputs,
     Priors,
     Sites,
     column_means,
@@ -25,7 +26,7 @@ from ssm_ppl.zoo.sites import (
     count_inputs,
     data_shape,
     emit,
-    input_scales,
+    read_inputs,
 )
 
 
@@ -53,7 +54,7 @@ def local_level(
         middle = constant("center", center, size, lambda: column_means(y))
         spread = constant("scale", scale, size, lambda: column_scales(y))
         change = constant("step_scale", step_scale, size, lambda: _step_scales(y))
-        variance_prior = dist.InverseGamma(0.5, 0.005 * change**2)
+        variance_prior = site.defaults.level_noise(change**2)
         dynamics = LinearDynamics(
             np.eye(size),
             noise_var=site("state_noise_var", variance_prior),
@@ -87,6 +88,7 @@ def lds(
     scale: Any = None,
     step_scale: Any = None,
     input_scale: Any = None,
+    input_center: Any = None,
 ) -> Callable:
     """The linear dynamical system, with conjugate priors: `model(y, inputs=None)`.
 
@@ -101,6 +103,7 @@ def lds(
         scale: The standard deviation of each channel, likewise.
         step_scale: That of its changes from step to step, which sets the prior of its noise.
         input_scale: The standard deviation of each input, likewise.
+        input_center: The mean of each input, likewise. The offsets' default priors hold there.
     """
     require_count("num_states", num_states)
     require_choice("obs_noise", obs_noise, ("diagonal", "full"))
@@ -110,12 +113,12 @@ def lds(
         site = Sites(
             priors, maximum_likelihood, state=num_states, channel=size, input=count_inputs(inputs)
         )
-        units = input_scales(inputs, input_scale)
+        given = read_inputs(site, inputs, input_scale, input_center)
         middle = constant("center", center, size, lambda: column_means(y))
         spread = constant("scale", scale, size, lambda: column_scales(y))
-        dynamics = linear_dynamics(site, num_steps, inputs, units, identity_state_noise, stable)
+        dynamics = linear_dynamics(site, num_steps, given, identity_state_noise, stable)
         change = constant("step_scale", step_scale, size, lambda: _step_scales(y))
-        emission = gaussian_emission(site, middle, spread, change, inputs, units, obs_noise)
+        emission = gaussian_emission(site, middle, spread, change, given, obs_noise)
         site.finish()
         emit(y, dynamics, emission)
 
@@ -125,8 +128,7 @@ def lds(
 def linear_dynamics(
     site: Sites,
     num_steps: int,
-    inputs: Any,
-    units: Any,
+    inputs: Inputs | None,
     identity_noise: bool = False,
     stable: bool = False,
 ) -> LinearDynamics:
@@ -144,7 +146,7 @@ def linear_dynamics(
     elif stable:
         transition = stable_transition("transition", size, dims=DIMS["transition"])
     else:
-        transition = site("transition", dist.Normal(0, 1))
+        transition = site("transition", dist.Normal(0, site.defaults.transition_sd(size)))
     if identity_noise:
         noise = {"noise_var": 1.0}
     else:
@@ -159,35 +161,22 @@ def linear_dynamics(
         transition,
         initial_mean=site("initial_mean", dist.Normal(0, 1)),
         initial_cov=initial_cov,
-        bias=site("state_bias", dist.Normal(0, 0.1)),
-        input_weights=None
-        if inputs is None
-        else site("state_input_weights", dist.Normal(0, 1 / units)),
-        inputs=inputs,
+        **site.offsets("state", inputs, 0.0, 0.1, 1.0),
         num_steps=num_steps,
         **noise,
     )
 
 
 def gaussian_emission(
-    site: Sites, center: Array, scale: Array, change: Array, inputs: Any, units: Any, obs_noise: str
+    site: Sites, center: Array, scale: Array, change: Array, inputs: Inputs | None, obs_noise: str
 ) -> Callable:
     if obs_noise == "full":
-        noise = {
-            "noise_cov": site(
-                "obs_noise_cov",
-                inverse_wishart_distribution(0.02 * jnp.diag(change**2), len(change)),
-            )
-        }
+        noise = {"noise_cov": site("obs_noise_cov", site.defaults.obs_noise_matrix(change**2))}
     else:
-        noise = {"noise_var": site("obs_noise_var", dist.InverseGamma(0.5, 0.01 * change**2))}
+        noise = {"noise_var": site("obs_noise_var", site.defaults.obs_noise(change**2))}
     return partial(
         GaussianEmission,
         loadings=site("loadings", dist.Normal(0, scale[:, None])),
-        bias=site("obs_bias", dist.Normal(center, scale)),
-        input_weights=None
-        if inputs is None
-        else site("obs_input_weights", dist.Normal(0, scale[:, None] / units)),
-        inputs=inputs,
+        **site.offsets("obs", inputs, center, scale, scale[:, None]),
         **noise,
     )

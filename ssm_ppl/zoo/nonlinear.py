@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 
 from ssm_ppl.distributions import NonlinearDynamics, NonlinearEmission
 from ssm_ppl.validation import require_count
+from ssm_ppl.zoo.defaults import NONLINEAR_OBS_SHARE, NONLINEAR_STATE_VAR
 from ssm_ppl.zoo.sites import Priors, Sites, column_scales, constant, data_shape, emit
 
 
@@ -57,12 +58,18 @@ def gauss_markov(
             f, h = (partial(_with_parameters, function, values) for function in (f, h))
         dynamics = NonlinearDynamics(
             f,
-            noise_var=site("state_noise_var", dist.InverseGamma(0.5, 5e-4)),
+            noise_var=site(
+                "state_noise_var", site.defaults.nonlinear_state_noise(), start=NONLINEAR_STATE_VAR
+            ),
             initial_mean=site.fixed("initial_mean", np.zeros(num_states)),
             initial_cov=site.fixed("initial_cov", np.eye(num_states)),
             num_steps=num_steps,
         )
-        noise_var = site("obs_noise_var", dist.InverseGamma(0.5, 0.005 * spread**2))
+        noise_var = site(
+            "obs_noise_var",
+            site.defaults.nonlinear_obs_noise(spread**2),
+            start=NONLINEAR_OBS_SHARE * spread**2,
+        )
         site.finish()
         emit(y, dynamics, lambda z: NonlinearEmission(z, h, noise_var=noise_var, angles=angles))
 

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, Normal, constraints
 
 from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.distributions.arguments import as_float
-from ssm_ppl.priors import from_data
+from ssm_ppl.priors import from_data, scaled_normal
 from ssm_ppl.priors.blocks import sample_named
+from ssm_ppl.zoo.defaults import defaults
 
 DIMS = {
     "transition": ("state", "other_state"),
@@ -42,22 +44,30 @@ class Sites:
 
     def __init__(self, priors: Priors, maximum_likelihood: bool, **sizes: int) -> None:
         self.priors, self.maximum_likelihood = dict(priors or {}), maximum_likelihood
-        self.sizes, self.declared = sizes, list[str]()
+        self.sizes, self.declared, self.defaults = sizes, list[str](), defaults()
 
     def shape(self, name: str) -> tuple[int, ...]:
         return tuple(self.sizes[dim.removeprefix("other_")] for dim in DIMS[name])
 
     def __call__(
-        self, name: str, default: Distribution | Callable[[], Any], *, scalar: bool = False
+        self,
+        name: str,
+        default: Distribution | Callable[[], Any],
+        *,
+        scalar: bool = False,
+        start: Any = None,
     ) -> Any:
-        """The site's value. `default` is its prior, or a function that emits the site."""
+        """The site's value. `default` is its prior, or a function that emits the site.
+
+        As a `param`, a variance begins at `start`, unless the engine finds a value from the data.
+        """
         self.declared.append(name)
         dims, shape = ((), ()) if scalar else (DIMS[name], self.shape(name))
         chosen = self.priors.get(name, default)
         if name in self.priors and not isinstance(chosen, Distribution):
             return self._constant(name, chosen, shape)
         if self.maximum_likelihood and name not in self.priors:
-            return self._param(name, shape, dims)
+            return self._param(name, shape, dims, start)
         if not isinstance(chosen, Distribution):
             return chosen()
         batch = shape[: len(shape) - chosen.event_dim]
@@ -66,6 +76,30 @@ class Sites:
                 f'The prior of "{name}" must suit shape {shape}, but has shape {chosen.shape()}.'
             )
         return sample_named(name, chosen.expand(batch).to_event(), dims)
+
+    def offsets(
+        self, prefix: str, inputs: "Inputs | None", mean: Any, sd: Any, effect_sd: Any
+    ) -> dict[str, Any]:
+        """The arguments `bias`, `input_weights` and `inputs` of a path or an emission.
+
+        The offset is N(mean, sd) at the inputs' centre. One standard deviation of an input has an
+        effect of N(0, effect_sd).
+        """
+        name, prior = f"{prefix}_bias", Normal(mean, sd)
+        if inputs is None:
+            return {"bias": self(name, prior)}
+        weights = self(f"{prefix}_input_weights", Normal(0, effect_sd / inputs.scale))
+        if inputs.center is not None:
+            prior = partial(
+                scaled_normal,
+                name,
+                jnp.broadcast_to(as_float(mean), self.shape(name)),
+                precision=1.0,
+                noise_var=sd**2,
+                dims=DIMS[name],
+                **inputs.origin(weights),
+            )
+        return {"bias": self(name, prior), "input_weights": weights, "inputs": inputs.values}
 
     def fixed(self, name: str, default: Any) -> Any:
         """A constant, unless `priors` says otherwise."""
@@ -88,11 +122,14 @@ class Sites:
             else jnp.broadcast_to(value, shape)
         )
 
-    def _param(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...]) -> Any:
+    def _param(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...], start: Any) -> Any:
         if name.endswith("_cov"):
             value, constraint = jnp.eye(shape[0]), constraints.positive_definite
         elif name.endswith("_var"):
-            value, constraint = jnp.ones(shape), constraints.positive
+            value, constraint = (
+                jnp.full(shape, 1.0 if start is None else start),
+                constraints.positive,
+            )
         elif len(shape) == 2:
             value, constraint = jnp.eye(*shape) / 2, constraints.real
         else:
@@ -158,15 +195,31 @@ def constant(name: str, given: Any, size: int, compute: Callable[[], Any]) -> Ar
     return jnp.broadcast_to(value, (size,))
 
 
-def input_scales(inputs: Any, given: Any) -> Any:
+class Inputs(NamedTuple):
+    values: Any
+    scale: Array
+    center: Array | None
+
+    def origin(self, weights: Any) -> dict[str, Any]:
+        """The arguments that make `scaled_normal` the prior of an offset at the centre."""
+        return {} if self.center is None else {"weights": weights, "center": self.center}
+
+
+def read_inputs(site: Sites, inputs: Any, scale: Any, center: Any) -> Inputs | None:
     if inputs is None:
-        if given is not None:
-            raise ValueError(
-                "input_scale is set, but the model got no inputs. Pass covariates={'inputs': ...}."
-            )
+        for name, given in {"input_scale": scale, "input_center": center}.items():
+            if given is not None:
+                raise ValueError(
+                    f"{name} is set, but the model got no inputs. Pass "
+                    "covariates={'inputs': ...}."
+                )
         return None
     size = count_inputs(inputs)
-    return constant("input_scale", given, size, lambda: column_scales(inputs.reshape(-1, size)))
+    scale = constant("input_scale", scale, size, lambda: column_scales(inputs.reshape(-1, size)))
+    if center is None and not site.defaults.centers_inputs:
+        return Inputs(inputs, scale, None)
+    center = constant("input_center", center, size, lambda: column_means(inputs.reshape(-1, size)))
+    return Inputs(inputs, scale, center)
 
 
 def count_inputs(inputs: Any) -> int:

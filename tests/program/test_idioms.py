@@ -71,7 +71,8 @@ def test_a_site_in_a_scan_is_fitted_as_if_written_out(method, tolerance):
 def test_the_density_of_a_scanned_site_has_its_jacobian():
     def at(model, u):
         program = at_start(bind(model, (Y,), {}, "fit"))
-        return flatten_model(program.reading, ("q",), True).log_density(program, {}, u)
+        flat = flatten_model(program, ("q",), True)
+        return flat.log_density(program, flat.fixed._replace(values={}), u)
 
     u = np.random.default_rng(0).normal(size=20)
     np.testing.assert_allclose(at(volatile, u), at(lambda y: volatile(y, False), u))

@@ -1,6 +1,7 @@
 """What an engine settles before it runs: whether it can take the model, and its recipe if so."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,16 @@ from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
 from ssm_ppl.infer.mstep.statistics import States, collect
 from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep
 from ssm_ppl.infer.randomness import Randomness
+from ssm_ppl.program.origins import (
+    CenteredProgram,
+    Origin,
+    at_centers,
+    at_zero,
+    centers_of,
+    conjugate_origins,
+)
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, require_inside, scale_of, support_of
+from ssm_ppl.program.reading import Reading, Values, require_inside, scale_of, support_of
 from ssm_ppl.solvers.choice import best_solver
 from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.solvers.laplace import Laplace
@@ -28,10 +37,24 @@ class Recipe(NamedTuple):
     how: Extraction
     rotated: tuple[str, ...]  # paths
     schedule: IndicatorSchedule
+    origins: tuple[Origin, ...]
 
     @property
     def is_variational(self) -> bool:
         return self.how is Extraction.MOMENTS
+
+    def centered(
+        self, program: Program, values: Values
+    ) -> tuple[Program, Values, Callable[[Values], Values]]:
+        """The program and the values that the plan is for, and the way back for values."""
+        if not self.origins:
+            return program, values, lambda values: values
+        centers = centers_of(self.origins, program.read(values))
+        return (
+            CenteredProgram.of(program, self.origins),
+            at_centers(self.origins, centers, values),
+            partial(at_zero, self.origins, centers),
+        )
 
     def statistics(
         self, reading: Reading, states: Mapping[str, States], random: Randomness | None = None
@@ -63,7 +86,9 @@ def prepare(
 ) -> Recipe:
     reading = program.reading
     _require_linear(program, reading, how)
-    plan = make_plan(reading, program.uses, update_params=how is not Extraction.DRAW)
+    origins = conjugate_origins(program)
+    uses = CenteredProgram.of(program, origins).uses
+    plan = make_plan(reading, uses, update_params=how is not Extraction.DRAW)
     _require_regular(plan, reading, how.value)
     _require_updatable(plan, reading, how)
     require_inside(reading, plan.numerical)
@@ -82,7 +107,9 @@ def prepare(
         if x.kind == "transition"
     }
     wanted = [path for path in reading.paths if rotate or (rotate is None and path not in unpriced)]
-    return Recipe(plan, how, tuple(path for path in wanted if not obstacles[path]), schedule)
+    return Recipe(
+        plan, how, tuple(path for path in wanted if not obstacles[path]), schedule, origins
+    )
 
 
 def _require_linear(program: Program, reading: Reading, how: Extraction) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import digamma, gammaln
@@ -12,7 +13,8 @@ from ssm_ppl.distributions.arguments import as_float
 from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, sum_to, symmetrize
 from ssm_ppl.infer.mstep.plan import Noise
 from ssm_ppl.infer.randomness import Randomness
-from ssm_ppl.program.reading import Reading
+from ssm_ppl.priors import BetaPrime, MatrixF
+from ssm_ppl.program.reading import Reading, has_prior
 
 
 class InverseWishart(NamedTuple):
@@ -47,6 +49,15 @@ class InverseWishart(NamedTuple):
     def log_det_scale(self) -> Array:
         return 2 * jnp.log(diagonal(_cholesky(self.scale))).sum(-1)
 
+    def log_prob(self, value: Array) -> Array:
+        dof, size = self.dof[..., 0, 0], self.size
+        log_det = 2 * jnp.log(diagonal(_cholesky(value))).sum(-1)
+        trace = (self.scale * _inverse(value)).sum((-2, -1))
+        kernel = (
+            dof * (self.log_det_scale() - size * np.log(2)) - (dof + size + 1) * log_det - trace
+        )
+        return kernel / 2 - gammaln(self.halves()).sum(-1) - size * (size - 1) / 4 * np.log(np.pi)
+
     def divergence(self, prior: "InverseWishart") -> Array:
         dof, prior_dof = self.dof[..., 0, 0], prior.dof[..., 0, 0]
         trace = diagonal(jnp.linalg.solve(self.scale, prior.scale)).sum(-1)
@@ -78,11 +89,28 @@ def as_value(block: Noise, matrices: Array) -> Array:
     return matrices if block.is_matrix else matrices[..., 0, 0]
 
 
-def noise_prior(block: Noise, reading: Reading) -> InverseWishart:
-    zeros = jnp.zeros_like(as_matrices(block, reading.values()[block.site]))
+def _inverse(matrix: Array) -> Array:
+    return 1 / matrix if matrix.shape[-1] == 1 else symmetrize(jnp.linalg.inv(matrix))
+
+
+def is_mixture(block: Noise, reading: Reading) -> bool:
+    return has_prior(reading, block.site, BetaPrime, MatrixF)
+
+
+def noise_prior(block: Noise, reading: Reading, random: Randomness | None = None) -> InverseWishart:
+    """Where the scale is itself Wishart, it is drawn given the noise, or else takes its mean."""
+    current = as_matrices(block, reading.values()[block.site])
+    zeros = jnp.zeros_like(current)
+    dof: Any
     scale: Any
     if block.flat:
         dof, scale = -(zeros.shape[-1] + 1.0), 0.0
+    elif is_mixture(block, reading):
+        prior = reading.prior(block.site)
+        outer_dof, dof = prior.degrees_of_freedom()
+        rate = _inverse(current) + _inverse(as_matrices(block, prior.scale))
+        inverse = InverseWishart(zeros[..., :1, :1] + outer_dof + dof, rate)
+        scale = _inverse(inverse.harmonic_mean() if random is None else inverse.draw(random))
     elif block.is_matrix:
         prior = reading.prior(block.site)
         dof, scale = prior.concentration, prior.scale_matrix

@@ -12,8 +12,9 @@ from ssm_ppl.distributions import GLMEmission
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.relevance import Relevance, find_relevances
+from ssm_ppl.priors import BetaPrime, MatrixF
 from ssm_ppl.priors.conjugate import ConjugateNormal
-from ssm_ppl.program.reading import Reading, has_prior, support_of
+from ssm_ppl.program.reading import Reading, entry_support, has_prior
 from ssm_ppl.program.survey import Use
 
 Uses = Mapping[str, list[Use]]
@@ -129,8 +130,7 @@ def _is_plain(reading: Reading, regression: Regression, use: Use, allowed: tuple
 def _is_flat(site: dict[str, Any], *kinds: Any) -> bool:
     if site["type"] != "param":
         return False
-    support = support_of(site)
-    return any(getattr(support, "base_constraint", support) is kind for kind in kinds)
+    return any(entry_support(site) is kind for kind in kinds)
 
 
 def _find_weights(
@@ -204,7 +204,8 @@ def _as_noise(
     else:
         positive = (constraints.positive, constraints.softplus_positive)  # type: ignore[assignment]
     flat = _is_flat(reading.free_sites()[name], *positive)
-    conjugate = has_prior(reading, name, dist.InverseWishart if is_matrix else dist.InverseGamma)
+    families = (dist.InverseWishart, MatrixF) if is_matrix else (dist.InverseGamma, BetaPrime)
+    conjugate = has_prior(reading, name, *families)
 
     # Any other use must be to scale the prior of one block of these same regressions.
     scaled = [block for block in weights if block.scaled_by == name]

@@ -82,6 +82,11 @@ class Rotation:
         self.blocks = [x for x in plan.weights if x.regressions[0].path == self.path]
         moved = {name for block in self.blocks for name in block.sites}
         self.relevances = [x for x in plan.relevances if moved & set(x.weights)]
+        self.noise_priors = {
+            x: self.sweep.noise_prior(x, self.reading)
+            for x in plan.noises
+            if x.regressions[0].is_latent and x.regressions[0].path == self.path
+        }
         self.widths = {x: x.arrays(self.reading).weights.shape[-1] for x in self.regressions}
         self.num_states = sum(
             self.statistics[x].counts.sum() for x in self.regressions if x.is_latent
@@ -156,9 +161,11 @@ class Rotation:
 
     def _noise_belief(self, block: Noise, scatter: Array, values: Values) -> noise.InverseWishart:
         count = self.statistics[block.regressions[0]].counts
-        belief = noise.noise_prior(block, self.reading)
         belief = noise.observe(
-            block, belief, count, scatter if block.is_matrix else diagonal(scatter)
+            block,
+            self.noise_priors[block],
+            count,
+            scatter if block.is_matrix else diagonal(scatter),
         )
         scaled = self.sweep.plan.scaled_weights(block.site)
         children = {name: values[name] for name in (scaled.sites if scaled else ())}

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
@@ -12,7 +13,7 @@ from ssm_ppl.infer.mstep.rotation import Rotation
 from ssm_ppl.infer.simplicity import sharpen, sparsest_turn
 
 ASCENT_STEPS = 15
-METROPOLIS_STEPS = 8
+METROPOLIS_STEPS = 6
 # A factor is turned if its loadings carry at least this share of the strongest one's weight.
 LEAST_STRENGTH = 0.02
 
@@ -54,14 +55,15 @@ def _climb(rotation: Rotation) -> Array:
 def _metropolis(rotation: Rotation) -> Array:
     """Proposals are Cayley's map of a symmetric law, so a change is as likely as its inverse.
 
-    They take turns to stretch, turn and shift, at sizes spread over two decades. A shift needs a
-    move of its own, since only the priors hold it, and the data allows only the smallest stretch.
+    They take turns to stretch and to turn, at sizes spread over two decades. The shift has an exact
+    draw of its own.
     """
     identity, random = jnp.eye(rotation.size + 1), rotation.sweep.random
-    normals = random.normal((METROPOLIS_STEPS, *identity.shape))
-    kinds = jnp.arange(METROPOLIS_STEPS)[:, None, None] % (3 if rotation.shifts else 2)
-    steps = normals + jnp.where((kinds != 1) | rotation.scale_only, 1, -1) * normals.mT
-    steps = steps * ((kinds == 2) == (jnp.arange(len(identity)) == rotation.size))
+    normals = (
+        random.normal((METROPOLIS_STEPS, *identity.shape)).at[:, :, -1].set(0).at[:, -1].set(0)
+    )
+    stretches = np.arange(METROPOLIS_STEPS)[:, None, None] % 2 == 0
+    steps = normals + jnp.where(stretches | rotation.scale_only, 1, -1) * normals.mT
     sizes = 10 ** (-2 * random.uniform((METROPOLIS_STEPS, 1, 1))) / rotation.size
     steps = jax.vmap(lambda step: _allowed(rotation, step))(sizes * steps)
     proposals = jnp.linalg.solve(identity - steps / 2, identity + steps / 2)

@@ -95,6 +95,11 @@ class Sweep:
                 estimate = self._weights(estimate, scaled, statistics, self.how)
         return estimate
 
+    def noise_prior(self, block: Noise, reading: Reading) -> noise.InverseWishart:
+        return noise.noise_prior(
+            block, reading, self.random if self.how is Extraction.DRAW else None
+        )
+
     def hyperparameters(self, estimate: Estimate) -> Estimate:
         reading = self.program.read(estimate.values)
         variances = weight_variances(self.plan, reading, estimate)
@@ -146,7 +151,7 @@ class Sweep:
 
     def _noise(self, estimate: Estimate, block: Noise, statistics: AllStatistics) -> Estimate:
         reading = self.program.read(estimate.values)
-        belief = noise.noise_prior(block, reading)
+        belief = self.noise_prior(block, reading)
         for regression in block.regressions:
             own = statistics[regression]
             scatter = residual_scatter(

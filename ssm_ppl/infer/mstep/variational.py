@@ -106,6 +106,11 @@ def parameter_terms(
         total += (counts.dof[..., 0, 0] * belief.log_det_gap()).sum() / 2 - belief.divergence(
             prior_belief
         )
+        if noise.is_mixture(site, reading):
+            # The best q of the prior's scale integrates it out, at the noise's harmonic mean.
+            value = estimate.values[site.site]
+            total += reading.trace[site.site]["fn"].log_prob(value).sum()
+            total -= prior_belief.log_prob(noise.as_matrices(site, value)).sum()
     for name, children in plan.relevances:
         total -= dist.kl_divergence(dist.Gamma(*factors[name]), reading.prior(name)).sum()
         total += (

@@ -1,0 +1,1 @@
+"""The coordinates in which NUTS samples a linear model whose basis is free."""

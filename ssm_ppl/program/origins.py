@@ -1,0 +1,130 @@
+"""Offsets taken at the centre of the inputs, where they are nearly independent of the weights.
+
+With inputs far from zero, the offset d and the weights D lie along a thin ridge. Engines work with
+d + D ū and inputs u - ū, which is the same model, and report d.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.program.chooser import Chooser
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Reading, Values, is_real
+from ssm_ppl.program.survey import Use
+
+
+class Origin(NamedTuple):
+    """The sites that are the offset and the input weights of a path or an emission."""
+
+    user: str
+    bias: str
+    weights: str
+    in_prior: bool  # the offset's prior is stated at a centre
+
+
+def _users(reading: Reading) -> dict[str, Any]:
+    found = {name: path.dynamics for name, path in reading.paths.items()}
+    sites = (site for path in reading.paths.values() for site in path.observed)
+    return found | {site.name: inner_emission(site.emission) for site in sites}
+
+
+def find_origins(program: Program) -> tuple[Origin, ...]:
+    reading, found = program.reading, []
+    sites, values = reading.free_sites(), reading.values()
+    for user, own in _users(reading).items():
+        direct = program.direct_sites(user)
+        if not direct.keys() >= {"bias", "input_weights"}:
+            continue
+        bias, weights = direct["bias"], direct["input_weights"]
+        is_plain = (jnp.ndim(values[bias]), jnp.ndim(values[weights])) == (1, 2)
+        sets_start = getattr(own, "stationary", False) and "initial_mean" not in own.given()
+        if (
+            is_plain
+            and not (sets_start or own.varies("bias"))
+            and len(program.uses[bias]) == 1
+            and is_real(sites[bias])
+        ):
+            in_prior = Use(bias, "weights", True) in program.uses[weights]
+            found.append(Origin(user, bias, weights, in_prior))
+    return tuple(found)
+
+
+def centers_of(origins: tuple[Origin, ...], reading: Reading) -> Values:
+    """By offset: the centre that its prior names, or else the mean of its inputs."""
+
+    def center(origin: Origin) -> Any:
+        if origin.in_prior:
+            return reading.prior(origin.bias).center
+        inputs = _users(reading)[origin.user].array("inputs")
+        return jnp.nan_to_num(jnp.nanmean(inputs.reshape(-1, inputs.shape[-1]), 0))
+
+    return {origin.bias: center(origin) for origin in origins}
+
+
+def at_centers(origins: tuple[Origin, ...], centers: Values, values: Mapping[str, Any]) -> Values:
+    moved = {x.bias: values[x.bias] + values[x.weights] @ centers[x.bias] for x in origins}
+    return {**values, **moved}
+
+
+def at_zero(origins: tuple[Origin, ...], centers: Values, values: Mapping[str, Any]) -> Values:
+    """The inverse of `at_centers`."""
+    return at_centers(origins, {name: -center for name, center in centers.items()}, values)
+
+
+@dataclass(frozen=True, eq=False)
+class CenteredProgram(Program):
+    """A program whose offsets are those at the centres. Its `reading` gives only structure."""
+
+    origins: tuple[Origin, ...] = ()
+
+    @classmethod
+    def of(cls, program: Program, origins: tuple[Origin, ...]) -> "CenteredProgram":
+        return cls(**{x.name: getattr(program, x.name) for x in fields(Program)}, origins=origins)
+
+    @property
+    def uses(self) -> dict[str, list[Use]]:
+        gone = {Use(origin.bias, "weights", True) for origin in self.origins}
+        return {k: [x for x in found if x not in gone] for k, found in self.survey.uses.items()}
+
+    def read_with(self, chooser: Chooser) -> Reading:
+        reading = super().read_with(chooser)
+        centers, trace = centers_of(self.origins, reading), dict(reading.trace)
+        by_user = {origin.user: centers[origin.bias] for origin in self.origins}
+        for name in (origin.bias for origin in self.origins if origin.in_prior):
+            trace[name] = trace[name] | {"fn": trace[name]["fn"].at_center()}
+
+        def centered(user: str, own: Any) -> Any:
+            if user not in by_user:
+                return own
+            if (inner := inner_emission(own)) is not own:
+                return own.replace(emission=centered(user, inner))
+            return own.replace(inputs=own.array("inputs") - by_user[user])
+
+        paths = {
+            name: replace(
+                path,
+                dynamics=centered(name, path.dynamics),
+                observed=tuple(
+                    x._replace(emission=centered(x.name, x.emission)) for x in path.observed
+                ),
+            )
+            for name, path in reading.paths.items()
+        }
+        return replace(reading, trace=trace, paths=paths)
+
+
+def conjugate_origins(program: Program) -> tuple[Origin, ...]:
+    """Those whose priors, if any, are independent at the centre."""
+    sites, uses = program.reading.free_sites(), program.uses
+    # A centre that moved with the sites would be no fixed change of coordinates.
+    moving = {(x.user, x.argument) for found in uses.values() for x in found}
+    return tuple(
+        x
+        for x in find_origins(program)
+        if x.in_prior or sites[x.bias]["type"] == sites[x.weights]["type"] == "param"
+        if moving.isdisjoint({(x.user, "inputs"), (x.bias, "center")})
+    )
