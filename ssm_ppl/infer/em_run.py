@@ -1,6 +1,7 @@
 """The iterations of EM or variational EM on one bound model."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from jax import Array
 from ssm_ppl.compat.jax import is_float32
 from ssm_ppl.distributions.batching import flatten
 from ssm_ppl.handlers.dependence import shape_of
+from ssm_ppl.infer.extrapolation import Extrapolation
 from ssm_ppl.infer.mstep import numerical, variational
 from ssm_ppl.infer.mstep.engine import Recipe, prepare
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
@@ -32,6 +34,9 @@ BURN_IN, INDICATOR_DRAWS = 100, 100
 LARGEST_FALL = 1e-7
 # Laplace-EM may fall, so it has converged when its best value has stood for this many steps.
 PATIENCE = 10
+INTERRUPTED = "was interrupted"
+# Before the first leap, since the first steps are far from a straight line.
+PLAIN_STEPS = 4
 
 
 class EMState(NamedTuple):
@@ -81,9 +86,9 @@ class EMRun:
                 "burn_in and num_indicator_draws apply only to a model with spike-and-slab priors."
             )
 
-    def start(self, key: Array) -> EMState:
+    def start(self, key: Array, values: Values | None = None) -> EMState:
         plan, reading = self.recipe.plan, self.program.reading
-        values, paths = reading.values(), reading.paths
+        values, paths = values or reading.values(), reading.paths
         factors = variational.point_factors(plan, reading) if self.recipe.is_variational else {}
         inclusion = {x.site: np.zeros(values[x.site].shape) for x in plan.indicators}
         estimate = Estimate(values, factors, inclusion)
@@ -114,7 +119,32 @@ class EMRun:
         given = state.estimate, jax.random.split(key, count)
         return self.program.compile(partial(_draw, self.recipe), *given)(*given)
 
-    def climb(self, state: EMState, num_steps: int, show: bool) -> EMResult:
+    def _iterates(self, state: EMState, plain: float) -> Iterator[tuple[EMState, float, bool]]:
+        """Each state, its objective, and whether it is a leap, of which the first `plain` are none.
+
+        A leap is followed by an EM step, and is taken only if that ends higher than it began.
+        """
+        extrapolation, earlier = Extrapolation(self.program.reading), state
+        for count in itertools.count(1):
+            earlier, (state, objective) = state, self.step(state)
+            yield state, float(objective), False
+            if count < plain:
+                continue
+            iterates = earlier.estimate, state.estimate, state.following
+            if (values := extrapolation.leap(*(x.values for x in iterates))) is None:
+                continue
+            leapt = state._replace(following=state.following.with_values(values))
+            leapt, reached = self.step(leapt)
+            if np.isfinite(reached):
+                leapt, reached = self.step(leapt)
+            extrapolation.learn(succeeded := bool(objective <= reached < np.inf))
+            if succeeded:
+                state = leapt
+                yield state, float(reached), True
+            else:
+                plain = count + 2
+
+    def climb(self, state: EMState, num_steps: int, show: bool, leaps: bool = False) -> EMResult:
         require_count("The number of iterations", num_steps)
         name, may_fall = self.recipe.how.value, bool(state.modes)
         settled_from = self.recipe.schedule.end + 1 if self.recipe.plan.indicators else 0
@@ -122,11 +152,12 @@ class EMRun:
         num_cells = max(sum(int(jnp.sum(~jnp.isnan(value))) for value in data), 1)
         history: list[float] = []
         best, best_at, converged, message = state, 0, False, ""
+        iterates = self._iterates(state, settled_from + PLAIN_STEPS if leaps else np.inf)
         with progress_bar(num_steps, name, show) as bar:
             try:
                 while len(history) < num_steps and not converged:
-                    state, objective = self.step(state)
-                    value, comparable = float(objective), len(history) > settled_from
+                    state, value, is_leap = next(iterates)
+                    comparable = len(history) > settled_from
                     gain = (value - history[best_at]) / num_cells if comparable else np.inf
                     if not np.isfinite(value) or (gain < -LARGEST_FALL and not may_fall):
                         message = _failure(name, len(history) + 1, value)
@@ -137,12 +168,12 @@ class EMRun:
                     if gain >= 0 or not may_fall:
                         best, best_at = state, len(history) - 1
                     hopeful = gain < 0 and may_fall and len(history) - best_at <= PATIENCE
-                    converged = self.tol > 0 and gain < self.tol and not hopeful
+                    converged = self.tol > 0 and gain < self.tol and not (hopeful or is_leap)
                     bar.set_postfix_str(f"objective {value:.6g}", refresh=False)
                     bar.update()
             except KeyboardInterrupt:
                 message = (
-                    f"{name} was interrupted after {len(history)} iterations, and kept the last."
+                    f"{name} {INTERRUPTED} after {len(history)} iterations, and kept the last."
                 )
         return EMResult(self.params(best), best, np.array(history), converged, message)
 

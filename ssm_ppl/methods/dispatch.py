@@ -60,5 +60,5 @@ def run_method(
     if (mesh := settings.mesh) is not None:
         program, local = distribute(function, data, program, mesh)
     with nullcontext() if mesh is None else jax.set_mesh(automatic_axes(mesh)):
-        outcome = METHODS[method](program, settings, **options)
+        outcome = METHODS[method](program, settings._replace(has_init=bool(init)), **options)
     return LabelledModel(function, data, local), outcome

@@ -1,6 +1,7 @@
 """The optimising methods of `fit`. The keyword arguments of each are its options."""
 
 from dataclasses import replace
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -9,17 +10,18 @@ import numpy as np
 from numpyro.infer.autoguide import AutoGuide, AutoMultivariateNormal, AutoNormal
 
 from ssm_ppl.analysis.draws import Draws
-from ssm_ppl.infer.em_run import EMOptions, EMResult, EMRun
-from ssm_ppl.infer.flat_density import flatten_model
+from ssm_ppl.infer.em_run import INTERRUPTED, EMOptions, EMRun, EMState
+from ssm_ppl.infer.flat_density import FlatDensity, ValueAndGradient, flatten_model
 from ssm_ppl.infer.map import approach, climb
 from ssm_ppl.infer.mstep.estimate import Extraction
 from ssm_ppl.infer.progress import progress_bar
-from ssm_ppl.infer.relevance import expected_precisions, find_relevances
+from ssm_ppl.infer.relevance import find_relevances
 from ssm_ppl.infer.svi import Approximation, run_svi
 from ssm_ppl.methods.outcome import Outcome, Settings
 from ssm_ppl.methods.start_checks import checked_density, fixed_outcome, require_gradients
+from ssm_ppl.methods.starts import best_of_starts
 from ssm_ppl.program.program import Program
-from ssm_ppl.validation import require_count, require_positive
+from ssm_ppl.validation import require_choice, require_count, require_positive
 
 # The default guide has a full covariance for up to this many coordinates.
 MOST_CORRELATED = 100
@@ -46,7 +48,12 @@ def _one_chain(program: Program, values: Any, count: int) -> Draws:
 
 
 def map_(
-    program: Program, settings: Settings, *, max_iter: int = 10_000, tol: float = 1e-5
+    program: Program,
+    settings: Settings,
+    *,
+    max_iter: int = 10_000,
+    tol: float = 1e-5,
+    num_starts: int | None = None,
 ) -> Outcome:
     _check_limits(max_iter, tol)
     relevances = find_relevances(program.reading, program.uses)
@@ -54,16 +61,33 @@ def map_(
     if not (names := tuple(name for name in program.reading.values() if name not in collapsed)):
         return fixed_outcome(program, settings.key, relevances)
     require_gradients(program, "map")
-    flat = flatten_model(program, names, jacobian=False, collapsed=relevances)
-    evaluate = checked_density(program, flat)
-    with progress_bar(max_iter, "L-BFGS", settings.progress) as bar:
+    flatten = partial(flatten_model, names=names, jacobian=False, collapsed=relevances)
+    evaluate = checked_density(program, flat := flatten(program))
+
+    def run(start: Program, max_iter: int, show: bool) -> Outcome:
+        own = flat if start is program else flatten(start)
+        if not np.isfinite(evaluate(own.start)[0]):
+            raise FloatingPointError
+        return _maximize(program, own, evaluate, max_iter, tol, show)
+
+    return best_of_starts(run, program, settings, max_iter, num_starts)
+
+
+def _maximize(
+    program: Program,
+    flat: FlatDensity,
+    evaluate: ValueAndGradient,
+    max_iter: int,
+    tol: float,
+    show: bool,
+) -> Outcome:
+    with progress_bar(max_iter, "L-BFGS", show) as bar:
 
         def report(value: float) -> None:
             bar.set_postfix_str(f"objective {value:.6g}", refresh=False)
             bar.update()
 
         ascent = climb(evaluate, flat, max_iter, tol, report)
-    reading = flat.read(program, flat.fixed, ascent.point)
     count = len(ascent.history) - 1
     problems: tuple[str, ...]
     if ascent.converged:
@@ -76,8 +100,9 @@ def map_(
             "The objective may be unbounded or rough, as when a variance runs to zero. Give such "
             "sites a prior.",
         )
-    values = reading.values() | expected_precisions(relevances, reading)
-    return Outcome.of_point(values, ascent.history[1:] or ascent.history, problems=problems)
+    values = flat.values(program, flat.fixed, ascent.point)
+    history = ascent.history[1:] or ascent.history
+    return Outcome.of_point(values, history, problems=problems, interrupted=ascent.interrupted)
 
 
 def svi(
@@ -145,16 +170,26 @@ def svi(
 
 
 def _expectation_maximization(
-    settings: Settings, engine: EMRun, max_iter: int
-) -> tuple[EMResult, Outcome]:
-    result = engine.climb(engine.start(settings.key), max_iter, settings.progress)
-    unfinished = _unfinished(engine.recipe.how.value, len(result.objective))
-    problems = () if result.converged else (result.message or unfinished,)
-    params = {name: result.params[name] for name in engine.program.reading.values()}
-    inclusion = jax.device_get(result.state.estimate.inclusion)
-    return result, Outcome.of_point(
-        params, result.objective, inclusion=inclusion, problems=problems
-    )
+    settings: Settings, engine: EMRun, max_iter: int, num_starts: int | None, leaps: bool
+) -> tuple[EMState, Outcome]:
+    ends: list[tuple[Any, EMState]] = []
+
+    def run(start: Program, max_iter: int, show: bool) -> Outcome:
+        first = engine.start(settings.key, start.reading.values())
+        result = engine.climb(first, max_iter, show, leaps)
+        unfinished = _unfinished(engine.recipe.how.value, len(result.objective))
+        outcome = Outcome.of_point(
+            {name: result.params[name] for name in engine.program.reading.values()},
+            result.objective,
+            inclusion=jax.device_get(result.state.estimate.inclusion),
+            problems=() if result.converged else (result.message or unfinished,),
+            interrupted=INTERRUPTED in result.message,
+        )
+        ends.append((outcome.draws, result.state))
+        return outcome
+
+    best = best_of_starts(run, engine.program, settings, max_iter, num_starts)
+    return next(state for draws, state in ends if draws is best.draws), best
 
 
 def em(
@@ -166,12 +201,15 @@ def em(
     rotate: bool | None = None,
     burn_in: int | None = None,
     num_indicator_draws: int | None = None,
+    num_starts: int | None = None,
+    accelerate: bool = True,
 ) -> Outcome:
+    require_choice("accelerate", accelerate, (True, False))
     _check_limits(max_iter, tol)
     if not program.reading.values():
         return fixed_outcome(program, settings.key)
     engine = EMRun(program, Extraction.MODE, EMOptions(tol, rotate, burn_in, num_indicator_draws))
-    return _expectation_maximization(settings, engine, max_iter)[1]
+    return _expectation_maximization(settings, engine, max_iter, num_starts, accelerate)[1]
 
 
 def vbem(
@@ -184,6 +222,7 @@ def vbem(
     burn_in: int | None = None,
     num_indicator_draws: int | None = None,
     num_samples: int = 500,
+    num_starts: int | None = None,
 ) -> Outcome:
     _check_limits(max_iter, tol)
     require_count("num_samples", num_samples)
@@ -192,6 +231,6 @@ def vbem(
     engine = EMRun(
         program, Extraction.MOMENTS, EMOptions(tol, rotate, burn_in, num_indicator_draws)
     )
-    result, outcome = _expectation_maximization(settings, engine, max_iter)
-    draws = engine.draw(jax.random.fold_in(settings.key, max_iter + 2), result.state, num_samples)
+    state, outcome = _expectation_maximization(settings, engine, max_iter, num_starts, False)
+    draws = engine.draw(jax.random.fold_in(settings.key, max_iter + 2), state, num_samples)
     return replace(outcome, draws=_one_chain(program, draws, num_samples))

@@ -14,6 +14,7 @@ class Settings(NamedTuple):
     seed: int
     progress: bool = False
     mesh: Any = None
+    has_init: bool = False
 
     @property
     def key(self) -> jax.Array:
@@ -41,6 +42,8 @@ class Outcome:
     problems: tuple[str, ...] = ()  # the checks that the run failed
     thinning: int | None = None  # of a sampler
     num_divergences: int | None = None  # of the whole run, if the draws were since resampled
+    starts: tuple[float, ...] = ()  # where each of an optimiser's starts ended, if it had several
+    interrupted: bool = False
 
     @classmethod
     def of_point(cls, values: Values, objective: list | np.ndarray, **rest: Any) -> "Outcome":

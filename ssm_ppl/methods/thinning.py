@@ -25,13 +25,19 @@ MOST_THINNING, BUDGET, OVERHEAD = 50, 4e9, 3000
 NUTS_WORK = 10
 
 
-def most_thinning(program: Program, num_draws: int, has_nuts: bool) -> int:
-    work = OVERHEAD * (NUTS_WORK if has_nuts else 1)
+def sweep_work(program: Program) -> int:
+    """Roughly the operations of one pass over the data."""
+    work = 0
     for path in program.reading.paths.values():
         channels = sum(site.emission.event_shape[1] for site in path.observed)
         work += (
             prod(path.batch_shape) * path.num_steps * (channels + path.dynamics.event_shape[1] ** 2)
         )
+    return work
+
+
+def most_thinning(program: Program, num_draws: int, has_nuts: bool) -> int:
+    work = OVERHEAD * (NUTS_WORK if has_nuts else 1) + sweep_work(program)
     return int(np.clip(BUDGET / (work * num_draws), 1, MOST_THINNING))
 
 

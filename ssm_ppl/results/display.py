@@ -43,6 +43,8 @@ def _heading(record: Record) -> list[str]:
             f"{path.dynamics.event_shape[1]}, by "
             f"{solver.name}{'' if solver.exact else ' (approximate)'}"
         )
+    if starts := record.outcome.starts:
+        lines.append(f"Starts ended at {', '.join(f'{x:.1f}' for x in sorted(starts)[::-1])}")
     if correction := record.outcome.correction:
         state = "applied" if correction.applied else "not applied"
         lines.append(

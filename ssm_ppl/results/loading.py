@@ -63,7 +63,12 @@ def load(path: str | PathLike, model: Callable) -> Fit:
         "thinning",
         "num_divergences",
     )
-    outcome = Outcome(draws, correction=correction, **{name: saved[name] for name in parts})
+    outcome = Outcome(
+        draws,
+        correction=correction,
+        starts=saved.get("starts", ()),
+        **{name: saved[name] for name in parts},
+    )
     options = {
         k: getattr(autoguide, x, x) if k == "guide" and x else x
         for k, x in saved["options"].items()

@@ -10,6 +10,7 @@ from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.infer.pmmh import under_particle_filter
 from ssm_ppl.methods.dispatch import METHODS, require_options, run_method
 from ssm_ppl.methods.outcome import Settings
+from ssm_ppl.methods.starts import disagreement
 from ssm_ppl.results import views
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.results.record import Record
@@ -71,7 +72,7 @@ def fit(
         if align:
             raise
         warnings.warn(f"The draws are left as they came. {error}", FitWarning, stacklevel=3)
-    for problem in record.problems:
+    for problem in (*record.problems, *filter(None, [disagreement(outcome)])):
         warnings.warn(problem, FitWarning, stacklevel=3)
     return Fit(record)
 

@@ -92,6 +92,7 @@ def _contents(record: Record) -> dict[str, Any]:
         "problems": outcome.problems,
         "thinning": outcome.thinning,
         "num_divergences": outcome.num_divergences,
+        "starts": outcome.starts,
         "bases": {name: basis._asdict() for name, basis in record.bases.items()},
         "groups": groups,
     }

@@ -52,9 +52,11 @@ EDITIONS = {
         centers_inputs=False,
     ),
     "2": Defaults(
-        level_noise=BetaPrime,
+        # A level's steps are often far smaller than the data's, so this prior is all but flat.
+        level_noise=lambda x: BetaPrime(x, lower=1.1),
         obs_noise=BetaPrime,
-        obs_noise_matrix=lambda x: MatrixF(jnp.diag(x)),
+        # This keeps the mode between a fifth and a half of the scale, whatever the size.
+        obs_noise_matrix=lambda x: MatrixF(jnp.diag(x), lower=1 + len(x) / 2),
         factor_noise=BetaPrime,
         nonlinear_obs_noise=lambda x: BetaPrime(NONLINEAR_OBS_SHARE * x),
         nonlinear_state_noise=lambda: BetaPrime(NONLINEAR_STATE_VAR),

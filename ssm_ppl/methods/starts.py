@@ -1,0 +1,131 @@
+"""Several starts for an optimiser, and what it means if they end apart."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import biject_to
+
+from ssm_ppl.infer.relevance import find_relevances
+from ssm_ppl.methods.outcome import Outcome, Settings
+from ssm_ppl.methods.thinning import sweep_work
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values, entry_support, has_prior, support_of
+from ssm_ppl.solvers.laplace import Laplace
+from ssm_ppl.validation import require_count
+
+NUM_STARTS = 4
+# A linear model gets them by default if its first run cost at most this: about a second.
+BUDGET, OVERHEAD = 2e7, 10_000
+# Modes often differ in what they take for noise. These scale the states' and the data's, in turn.
+NOISE_FACTORS = ((0.01, 1.0), (1.0, 0.1), (0.01, 0.01))
+# Objectives this close count as one mode; and a later start must gain this much to be preferred.
+SAME_MODE, LEAST_GAIN = 1.0, 0.01
+# A further start gets this many times the iterations of the first, and at least so many.
+PATIENCE, LEAST_ITERATIONS = 5, 300
+
+
+def best_of_starts(
+    run: Callable[[Program, int, bool], Outcome],
+    program: Program,
+    settings: Settings,
+    max_iter: int,
+    num_starts: int | None,
+) -> Outcome:
+    """`run(program, max_iter, progress)` optimises from the program's own values."""
+    if num_starts is not None:
+        require_count("num_starts", num_starts)
+    best = first = run(program, max_iter, settings.progress)
+    count = len(_history(first))
+    if first.interrupted:
+        return first
+    if num_starts is None:
+        wanted = not settings.has_init and count < max_iter and _modes_may_compete(program, count)
+        num_starts = NUM_STARTS if wanted else 1
+        max_iter = min(max_iter, max(PATIENCE * count, LEAST_ITERATIONS))
+    rng, ends = np.random.default_rng(settings.seed), [first]
+    for index in range(num_starts - 1):
+        # The model may refuse values that were chosen blindly.
+        with suppress(ValueError, FloatingPointError):
+            ends.append(run(program.at(_other_start(program, index, rng)), max_iter, False))
+        if ends[-1].interrupted:
+            break
+        if not ends[-1].problems and _height(ends[-1]) > _height(best) + LEAST_GAIN:
+            best = ends[-1]
+    # A run that stopped short of the best says nothing of where it would have ended.
+    told = [x for x in ends if x is best or not x.problems or _height(x) > _height(best)]
+    return replace(best, starts=tuple(map(_height, told)) if num_starts > 1 else ())
+
+
+def disagreement(outcome: Outcome) -> str | None:
+    """A message if the starts ended apart, and the kept one was not both highest and confirmed."""
+    if outcome.problems or len(outcome.starts) < 2:
+        return None
+    gaps = np.array(outcome.starts) - _height(outcome)
+    if gaps.max() < SAME_MODE and (gaps > -SAME_MODE).sum() > 1:
+        return None
+    ends = ", ".join(f"{x:.1f}" for x in sorted(outcome.starts, reverse=True))
+    return (
+        f"The starts disagree: they ended at objectives of {ends}. The fit is the best that "
+        "converged, but a higher mode may exist. Raise num_starts, or choose a start with init=."
+    )
+
+
+def _history(outcome: Outcome) -> np.ndarray:
+    return np.asarray(outcome.objective)
+
+
+def _height(outcome: Outcome) -> float:
+    return float(_history(outcome)[-1])
+
+
+def _modes_may_compete(program: Program, num_iterations: int) -> bool:
+    """Indicators are drawn at random, so with them any two runs end apart."""
+    reading = program.reading
+    if any(support_of(site).is_discrete for site in reading.free_sites().values()):
+        return False
+    is_nonlinear = any(map(Laplace.unsupported_site, reading.paths.values()))
+    return is_nonlinear or num_iterations * (sweep_work(program) + OVERHEAD) <= BUDGET
+
+
+def _other_start(program: Program, index: int, rng: np.random.Generator) -> Values:
+    """Each site moves in proportion to its own size, so that no unit or origin matters."""
+    reading = program.reading
+    values, roles = jax.device_get(reading.values()), dict[str, tuple[str, bool]]()
+    for user in (*reading.paths, *reading.emission_names()):
+        sites = program.direct_sites(user).items()
+        roles |= {name: (argument, user in reading.paths) for argument, name in sites}
+    factors = NOISE_FACTORS[index] if index < len(NOISE_FACTORS) else 10 ** rng.uniform(-3, 1, 2)
+    precisions = {x.site for x in find_relevances(reading, program.uses)}
+    for name, site in reading.free_sites().items():
+        (argument, is_latent), value = roles.get(name, ("", False)), values[name]
+        is_plain = _is_unbounded(site)
+        if argument.startswith("noise") and is_plain:
+            values[name] = value * factors[not is_latent]
+        elif argument in ("loadings", "transition") and is_plain:
+            sizes = np.sqrt((value**2).mean(-1, keepdims=True))
+            values[name] = value + sizes * rng.normal(size=value.shape) / (2 + 2 * is_latent)
+        elif not (argument or name in precisions or support_of(site).is_discrete):
+            values[name] = _scattered(program, name, value, rng)
+    return values
+
+
+def _is_unbounded(site: dict[str, Any]) -> bool:
+    plain = constraints.real, constraints.positive, constraints.positive_definite
+    return any(entry_support(site) is x for x in plain)
+
+
+def _scattered(program: Program, name: str, value: np.ndarray, rng: np.random.Generator) -> Any:
+    site = program.reading.free_sites()[name]
+    transform = biject_to(support_of(site))
+    free, spread = np.asarray(transform.inv(value)), 1.5
+    if has_prior(program.reading, name, dist.Normal, dist.LogNormal):
+        spread = np.minimum(program.reading.prior(name).scale, np.abs(free) + 3)
+    elif entry_support(site) is constraints.real:
+        spread = np.sqrt(np.mean(free**2)) / 2
+    return np.asarray(transform(free + spread * rng.normal(size=free.shape)))
