@@ -8,9 +8,12 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ssm_ppl.distributions.arguments import as_float
+from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.compat.numpyro import without_validation
+from ssm_ppl.distributions.arguments import as_array, as_float
 from ssm_ppl.priors.conjugate import ConjugateNormal
 from ssm_ppl.priors.stable import StableTransform
+from ssm_ppl.priors.variances import positive_definite_root
 
 Dims = Sequence[str] | None
 
@@ -25,14 +28,21 @@ def inverse_wishart(name: str, scale: Any, *, dof: Any = None, dims: Dims = None
 
 
 def inverse_wishart_distribution(scale: Any, dof: Any = None) -> Any:
-    scale = as_float(scale)
+    given, scale = as_array(scale), as_float(scale)
     if scale.ndim != 2 or scale.shape[0] != scale.shape[1]:
         raise ValueError(
             f"An inverse-Wishart scale must be a square matrix, but has shape {scale.shape}."
         )
-    if isinstance(dof, int | float) and dof <= len(scale) - 1:
+    if dof is not None and is_concrete(dof) and np.any(np.asarray(dof) <= len(scale) - 1):
         raise ValueError(f"An inverse-Wishart dof must exceed {len(scale) - 1}, but is {dof}.")
-    return dist.InverseWishart(as_float(len(scale) + 2 if dof is None else dof), scale_matrix=scale)
+    dof = as_float(len(scale) + 2 if dof is None else dof)
+    if not is_concrete(given):
+        return dist.InverseWishart(dof, scale_matrix=scale)
+    # NumPyro's own checks and factorisation would compile forty small programs.
+    with without_validation():
+        return dist.InverseWishart(
+            dof, scale_tril=as_float(positive_definite_root(given, "An inverse-Wishart scale"))
+        )
 
 
 def normal_inverse_wishart(

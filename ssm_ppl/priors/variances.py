@@ -1,5 +1,6 @@
 """Priors for noise with no spike near zero: an inverse-Wishart whose own scale is Wishart."""
 
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -10,10 +11,19 @@ from numpyro.distributions import Distribution, Wishart, constraints
 from scipy.special import gammaln
 
 from ssm_ppl.compat.jax import is_concrete
-from ssm_ppl.distributions.arguments import Shape, as_float
+from ssm_ppl.distributions.arguments import Shape, as_array, as_float
 from ssm_ppl.filtering.linalg import diagonal, symmetrize
 
 LOWER, UPPER = 1.5, 1.0
+
+
+def positive_definite_root(matrix: Any, what: str) -> np.ndarray:
+    matrix = np.asarray(matrix, float)
+    sizes = np.sqrt(np.abs(np.linalg.diagonal(matrix)))
+    with suppress(np.linalg.LinAlgError):
+        if np.all(np.abs(matrix - matrix.mT) <= 1e-5 * sizes[..., None] * sizes[..., None, :]):
+            return np.linalg.cholesky(matrix)
+    raise ValueError(f"{what} must be symmetric and positive definite, but is {matrix}.")
 
 
 class _ScaleMixture(Distribution):
@@ -53,7 +63,7 @@ class BetaPrime(_ScaleMixture):
     support = constraints.positive
 
     def __init__(self, scale: Any, *, lower: float = LOWER, upper: float = UPPER) -> None:
-        if is_concrete(scale) and not np.all(np.asarray(scale) > 0):
+        if is_concrete(scale := as_array(scale)) and not np.all(np.asarray(scale) > 0):
             raise ValueError(f"A beta-prime scale must be positive, but is {scale}.")
         super().__init__(scale, lower, upper, 0)
 
@@ -80,8 +90,8 @@ class MatrixF(_ScaleMixture):
         shape = jnp.shape(as_float(scale))
         if len(shape) < 2 or shape[-1] != shape[-2]:
             raise ValueError(f"A matrix-F scale must be a square matrix, but has shape {shape}.")
-        if is_concrete(scale) and not np.isfinite(jnp.linalg.cholesky(as_float(scale))).all():
-            raise ValueError("A matrix-F scale must be positive definite.")
+        if is_concrete(scale := as_array(scale)):
+            positive_definite_root(scale, "A matrix-F scale")
         super().__init__(scale, lower, upper, 2)
 
     def sample(self, key: Any, sample_shape: Shape = ()) -> Array:

@@ -19,8 +19,9 @@ from ssm_ppl.compat.numpyro import (
     scan_step,
     take_whole_plate,
 )
+from ssm_ppl.distributions.arguments import as_float
 from ssm_ppl.handlers.path_finder import base_of
-from ssm_ppl.program.reading import Values, leaf_name, split_leaves, support_of
+from ssm_ppl.program.reading import Values, entry_support, leaf_name, split_leaves, support_of
 
 PRIOR_DRAWS = 31
 # A positive site whose log is farther out than this has met the underflow of a vague prior.
@@ -109,6 +110,12 @@ def feasible_value(site: Message) -> Any:
         ones = jnp.ones(shape, int)
         is_indicator = base_of(site["fn"]).support is constraints.boolean
         return ones if is_indicator else site["fn"].support.feasible_like(ones)
+    # The usual supports are spared the compilation of their transforms.
+    support = entry_support(site)
+    if support is constraints.real or support is constraints.positive:
+        return as_float(np.full(shape, float(support is constraints.positive)))
+    if support is constraints.positive_definite:
+        return as_float(np.broadcast_to(np.eye(shape[-1]), shape))
     transform = biject_to(site["fn"].support)
     return transform(jnp.zeros(transform.inverse_shape(shape)))
 
