@@ -31,7 +31,7 @@ def wrong():
     """the p-value of a Gibbs sampler with a wrong gamma shape, which the study must catch"""
     jax.clear_caches()
     with sbc.with_wrong_shape():
-        ranks = sbc.ranks(models.dynamic_factor(), REPLICATIONS, **GIBBS)[""]
+        ranks = sbc.ranks(models.tight_dynamic_factor(), REPLICATIONS, **GIBBS)[""]
     jax.clear_caches()
     check("dynamic_factor", sbc.uniformity(ranks), most=0.01, note=sbc.coverage(ranks))
 
@@ -48,7 +48,7 @@ def counts():
 
 def variational():
     """how far the approximations fall short"""
-    study("lds by VBEM", models.lds(), method="vbem", num_samples=99, tol=1e-5)
+    study("lds by VBEM", models.lds(), method="vbem", num_samples=99, tol=1e-5, num_starts=1)
     study("lds by SVI", models.lds(), method="svi", num_samples=99)
 
 

@@ -1,36 +1,28 @@
-"""Small zoo models whose priors are all set, so that none depends on the data."""
+"""Small zoo models whose priors do not depend on the data: the defaults, at fixed scales."""
 
 import numpy as np
 import numpyro.distributions as dist
 
 import ssm_ppl as ssm
 
-NOISE = dist.InverseGamma(4.0, 2.0)
 FIXED = {"center": 0.0, "scale": 1.0}
 
 
 def lds(num_states=2, **options):
-    identity = np.eye(num_states)
-    noise = (
-        {"obs_noise_cov": dist.InverseWishart(7.0, 2 * np.eye(3))}
-        if options.get("obs_noise") == "full"
-        else {"obs_noise_var": NOISE}
-    )
-    priors = {
-        "state_noise_cov": dist.InverseWishart(num_states + 5.0, 2 * identity),
-        "initial_cov": dist.InverseWishart(num_states + 5.0, 4 * identity),
-    }
-    transition = {} if options.get("stable") else {"transition": dist.Normal(0, 0.35)}
-    return ssm.zoo.lds(
-        num_states, priors=priors | noise | transition, step_scale=1.0, **FIXED, **options
-    )
+    return ssm.zoo.lds(num_states, step_scale=1.0, **FIXED, **options)
 
 
 def dynamic_factor(**options):
-    priors = {"obs_noise_var": NOISE, "initial_cov": dist.InverseWishart(7.0, 4 * np.eye(2))}
-    return ssm.zoo.dynamic_factor(
-        2, ard_concentration=6.0, ard_rate=1.0, priors=priors, **FIXED, **options
-    )
+    return ssm.zoo.dynamic_factor(2, **FIXED, **options)
+
+
+def tight_dynamic_factor():
+    """Inverse-gamma noise, and priors under which a small error in a sampler shows."""
+    priors = {
+        "obs_noise_var": dist.InverseGamma(4.0, 2.0),
+        "initial_cov": dist.InverseWishart(7.0, 4 * np.eye(2)),
+    }
+    return dynamic_factor(ard_concentration=6.0, ard_rate=1.0, priors=priors)
 
 
 def poisson_lds():

@@ -13,7 +13,7 @@ import ssm_ppl as ssm
 from inference.calibration import models as small
 from inference.calibration.geweke import largest_z_score
 from inference.calibration.sbc import with_wrong_shape
-from ssm_ppl.infer.mstep import rotation_search
+from ssm_ppl.infer.mstep import rotation_search, translation
 from ssm_ppl.infer.mstep.rotation import Rotation
 from tests import oracle
 from tests.infer import models
@@ -46,9 +46,9 @@ def posterior(fit):
 WIDE = (3, 8)
 GEWEKE = {
     "lds, unequal trials and inputs": lambda: (
-        small.lds(input_scale=3.0),
+        small.lds(input_scale=1.0, input_center=2.0),
         (2, 3, 3),
-        {"inputs": np.ones((3, 1))},
+        {"inputs": np.array([[0.5], [2.0], [3.0]])},
     ),
     "lds, full noise": lambda: (small.lds(obs_noise="full"),),
     "lds, stable": lambda: (small.lds(stable=True),),
@@ -69,16 +69,27 @@ def test_a_sweep_keeps_the_joint_distribution(name):
 @slow
 def test_that_test_fails_for_a_wrong_shape():
     with with_wrong_shape():
-        assert largest_z_score(small.dynamic_factor()) > 2 * Z_LIMIT
+        assert largest_z_score(small.tight_dynamic_factor()) > 2 * Z_LIMIT
+
+
+@slow
+def test_it_fails_for_a_translation_that_ignores_a_prior(monkeypatch):
+    right = translation.weight_prior
+
+    def vague(*args):
+        return (prior := right(*args))._replace(precision=prior.precision / 4)
+
+    monkeypatch.setattr(translation, "weight_prior", vague)
+    assert largest_z_score(small.lds(), num_sweeps=2) > 2 * Z_LIMIT
 
 
 @slow
 def test_many_rotation_moves_keep_the_joint_only_with_their_jacobian(monkeypatch):
     """The few moves of an ordinary sweep are too small for an error in them to show."""
     monkeypatch.setattr(rotation_search, "METROPOLIS_STEPS", 80)
-    assert largest_z_score(small.dynamic_factor(), WIDE, num_sweeps=3) < Z_LIMIT
+    assert largest_z_score(small.tight_dynamic_factor(), WIDE, num_sweeps=3) < Z_LIMIT
     monkeypatch.setattr(Rotation, "log_jacobian", lambda *_: 0.0)
-    assert largest_z_score(small.dynamic_factor(), WIDE, num_sweeps=3) > Z_LIMIT
+    assert largest_z_score(small.tight_dynamic_factor(), WIDE, num_sweeps=3) > Z_LIMIT
 
 
 @slow

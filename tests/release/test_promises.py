@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from numpyro import handlers
 
 import ssm_ppl as ssm
+from ssm_ppl.priors.constants import EDITION, Edition, KeepConstants
+from ssm_ppl.zoo.defaults import EDITIONS, defaults
 from tests.release import fits, interface
 
 HERE = Path(__file__).parent
@@ -72,6 +75,27 @@ def test_a_file_of_format_1_refuses_a_model_that_transforms_its_data():
     level = fits.CASES["local_level_nuts"].model
     with pytest.raises(ValueError, match='the site "y" differs'):
         ssm.load(HERE / "format_1/local_level_nuts.nc", lambda y: level(2 * y))
+
+
+@pytest.mark.slow
+def test_a_fit_keeps_its_edition_of_the_default_priors(tmp_path):
+    def noise_prior(fit):
+        return type(fit.record.model.reading.prior("obs_noise_var")).__name__
+
+    case = fits.CASES["ppca_map"]
+    old = ssm.load(HERE / "format_1/ppca_map.nc", case.model)
+    new = ssm.fit(case.model, case.y, method="map", init=old, progress=False)
+    for fit, expected in ((old, "InverseGamma"), (new, "BetaPrime")):
+        fit.save(tmp_path / "again.nc")
+        assert (
+            noise_prior(fit) == noise_prior(ssm.load(tmp_path / "again.nc", case.model)) == expected
+        )
+
+
+def test_the_edition_of_an_old_file_reaches_a_model_within_a_scope():
+    with KeepConstants(None, {EDITION: Edition("1")}), handlers.scope(prefix="part"):
+        assert defaults() is EDITIONS["1"]
+    assert defaults() is not EDITIONS["1"]
 
 
 def test_a_file_of_format_1_opens_and_forecasts_as_it_did():
