@@ -13,7 +13,7 @@ from ssm_ppl.infer.start import at_start
 from ssm_ppl.methods import optimizers, samplers
 from ssm_ppl.methods.outcome import Outcome, Settings
 from ssm_ppl.methods.sharding import automatic_axes, distribute
-from ssm_ppl.methods.start_checks import warn_of_constant_channels, warn_of_hazards
+from ssm_ppl.methods.start_checks import warn_of_exact_channels, warn_of_hazards
 from ssm_ppl.program.covariate_gaps import bind_covariates
 
 METHODS: dict[str, Callable] = {
@@ -54,7 +54,7 @@ def run_method(
             f"is {getattr(function, '__name__', 'model')}{inspect.signature(function)}: {error}."
         ) from None
     program = bind_covariates(function, args, kwargs, constants, init)
-    warn_of_constant_channels(LabelledModel(function, data, program))
+    warn_of_exact_channels(LabelledModel(function, data, program))
     program = local = at_start(program, init)
     warn_of_hazards(program.reading)
     if (mesh := settings.mesh) is not None:

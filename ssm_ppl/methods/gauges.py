@@ -2,11 +2,13 @@
 
 from math import prod
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from ssm_ppl.analysis.symmetry import require_symmetry, wandering_paths
+from ssm_ppl.analysis.draws import Basis
+from ssm_ppl.analysis.symmetry import require_symmetry, transform, wandering_paths
 from ssm_ppl.distributions.emissions import GaussianNoiseEmission
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.flat_density import Gauged
@@ -22,6 +24,8 @@ from ssm_ppl.solvers.path import Path
 
 # From this many sequences on, the data says more of the initial covariance than its prior.
 MANY_SEQUENCES = 10
+# In log density, of the priors for one basis over another.
+LARGEST_PREFERENCE = 2.0
 
 
 def find_gauges(program: Program) -> tuple[Gauged, ...]:
@@ -72,11 +76,20 @@ def _suits(gauge: Gauge, program: Program, path: Path) -> bool:
             and len(users) == gauge.sites.count(name) == 1
         ):
             return False
-    # A prior about other loadings would hold the basis itself, and the gauge would only hinder.
-    return ("transition" in gauge.dynamics or num_channels >= gauge.size) and all(
-        has_prior(reading, x, dist.Normal, ConjugateNormal) and not np.any(reading.prior(x).loc)
-        for x in gauge.loadings
-    )
+    has_views = "transition" in gauge.dynamics or num_channels >= gauge.size
+    return has_views and _priors_leave_basis_free(program, path)
+
+
+def _priors_leave_basis_free(program: Program, path: Path) -> bool:
+    """Whether the states can trade places and signs. Otherwise a gauge would only hinder."""
+    size, values = path.dynamics.event_shape[1], jax.device_get(program.reading.values())
+    log_prior = program.compile(lambda program, values: program.read(values).log_prior(), values)
+    cycle, symmetry = np.roll(np.eye(size), 1, 0), require_symmetry(program, path)
+    heights, stacked = [log_prior(values)], {name: x[None] for name, x in values.items()}
+    for R in (cycle, -np.eye(size)):
+        moved = transform(symmetry, stacked, Basis(R[None], np.zeros((1, size))))
+        heights.append(log_prior({k: moved[k][0].reshape(x.shape) for k, x in values.items()}))
+    return bool(np.ptp(heights) < LARGEST_PREFERENCE)
 
 
 def _noise_scales(path: Path) -> np.ndarray:

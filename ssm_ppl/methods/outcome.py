@@ -42,7 +42,7 @@ class Outcome:
     problems: tuple[str, ...] = ()  # the checks that the run failed
     thinning: int | None = None  # of a sampler
     num_divergences: int | None = None  # of the whole run, if the draws were since resampled
-    starts: tuple[float, ...] = ()  # where each of an optimiser's starts ended, if it had several
+    starts: tuple[float, ...] = ()  # the ends of an optimiser's starts; -inf if one did not finish
     interrupted: bool = False
 
     @classmethod

@@ -8,6 +8,7 @@ from jax import Array
 
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.distributions import LinearDynamics
+from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.flat_density import FlatDensity, ValueAndGradient
 from ssm_ppl.infer.relevance import Relevance, collapsed_log_prior, expected_precisions
 from ssm_ppl.methods.outcome import Outcome
@@ -15,6 +16,7 @@ from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Reading, require_continuous
 from ssm_ppl.solvers.base import Trouble
 from ssm_ppl.solvers.particles import NO_GRADIENT, ParticleFilter
+from ssm_ppl.solvers.path import Observed, Path
 from ssm_ppl.validation import FitWarning
 
 # The likelihood loses about this many times the rounding of a float.
@@ -44,7 +46,7 @@ def warn_of_hazards(start: Reading) -> None:
                 )
 
 
-def warn_of_constant_channels(model: LabelledModel) -> None:
+def warn_of_exact_channels(model: LabelledModel) -> None:
     """Their noise runs to zero, or to whatever its prior allows."""
     uses = [use for found in model.program.uses.values() for use in found]
     learned = {use.user for use in uses if use.argument in ("noise_var", "noise_cov")}
@@ -60,6 +62,29 @@ def warn_of_constant_channels(model: LabelledModel) -> None:
                 FitWarning,
                 stacklevel=2,
             )
+        elif (tied := _tied_channels(*model.emissions[name])).any():
+            columns = model.coords[model.dims(name, ())[-1]][tied].tolist()
+            warnings.warn(
+                f'The columns {columns} of "{name}" follow exactly from one another, so the fit '
+                "will give them no noise, and spend its states on them. Drop one.",
+                FitWarning,
+                stacklevel=2,
+            )
+
+
+def _tied_channels(path: Path, site: Observed) -> np.ndarray:
+    """Those in a linear relation that the states and the noise of single channels could match."""
+    own, rows = inner_emission(site.emission), np.asarray(site.value, float)
+    rows = rows.reshape(-1, size := rows.shape[-1])
+    rows, nothing = rows[np.isfinite(rows).all(1)], np.zeros(size, bool)
+    is_shared = np.shape(own.raw(own.noise_name))[-1:] != (size,)
+    if is_shared or len(rows) < size + 10 or not np.ptp(rows, axis=0).all():
+        return nothing
+    strengths, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(rows.T)))
+    ties = axes[:, strengths < 1e-12]
+    tied = (np.abs(ties) > 1e-5).any(1)
+    matched = tied.sum() - ties.shape[1] <= path.dynamics.event_shape[1]
+    return tied if matched or own.noise_name == "noise_cov" else nothing
 
 
 def require_gradients(program: Program, method: str) -> None:

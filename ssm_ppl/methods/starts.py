@@ -50,30 +50,38 @@ def best_of_starts(
         max_iter = min(max_iter, max(PATIENCE * count, LEAST_ITERATIONS))
     rng, ends = np.random.default_rng(settings.seed), [first]
     for index in range(num_starts - 1):
+        values = _other_start(program, index, rng)
         # The model may refuse values that were chosen blindly.
         with suppress(ValueError, FloatingPointError):
-            ends.append(run(program.at(_other_start(program, index, rng)), max_iter, False))
+            ends.append(run(program.at(values), max_iter, False))
         if ends[-1].interrupted:
             break
         if not ends[-1].problems and _height(ends[-1]) > _height(best) + LEAST_GAIN:
             best = ends[-1]
     # A run that stopped short of the best says nothing of where it would have ended.
     told = [x for x in ends if x is best or not x.problems or _height(x) > _height(best)]
-    return replace(best, starts=tuple(map(_height, told)) if num_starts > 1 else ())
+    starts = (*map(_height, told), *[-np.inf] * (num_starts - len(told)))
+    return replace(best, starts=starts if num_starts > 1 else ())
 
 
 def disagreement(outcome: Outcome) -> str | None:
     """A message if the starts ended apart, and the kept one was not both highest and confirmed."""
-    if outcome.problems or len(outcome.starts) < 2:
+    gaps = np.array([x - _height(outcome) for x in outcome.starts if x > -np.inf])
+    if outcome.problems or len(gaps) < 2:
         return None
-    gaps = np.array(outcome.starts) - _height(outcome)
     if gaps.max() < SAME_MODE and (gaps > -SAME_MODE).sum() > 1:
         return None
-    ends = ", ".join(f"{x:.1f}" for x in sorted(outcome.starts, reverse=True))
     return (
-        f"The starts disagree: they ended at objectives of {ends}. The fit is the best that "
+        f"The starts disagree: they ended at {describe_ends(outcome)}. The fit is the best that "
         "converged, but a higher mode may exist. Raise num_starts, or choose a start with init=."
     )
+
+
+def describe_ends(outcome: Outcome) -> str:
+    ends = sorted((x for x in outcome.starts if x > -np.inf), reverse=True)
+    unfinished = len(outcome.starts) - len(ends)
+    text = f"objectives of {', '.join(f'{x:.1f}' for x in ends)}"
+    return f"{text}, and {unfinished} did not finish" if unfinished else text
 
 
 def _history(outcome: Outcome) -> np.ndarray:
@@ -106,7 +114,7 @@ def _other_start(program: Program, index: int, rng: np.random.Generator) -> Valu
         (argument, is_latent), value = roles.get(name, ("", False)), values[name]
         is_plain = _is_unbounded(site)
         if argument.startswith("noise") and is_plain:
-            values[name] = value * factors[not is_latent]
+            values[name] = value * factors[0 if is_latent else 1]
         elif argument in ("loadings", "transition") and is_plain:
             sizes = np.sqrt((value**2).mean(-1, keepdims=True))
             values[name] = value + sizes * rng.normal(size=value.shape) / (2 + 2 * is_latent)

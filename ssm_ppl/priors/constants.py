@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from numpyro.primitives import Messenger
 
-from ssm_ppl.compat.numpyro import send
+from ssm_ppl.compat.numpyro import active_handlers, send
 
 SITE_TYPE = "data_constant"
 EDITION = "edition of the default priors"
@@ -40,7 +40,7 @@ def from_data(name: str, compute: Callable[[], Any]) -> Any:
 
 def edition(newest: str) -> str:
     """Which default priors the running fit was made with. Outside a fit, the newest."""
-    return from_data(EDITION, lambda: Edition(newest))
+    return from_data(EDITION, lambda: Edition(newest)) if active_handlers(KeepConstants) else newest
 
 
 def edition_of(constants: Mapping[str, Any]) -> dict[str, Edition]:

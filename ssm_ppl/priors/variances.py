@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 from numpyro.distributions import Distribution, Wishart, constraints
 from scipy.special import gammaln
 
@@ -15,6 +16,8 @@ from ssm_ppl.distributions.arguments import Shape, as_array, as_float
 from ssm_ppl.filtering.linalg import diagonal, symmetrize
 
 LOWER, UPPER = 1.5, 1.0
+# The normaliser and the draws ignore the floor, which takes next to no mass if it is this low.
+LARGEST_FLOOR = 1e-8
 
 
 def positive_definite_root(matrix: Any, what: str) -> np.ndarray:
@@ -29,12 +32,17 @@ def positive_definite_root(matrix: Any, what: str) -> np.ndarray:
 class _ScaleMixture(Distribution):
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
     pytree_data_fields = ("scale",)
-    pytree_aux_fields = ("lower", "upper")
+    pytree_aux_fields = ("lower", "upper", "floor")
 
-    def __init__(self, scale: Any, lower: float, upper: float, event_dim: int) -> None:
+    def __init__(
+        self, scale: Any, lower: float, upper: float, floor: float, event_dim: int
+    ) -> None:
         for name, value in {"lower": lower, "upper": upper}.items():
             if not (is_concrete(value) and np.ndim(value) == 0 and 0 < value < np.inf):
                 raise ValueError(f"{name} must be a known, positive number, but is {value!r}.")
+        if not 0 <= floor <= LARGEST_FLOOR:
+            raise ValueError(f"floor must lie between 0 and {LARGEST_FLOOR:g}, but is {floor!r}.")
+        self.floor = float(floor)
         self.scale, self.lower, self.upper = as_float(scale), float(lower), float(upper)
         shape, split = self.scale.shape, self.scale.ndim - event_dim
         super().__init__(shape[:split], shape[split:], validate_args=False)
@@ -58,14 +66,19 @@ class BetaPrime(_ScaleMixture):
     It is inverse-gamma with shape `upper`, at a rate that is itself gamma with shape `lower`, so
     EM, VBEM and Gibbs keep their closed forms. With `lower` above one, no mode lies at zero. With
     both at one half, the standard deviation is half-Cauchy.
+
+    `floor` adds the factor exp(-floor scale / v), so that data which the model can fit exactly
+    still has a proper posterior.
     """
 
     support = constraints.positive
 
-    def __init__(self, scale: Any, *, lower: float = LOWER, upper: float = UPPER) -> None:
+    def __init__(
+        self, scale: Any, *, lower: float = LOWER, upper: float = UPPER, floor: float = 0.0
+    ) -> None:
         if is_concrete(scale := as_array(scale)) and not np.all(np.asarray(scale) > 0):
             raise ValueError(f"A beta-prime scale must be positive, but is {scale}.")
-        super().__init__(scale, lower, upper, 0)
+        super().__init__(scale, lower, upper, floor, 0)
 
     def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
         shapes = np.array([self.lower, self.upper])
@@ -75,7 +88,7 @@ class BetaPrime(_ScaleMixture):
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         ratio = value / self.scale
         kernel = (self.lower - 1) * jnp.log(ratio) - (self.lower + self.upper) * jnp.log1p(ratio)
-        return kernel - jnp.log(self.scale) - self._log_beta()
+        return kernel - self.floor / ratio - jnp.log(self.scale) - self._log_beta()
 
 
 class MatrixF(_ScaleMixture):
@@ -86,13 +99,15 @@ class MatrixF(_ScaleMixture):
 
     support = constraints.positive_definite
 
-    def __init__(self, scale: Any, *, lower: float = LOWER, upper: float = UPPER) -> None:
+    def __init__(
+        self, scale: Any, *, lower: float = LOWER, upper: float = UPPER, floor: float = 0.0
+    ) -> None:
         shape = jnp.shape(as_float(scale))
         if len(shape) < 2 or shape[-1] != shape[-2]:
             raise ValueError(f"A matrix-F scale must be a square matrix, but has shape {shape}.")
         if is_concrete(scale := as_array(scale)):
             positive_definite_root(scale, "A matrix-F scale")
-        super().__init__(scale, lower, upper, 2)
+        super().__init__(scale, lower, upper, floor, 2)
 
     def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
         identity, shape = jnp.eye(self.event_shape[0]), (*sample_shape, *self.batch_shape)
@@ -106,6 +121,8 @@ class MatrixF(_ScaleMixture):
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         first, second = self.degrees_of_freedom()
         matrices = jnp.stack(jnp.broadcast_arrays(value, self.scale, self.scale + value))
-        own, scale, both = jnp.log(diagonal(jnp.linalg.cholesky(matrices))).sum(-1)
+        roots = jnp.linalg.cholesky(matrices)
+        own, scale, both = jnp.log(diagonal(roots)).sum(-1)
+        ratio = (solve_triangular(roots[0], roots[1], lower=True) ** 2).sum((-2, -1))
         kernel = 2 * (self.lower - 1) * own + second * scale - (first + second) * both
-        return kernel - self._log_beta()
+        return kernel - self.floor * ratio - self._log_beta()

@@ -35,6 +35,8 @@ def _users(reading: Reading) -> dict[str, Any]:
 def find_origins(program: Program) -> tuple[Origin, ...]:
     reading, found = program.reading, []
     sites, values = reading.free_sites(), reading.values()
+    # A centre that moved with the sites would be no fixed change of coordinates.
+    moving = {(x.user, x.argument) for uses in program.uses.values() for x in uses}
     for user, own in _users(reading).items():
         direct = program.direct_sites(user)
         if not direct.keys() >= {"bias", "input_weights"}:
@@ -47,6 +49,7 @@ def find_origins(program: Program) -> tuple[Origin, ...]:
             and not (sets_start or own.varies("bias"))
             and len(program.uses[bias]) == 1
             and is_real(sites[bias])
+            and moving.isdisjoint({(user, "inputs"), (bias, "center")})
         ):
             in_prior = Use(bias, "weights", True) in program.uses[weights]
             found.append(Origin(user, bias, weights, in_prior))
@@ -119,12 +122,9 @@ class CenteredProgram(Program):
 
 def conjugate_origins(program: Program) -> tuple[Origin, ...]:
     """Those whose priors, if any, are independent at the centre."""
-    sites, uses = program.reading.free_sites(), program.uses
-    # A centre that moved with the sites would be no fixed change of coordinates.
-    moving = {(x.user, x.argument) for found in uses.values() for x in found}
+    sites = program.reading.free_sites()
     return tuple(
         x
         for x in find_origins(program)
         if x.in_prior or sites[x.bias]["type"] == sites[x.weights]["type"] == "param"
-        if moving.isdisjoint({(x.user, "inputs"), (x.bias, "center")})
     )

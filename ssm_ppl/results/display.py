@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ssm_ppl.compat import arviz
+from ssm_ppl.methods.starts import describe_ends
 from ssm_ppl.results.record import Record
 
 MOST_ROWS = 12
@@ -43,8 +44,8 @@ def _heading(record: Record) -> list[str]:
             f"{path.dynamics.event_shape[1]}, by "
             f"{solver.name}{'' if solver.exact else ' (approximate)'}"
         )
-    if starts := record.outcome.starts:
-        lines.append(f"Starts ended at {', '.join(f'{x:.1f}' for x in sorted(starts)[::-1])}")
+    if record.outcome.starts:
+        lines.append(f"Starts ended at {describe_ends(record.outcome)}")
     if correction := record.outcome.correction:
         state = "applied" if correction.applied else "not applied"
         lines.append(

@@ -5,6 +5,7 @@ released: add another.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from ssm_ppl.priors.constants import edition
 Gamma = tuple[float, float]  # a concentration and a rate
 
 VAGUE: Gamma = 1e-3, 1e-3
+FLOOR = 1e-8
 # Typical state noise of a nonlinear model, and its observation noise as a share of the variance.
 NONLINEAR_STATE_VAR, NONLINEAR_OBS_SHARE = 0.01, 0.1
 
@@ -37,6 +39,8 @@ class Defaults(NamedTuple):
     centers_inputs: bool
 
 
+_variance = partial(BetaPrime, floor=FLOOR)
+
 EDITIONS = {
     "1": Defaults(
         level_noise=lambda x: dist.InverseGamma(0.5, 0.005 * x),
@@ -53,13 +57,13 @@ EDITIONS = {
     ),
     "2": Defaults(
         # A level's steps are often far smaller than the data's, so this prior is all but flat.
-        level_noise=lambda x: BetaPrime(x, lower=1.1),
-        obs_noise=BetaPrime,
+        level_noise=lambda x: _variance(x, lower=1.1),
+        obs_noise=_variance,
         # This keeps the mode between a fifth and a half of the scale, whatever the size.
-        obs_noise_matrix=lambda x: MatrixF(jnp.diag(x), lower=1 + len(x) / 2),
-        factor_noise=BetaPrime,
-        nonlinear_obs_noise=lambda x: BetaPrime(NONLINEAR_OBS_SHARE * x),
-        nonlinear_state_noise=lambda: BetaPrime(NONLINEAR_STATE_VAR),
+        obs_noise_matrix=lambda x: MatrixF(jnp.diag(x), lower=1 + len(x) / 2, floor=FLOOR),
+        factor_noise=_variance,
+        nonlinear_obs_noise=lambda x: _variance(NONLINEAR_OBS_SHARE * x),
+        nonlinear_state_noise=lambda: _variance(NONLINEAR_STATE_VAR),
         # The spectral radius is then about one half, whatever the size.
         transition_sd=lambda size: 0.5 / size**0.5,
         transition_ard=lambda size: (1.0, 0.05 / size),

@@ -65,3 +65,16 @@ def test_a_funnel_in_a_gauged_model_is_still_reported():
     with pytest.warns(ssm.FitWarning) as caught:
         ssm.fit(model, example("factors")[1], num_chains=2, progress=False)
     assert any("diverged" in str(x.message) for x in caught)
+
+
+@pytest.mark.parametrize(
+    "priors",
+    [
+        {"loadings": dist.Normal(0, np.where(np.tri(3, 2), 1, 1e-3))},
+        {"loadings": dist.Normal(1, 0.1)},
+        {"transition": dist.Normal(np.diag([0.9, -0.5]), 0.05)},
+    ],
+)
+def test_priors_that_hold_the_basis_get_no_gauge(priors):
+    y = example("factors")[1]
+    assert find_gauges(at_start(bind(zoo.lds(2, priors=priors), (y,), {}, "test"))) == ()

@@ -22,6 +22,5 @@ def panel():
 
 @pytest.fixture(scope="session")
 def sampled(panel):
-    # With inputs in both equations, Gibbs trades their weights off slowly.
-    options = {"num_warmup": 200, "num_samples": 100, "thinning": 60, "progress": False}
+    options = {"num_warmup": 200, "num_samples": 100, "thinning": 15, "progress": False}
     return ssm.fit(ssm.zoo.lds(2), panel[0], covariates=panel[1], method="gibbs", **options)

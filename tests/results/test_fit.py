@@ -281,7 +281,7 @@ def test_bad_options_are_refused(options, message):
 
 
 def test_an_interrupt_keeps_the_last_iterate_and_a_fit_goes_on_from_it(monkeypatch):
-    whole, iterate, calls = fit(LEVEL, NILE, "em"), EMRun.step, []
+    whole, iterate, calls = fit(LEVEL, NILE, "em", accelerate=False, num_starts=1), EMRun.step, []
 
     def interrupted(*args):
         calls.append(None)
@@ -292,9 +292,9 @@ def test_an_interrupt_keeps_the_last_iterate_and_a_fit_goes_on_from_it(monkeypat
     monkeypatch.setattr(EMRun, "step", interrupted)
     with pytest.warns(ssm.FitWarning, match="interrupted after 4"):
         partial = fit(LEVEL, NILE, "em")
-    np.testing.assert_allclose(
-        [*partial.objective, *fit(LEVEL, NILE, "em", init=partial).objective], whole.objective
-    )
+    plain, leaping = (fit(LEVEL, NILE, "em", init=partial, accelerate=x) for x in (False, True))
+    np.testing.assert_allclose([*partial.objective, *plain.objective], whole.objective)
+    assert leaping.objective[-1] >= whole.objective[-1]
 
 
 def test_simulate_checks_its_params():

@@ -91,15 +91,22 @@ def test_each_state_can_have_shocks_of_unit_variance(sampled):
 
 def test_the_draws_take_the_basis_of_given_values(sampled, panel):
     R = np.array([[2.0, 1.0], [-0.5, 1.0]])
-    own = {name: x[None] for name, x in sampled.params.items()}
     symmetry = require_symmetry(sampled.record.model.program, sampled.record.model.path(None))
-    truth = {k: x[0] for k, x in transform(symmetry, own, Basis(R[None], np.ones((1, 2)))).items()}
+
+    def elsewhere(values):
+        own = {name: x[None] for name, x in values.items()}
+        moved = transform(symmetry, own, Basis(R[None], np.ones((1, 2))))
+        return {name: x[0] for name, x in moved.items()}
+
+    truth = elsewhere(sampled.record.draws.at(0))
     drawn = ssm.simulate(MODEL, truth, shape=panel[0].shape, covariates=panel[1])
-    for reference in (drawn, {"loadings": truth["loadings"]}):
-        found = sampled.align(reference=reference).posterior
-        for name in ("loadings", "transition"):
-            errors = found[name].to_numpy() - truth[name]
-            assert (abs(errors.mean((0, 1))) < 0.3 * errors.std((0, 1))).all()
+    found = sampled.align(reference=drawn).posterior
+    for name, value in truth.items():
+        np.testing.assert_allclose(found[name][0, 0], value, atol=1e-8)
+    mean = elsewhere(sampled.params)
+    whole, part = (sampled.align(reference=x) for x in (mean, {"loadings": mean["loadings"]}))
+    for name in ("loadings", "transition"):
+        np.testing.assert_allclose(part.posterior[name], whole.posterior[name], atol=1e-8)
     with pytest.raises(ValueError, match=r"lacks \['loadings'"):
         sampled.align(reference={"transition": truth["transition"]})
     with pytest.raises(ValueError, match=r"holds \['C'\]"):

@@ -32,7 +32,8 @@ def test_more_starts_find_the_highest_mode(method, tmp_path):
     assert abs(many.params["frequency"] - 1.3) < 0.02
     assert fit(init={"frequency": 0.9}).objective[-1] == alone.objective[-1]
     with pytest.warns(ssm.FitWarning, match="The starts disagree"):
-        fit(num_starts=2)
+        pairs = [fit(num_starts=2, seed=seed) for seed in range(5)]
+    assert all(x.converged for x in pairs)
     many.save(tmp_path / "fit.nc")
     assert "Starts ended at" in repr(ssm.load(tmp_path / "fit.nc", model))
 
@@ -43,3 +44,33 @@ def test_more_starts_find_the_highest_mode(method, tmp_path):
 )
 def test_a_mode_must_be_the_highest_and_be_found_twice(starts, warns):
     assert bool(disagreement(Outcome.of_point({}, [0.0], starts=starts))) == warns
+
+
+@pytest.mark.slow
+def test_every_start_is_run():
+    fit = ssm.fit(
+        ssm.zoo.local_level(), ssm.datasets.nile(), method="em", num_starts=7, progress=False
+    )
+    np.testing.assert_allclose(fit.record.outcome.starts, [fit.objective[-1]] * 7, atol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The starts disagree")
+def test_a_later_start_reports_its_own_offset_where_the_inputs_move():
+    def bump(y):
+        center, width = numpyro.param("center", 30.0), numpyro.param("width", 2.0)
+        z = numpyro.sample(
+            "z",
+            ssm.LinearDynamics(0 * np.eye(1), noise_var=0.01, initial_cov=np.eye(1), num_steps=20),
+        )
+        offsets = {
+            "inputs": jnp.exp(-(((STEPS - center) / width) ** 2)),
+            "input_weights": numpyro.param("height", np.ones((1, 1))),
+            "bias": numpyro.param("level", np.ones(1)),
+        }
+        numpyro.sample("y", ssm.GaussianEmission(z, np.eye(1), noise_var=0.1, **offsets), obs=y)
+
+    y = 3 + 4 * np.exp(-(((STEPS - 14) / 3) ** 2))
+    fit = ssm.fit(bump, y, method="map", num_starts=12, progress=False)
+    assert fit.objective[-1] > fit.record.outcome.starts[0] + 1
+    np.testing.assert_allclose(fit.score(y), fit.objective[-1])

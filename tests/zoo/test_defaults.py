@@ -117,7 +117,7 @@ def test_a_full_noise_matrix_keeps_its_rank_and_maximum_likelihood_converges():
     leaping = fit(model, y, "em", num_starts=1)
     plain = ssm.infer.EM(model).run(jax.random.key(0), 2000, y, progress_bar=False)
     assert np.diff(leaping.objective).min() > 0
-    assert len(leaping.objective) < 700
+    assert leaping.converged
     assert leaping.objective[-1] > plain.objective[-1]
 
 
@@ -166,3 +166,16 @@ def test_setting_one_ard_option_leaves_the_other_as_it_was():
 
 def feasible(site):
     return feasible_value(site) if site["type"] == "sample" and site["value"] is None else None
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:The chains", "ignore:The starts disagree")
+@pytest.mark.parametrize("method", ["vbem", "gibbs", "em"])
+@pytest.mark.parametrize("weights", [[0, 0, 0], [1, 1, 0]])
+def test_columns_that_can_be_fitted_exactly_are_named_and_the_fit_stands(method, weights):
+    y = regression_data()[0]
+    options = {"num_warmup": 200, "num_samples": 100, "thinning": 1} if method == "gibbs" else {}
+    named = r"\[0, 1, 3\].*follow exactly" if any(weights) else r"\[3\].*constant"
+    with pytest.warns(ssm.FitWarning, match=named):
+        found = fit(zoo.dynamic_factor(3), np.column_stack([y, 2 + y @ weights]), method, **options)
+    assert found.params["obs_noise_var"].min() > 1e-12

@@ -111,6 +111,7 @@ def noise_prior(block: Noise, reading: Reading, random: Randomness | None = None
         rate = _inverse(current) + _inverse(as_matrices(block, prior.scale))
         inverse = InverseWishart(zeros[..., :1, :1] + outer_dof + dof, rate)
         scale = _inverse(inverse.harmonic_mean() if random is None else inverse.draw(random))
+        scale += 2 * prior.floor * as_matrices(block, prior.scale)
     elif block.is_matrix:
         prior = reading.prior(block.site)
         dof, scale = prior.concentration, prior.scale_matrix
