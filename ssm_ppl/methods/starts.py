@@ -19,11 +19,14 @@ from ssm_ppl.program.reading import Values, entry_support, has_prior, support_of
 from ssm_ppl.solvers.laplace import Laplace
 from ssm_ppl.validation import require_count
 
-NUM_STARTS = 4
+Factors = tuple[float, ...]
+
+# By default, the starts go on beyond the first number only while they disagree.
+NUM_STARTS, MOST_STARTS = 4, 8
 # A linear model gets them by default if its first run cost at most this: about a second.
 BUDGET, OVERHEAD = 2e7, 10_000
 # Modes often differ in what they take for noise. These scale the states' and the data's, in turn.
-NOISE_FACTORS = ((0.01, 1.0), (1.0, 0.1), (0.01, 0.01))
+NOISE_FACTORS = {1: (0.01, 1.0), 2: (1.0, 0.1), 3: (0.01, 0.01)}
 # Objectives this close count as one mode; and a later start must gain this much to be preferred.
 SAME_MODE, LEAST_GAIN = 1.0, 0.01
 # A further start gets this many times the iterations of the first, and at least so many.
@@ -40,28 +43,35 @@ def best_of_starts(
     """`run(program, max_iter, progress)` optimises from the program's own values."""
     if num_starts is not None:
         require_count("num_starts", num_starts)
-    best = first = run(program, max_iter, settings.progress)
-    count = len(_history(first))
-    if first.interrupted:
-        return first
-    if num_starts is None:
-        wanted = not settings.has_init and count < max_iter and _modes_may_compete(program, count)
-        num_starts = NUM_STARTS if wanted else 1
+    first = run(program, max_iter, settings.progress)
+    count, least, most = len(_history(first)), num_starts or 1, num_starts or 1
+    if num_starts is None and not settings.has_init:
+        if count < max_iter and _modes_may_compete(program, count):
+            least, most = NUM_STARTS, MOST_STARTS
         max_iter = min(max_iter, max(PATIENCE * count, LEAST_ITERATIONS))
-    rng, ends = np.random.default_rng(settings.seed), [first]
-    for index in range(num_starts - 1):
-        values = _other_start(program, index, rng)
+    rng, tried = np.random.default_rng(settings.seed), 1
+    best, last, ends = first, first, [first]
+    best_factors: Factors = 1.0, 1.0
+    for index in range(1, most):
+        if last.interrupted or (index >= least and not disagreement(_with_ends(best, ends, index))):
+            break
+        factors = best_factors  # to confirm the best, start as it did
+        if index < least:
+            factors = NOISE_FACTORS.get(index) or tuple(10 ** rng.uniform(-3, 1, 2))
+        values = _other_start(program, factors, rng)
         # The model may refuse values that were chosen blindly.
         with suppress(ValueError, FloatingPointError):
-            ends.append(run(program.at(values), max_iter, False))
-        if ends[-1].interrupted:
-            break
-        if not ends[-1].problems and _height(ends[-1]) > _height(best) + LEAST_GAIN:
-            best = ends[-1]
-    # A run that stopped short of the best says nothing of where it would have ended.
+            ends.append(last := run(program.at(values), max_iter, False))
+        if not last.problems and _height(last) > _height(best) + LEAST_GAIN:
+            best, best_factors = last, factors
+        tried = index + 1
+    return best if tried == 1 else _with_ends(best, ends, tried)
+
+
+def _with_ends(best: Outcome, ends: list[Outcome], tried: int) -> Outcome:
+    """A run that stopped short of the best says nothing of where it would have ended."""
     told = [x for x in ends if x is best or not x.problems or _height(x) > _height(best)]
-    starts = (*map(_height, told), *[-np.inf] * (num_starts - len(told)))
-    return replace(best, starts=starts if num_starts > 1 else ())
+    return replace(best, starts=(*map(_height, told), *[-np.inf] * (tried - len(told))))
 
 
 def disagreement(outcome: Outcome) -> str | None:
@@ -101,14 +111,13 @@ def _modes_may_compete(program: Program, num_iterations: int) -> bool:
     return is_nonlinear or num_iterations * (sweep_work(program) + OVERHEAD) <= BUDGET
 
 
-def _other_start(program: Program, index: int, rng: np.random.Generator) -> Values:
+def _other_start(program: Program, factors: Factors, rng: np.random.Generator) -> Values:
     """Each site moves in proportion to its own size, so that no unit or origin matters."""
     reading = program.reading
     values, roles = jax.device_get(reading.values()), dict[str, tuple[str, bool]]()
     for user in (*reading.paths, *reading.emission_names()):
         sites = program.direct_sites(user).items()
         roles |= {name: (argument, user in reading.paths) for argument, name in sites}
-    factors = NOISE_FACTORS[index] if index < len(NOISE_FACTORS) else 10 ** rng.uniform(-3, 1, 2)
     precisions = {x.site for x in find_relevances(reading, program.uses)}
     for name, site in reading.free_sites().items():
         (argument, is_latent), value = roles.get(name, ("", False)), values[name]
