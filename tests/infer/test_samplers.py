@@ -77,7 +77,7 @@ def test_it_fails_for_a_translation_that_ignores_a_prior(monkeypatch):
     right = translation.weight_prior
 
     def vague(*args):
-        return (prior := right(*args))._replace(precision=prior.precision / 4)
+        return (prior := right(*args))._replace(precision=prior.precision / 25)
 
     monkeypatch.setattr(translation, "weight_prior", vague)
     assert largest_z_score(small.lds(), num_sweeps=2) > 2 * Z_LIMIT

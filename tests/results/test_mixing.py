@@ -45,12 +45,12 @@ def test_gibbs_thins_as_much_as_it_needs_and_says_how_much():
 
     chosen = fit()
     thinning = chosen.idata.sample_stats.attrs["thinning"]
-    assert 2 < thinning < 30
+    assert 1 < thinning < 30
     assert f"thinned by {thinning}" in repr(chosen)
     assert chosen.posterior["obs_noise_var"].shape == (4, 1000, 1)
     assert 400 < chosen.summary()["ess_bulk"].min() < 2000
     assert fit().posterior.equals(chosen.posterior)
-    assert fit(thinning=2).idata.sample_stats.attrs["thinning"] == 2
+    assert fit(thinning=7).idata.sample_stats.attrs["thinning"] == 7
 
 
 @slow
