@@ -24,7 +24,7 @@ Factors = tuple[float, ...]
 # By default, the starts go on beyond the first number only while they disagree.
 NUM_STARTS, MOST_STARTS = 4, 8
 # A linear model gets them by default if its first run cost at most this: about a second.
-BUDGET, OVERHEAD = 2e7, 10_000
+BUDGET, OVERHEAD, LAPLACE_PASSES = 2e7, 10_000, 8
 # Modes often differ in what they take for noise. These scale the states' and the data's, in turn.
 NOISE_FACTORS = {1: (0.01, 1.0), 2: (1.0, 0.1), 3: (0.01, 0.01)}
 # Objectives this close count as one mode; and a later start must gain this much to be preferred.
@@ -108,7 +108,8 @@ def _modes_may_compete(program: Program, num_iterations: int) -> bool:
     if any(support_of(site).is_discrete for site in reading.free_sites().values()):
         return False
     is_nonlinear = any(map(Laplace.unsupported_site, reading.paths.values()))
-    return is_nonlinear or num_iterations * (sweep_work(program) + OVERHEAD) <= BUDGET
+    passes = LAPLACE_PASSES if Laplace in map(program.solver_class, reading.paths.values()) else 1
+    return is_nonlinear or num_iterations * (passes * sweep_work(program) + OVERHEAD) <= BUDGET
 
 
 def _other_start(program: Program, factors: Factors, rng: np.random.Generator) -> Values:
