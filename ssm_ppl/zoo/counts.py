@@ -12,16 +12,8 @@ from ssm_ppl.distributions import PoissonEmission, per_step
 from ssm_ppl.priors import ard as ard_block
 from ssm_ppl.validation import require_count
 from ssm_ppl.zoo.linear import linear_dynamics
-from ssm_ppl.zoo.sites import (
-    DIMS,
-    Priors,
-    Sites,
-    constant,
-    count_inputs,
-    data_shape,
-    emit,
-    read_inputs,
-)
+from ssm_ppl.zoo.scales import constant
+from ssm_ppl.zoo.sites import DIMS, Priors, Sites, count_inputs, data_shape, emit, read_inputs
 
 
 def poisson_lds(

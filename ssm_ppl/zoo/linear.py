@@ -15,14 +15,12 @@ from ssm_ppl.priors import stable_transition
 from ssm_ppl.priors.blocks import inverse_wishart_distribution
 from ssm_ppl.priors.stable import stable as stable_matrices
 from ssm_ppl.validation import require_choice, require_count
+from ssm_ppl.zoo.scales import column_means, column_scales, constant
 from ssm_ppl.zoo.sites import (
     DIMS,
     Inputs,
     Priors,
     Sites,
-    column_means,
-    column_scales,
-    constant,
     count_inputs,
     data_shape,
     emit,

@@ -11,7 +11,8 @@ import numpyro.distributions as dist
 from ssm_ppl.distributions import NonlinearDynamics, NonlinearEmission
 from ssm_ppl.validation import require_count
 from ssm_ppl.zoo.defaults import NONLINEAR_OBS_SHARE, NONLINEAR_STATE_VAR
-from ssm_ppl.zoo.sites import Priors, Sites, column_scales, constant, data_shape, emit
+from ssm_ppl.zoo.scales import column_scales, constant
+from ssm_ppl.zoo.sites import Priors, Sites, data_shape, emit
 
 
 def gauss_markov(

@@ -37,6 +37,15 @@ class Anchor(NamedTuple):
     offsets: shift.Offsets | None
 
 
+class _Change(NamedTuple):
+    """From the echelon form to the model's basis: R = U L."""
+
+    U: Array
+    R: Array
+    inverse: Array
+    log_det: Array
+
+
 @dataclass(frozen=True)
 class Gauge:
     path: str
@@ -100,45 +109,29 @@ class Gauge:
         """The values of the sites, and what the change of coordinates adds to the log density."""
         prefix = f"{self.path}: "
         free = {k.removeprefix(prefix): x for k, x in parts.items() if k.startswith(prefix)}
-        total, own, size = jnp.zeros(()), dict[str, Any](), self.size
+        total = jnp.zeros(())
         if "transition" in free:
             transform = biject_to(self.transition_support)
             rows = transform(free["transition"])
             total += transform.log_abs_det_jacobian(free["transition"], rows).sum()
             free["transition"] = rows
-        A, C, M, term = echelon.unfold(free, anchor.pivots)
-        total += term
-        U, L, log_det = jnp.eye(size), jnp.eye(size), jnp.zeros(())
-        if size > 1:
-            U, term = _turn(free["turn"])
-            total += term
-        if self.stretches:
-            L, logs = _unfold_root(free["noise_cov"], size)
-            # From R = U L to its Gram matrix and a uniform rotation, and from L⁻¹ to L.
-            total, log_det = total + (np.arange(size) + size + 1) @ logs, logs.sum()
-        R, inverse = U @ L, solve_triangular(L, U.T, lower=True) if self.stretches else U.T
-        total -= len(C) * log_det
+        A, C, M, of_system = echelon.unfold(free, anchor.pivots)
+        change, of_change = self._change(free)
+        own, of_covariances = self._covariances(free, change)
+        total += of_system + of_change + of_covariances - len(C) * change.log_det
 
-        for argument in (x for x in self.dynamics if x.endswith("_cov")):
-            root = R
-            if not (argument == "noise_cov" and self.stretches):
-                root, logs = _unfold_root(free[argument], size)
-                is_whitened = self._is_whitened(argument)
-                total += (2 * size - np.arange(size)) @ logs + is_whitened * (size + 1) * log_det
-                root = (R if is_whitened else U) @ root
-            own[argument] = symmetrize(root @ root.T)
         vectors = {x: free[x] for x in ("bias", "initial_mean", "input_weights") if x in free}
         for argument, value in vectors.items():
-            total += value.size // size * log_det
+            total += value.size // self.size * change.log_det
             if argument != "bias":
                 vectors[argument] = solve_triangular(M, value, lower=True)
-                total -= value.size // size * jnp.log(jnp.diag(M)).sum()
+                total -= value.size // self.size * jnp.log(jnp.diag(M)).sum()
 
         edges, values = np.cumsum(list(self.loadings.values()))[:-1], dict[str, Any]()
         if anchor.offsets is not None:
             terms = A, C, vectors["bias"], free["offsets"]
             start = self._start(M, free, own.get("initial_cov"), jnp)
-            mean, root = shift.conditional(*terms, start, R, anchor.offsets, jnp)
+            mean, root = shift.conditional(*terms, start, change.R, anchor.offsets, jnp)
             c = mean + solve_triangular(root.T, free["shift"])
             total += shift.log_density(c, *terms, anchor.offsets) - jnp.log(jnp.diag(root)).sum()
             vectors["bias"] += c - A @ c
@@ -146,11 +139,34 @@ class Gauge:
                 vectors["initial_mean"] += c
             biases = jnp.split((free["offsets"] - C @ c) * anchor.scales, edges)
             values |= zip(self.biases, biases, strict=True)
-        own |= {argument: R @ value for argument, value in vectors.items()}
-        own["transition"] = R @ A @ inverse
-        loadings = jnp.split(anchor.scales[:, None] * C @ inverse, edges)
+
+        own |= {argument: change.R @ value for argument, value in vectors.items()}
+        own["transition"] = change.R @ A @ change.inverse
+        loadings = jnp.split(anchor.scales[:, None] * C @ change.inverse, edges)
         values |= zip(self.loadings, loadings, strict=True)
         return values | {name: own[argument] for argument, name in self.dynamics.items()}, total
+
+    def _change(self, free: Values) -> tuple[_Change, Array]:
+        U, total = _turn(free["turn"]) if self.size > 1 else (jnp.eye(1), jnp.zeros(()))
+        if not self.stretches:
+            return _Change(U, U, U.T, jnp.zeros(())), total
+        L, logs = _unfold_root(free["noise_cov"], self.size)
+        # From R = U L to its Gram matrix and a uniform rotation, and from L⁻¹ to L.
+        total += logs @ (np.arange(self.size) + self.size + 1)
+        return _Change(U, U @ L, solve_triangular(L, U.T, lower=True), logs.sum()), total
+
+    def _covariances(self, free: Values, change: _Change) -> tuple[Values, Array]:
+        found, total = {}, jnp.zeros(())
+        for argument in (x for x in self.dynamics if x.endswith("_cov")):
+            root = change.R
+            if not (argument == "noise_cov" and self.stretches):
+                root, logs = _unfold_root(free[argument], self.size)
+                is_whitened = self._is_whitened(argument)
+                total += logs @ (2 * self.size - np.arange(self.size))
+                total += is_whitened * (self.size + 1) * change.log_det
+                root = (change.R if is_whitened else change.U) @ root
+            found[argument] = symmetrize(root @ root.T)
+        return found, total
 
 
 def _fold_root(root: np.ndarray) -> np.ndarray:
