@@ -1,6 +1,6 @@
 """Bayesian state-space models as ordinary NumPyro programs."""
 
-from ssm_ppl import datasets, handlers, infer, plots, priors, zoo
+from ssm_ppl import components, datasets, handlers, infer, plots, priors, zoo
 from ssm_ppl.analysis.predictive import simulate
 from ssm_ppl.distributions import (
     FlowEmission,
@@ -13,7 +13,9 @@ from ssm_ppl.distributions import (
     per_step,
 )
 from ssm_ppl.results.fit import Fit
+from ssm_ppl.results.impact import causal_impact
 from ssm_ppl.results.loading import load
+from ssm_ppl.results.many import fit_each
 from ssm_ppl.results.pipeline import fit
 from ssm_ppl.validation import FitWarning
 
@@ -29,8 +31,11 @@ __all__ = [
     "NonlinearDynamics",
     "NonlinearEmission",
     "PoissonEmission",
+    "causal_impact",
+    "components",
     "datasets",
     "fit",
+    "fit_each",
     "handlers",
     "infer",
     "load",

@@ -2,9 +2,11 @@ from inference.benchmarks.counts import particles, spikes, vans
 from inference.benchmarks.factors import factors
 from inference.benchmarks.first_fits import first_fits
 from inference.benchmarks.likelihood import likelihood, trials
+from inference.benchmarks.m3 import m3
 from inference.benchmarks.nile import nile
 from inference.benchmarks.nonlinear import lorenz, pendulum
 from inference.benchmarks.scale import memory, scale
+from inference.benchmarks.seasons import seasons
 from inference.benchmarks.sweeps import sweeps
 from inference.report import run
 
@@ -15,6 +17,8 @@ PARTS = (
     nile,
     factors,
     first_fits,
+    seasons,
+    m3,
     spikes,
     vans,
     particles,

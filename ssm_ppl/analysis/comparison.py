@@ -18,7 +18,7 @@ from ssm_ppl.compat import arviz
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values, scale_of
 from ssm_ppl.solvers.path import Path
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.validation import FitWarning, first_index
 
 
 def _left_out(program: Program, values: Values, key: Array, _: None) -> dict[str, Array | None]:
@@ -87,6 +87,8 @@ def log_densities(model: LabelledModel, draws: Draws) -> tuple[np.ndarray, np.nd
 
 
 def score(model: LabelledModel, draws: Draws) -> float:
+    for path in model.reading.paths.values():
+        path.dynamics.refuse_diffuse("evidence, so new sequences have no score")
     terms = for_each_draw(_log_predictive, (), model.program, draws)
     value = float(logsumexp(terms) - np.log(len(draws)))
     _warn_if_impossible(value, "The score is")
@@ -105,6 +107,12 @@ def leave_one_out(model: LabelledModel, draws: Draws) -> xr.Dataset | str:
         return str(error)
     terms, variables = for_each_draw(_left_out, (), model.program, draws), {}
     for path in paths:
+        if path.dynamics.diffuse and np.isneginf(terms[path.name]).any():
+            step = first_index(np.isneginf(terms[path.name]))[-1]
+            return (
+                f"step {step} alone determines a diffuse state, so it cannot be left out. Give "
+                "that state a proper start."
+            )
         name, dims = ("+".join(site.name for site in path.observed), model.dims(path.name, ())[:-1])
         (array,) = model.dataset({name: (("chain", "draw", *dims), terms[path.name])}).values()
         seen = path.seen_rows()

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
+from math import prod
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ from ssm_ppl.validation import FitWarning
 
 # Moments from a Monte Carlo solver average over at most this many parameter draws.
 MONTE_CARLO_DRAWS = 100
+# So do those of components, once the draws times T K³ would exceed this: some ten seconds.
+SMOOTHING_BUDGET = 2e9
 # Draws in a batch, for a model whose data and sites hold at most so many numbers.
 BATCH, SMALL_MODEL = 20, 2000
 
@@ -56,9 +59,11 @@ class Draws:
         return (np.arange(count) * len(self)) // count
 
     def for_moments(self, model: LabelledModel, path: Path) -> np.ndarray:
-        return self.spread(
-            min(len(self), MONTE_CARLO_DRAWS if model.solver(path).monte_carlo else len(self))
-        )
+        most = MONTE_CARLO_DRAWS if model.solver(path).monte_carlo else len(self)
+        if path.dynamics.structure is not None:
+            work = prod(path.dynamics.shape()) * path.dynamics.event_shape[1] ** 2
+            most = min(most, max(MONTE_CARLO_DRAWS, int(SMOOTHING_BUDGET / work)))
+        return self.spread(min(len(self), most))
 
 
 def over_draws(
@@ -98,7 +103,8 @@ def over_draws(
     def launch(start: int) -> Any:
         return compiled(key, batch_from(start), shared)
 
-    compiled = program.compile(evaluate, key, batch_from(0), shared)
+    name = function, options
+    compiled = program.compile(evaluate, key, batch_from(0), shared, name=name)
     upcoming = launch(0)
     for start in range(0, len(indices), width):
         current = upcoming
@@ -130,9 +136,10 @@ def mix(summaries: Iterator[Summary], wrap: Callable = np.asarray) -> Summary:
     for count, new in enumerate(summaries, start=2):
         gap, share = wrap(new.mean - mean), (count - 1) / count
         mean += gap / count
-        variance += (new.variance + share * gap**2 - variance) / count
+        # Written as a weighted sum, which keeps the infinite variances of a diffuse start.
+        variance = share * variance + (new.variance + share * gap**2) / count
         if cov is not None:
-            cov += (new.cov + share * gap[..., None] * gap[..., None, :] - cov) / count
+            cov = share * cov + (new.cov + share * gap[..., None] * gap[..., None, :]) / count
         if lag_cov is not None:
             earlier = np.concatenate([0 * gap[..., :1, :], gap[..., :-1, :]], -2)
             lag_cov += (

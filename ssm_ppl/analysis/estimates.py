@@ -96,7 +96,7 @@ def _path_draw(
     return paths[path] if basis is None else paths[path] @ basis.matrix.T + basis.shift, trouble
 
 
-def _check_request(model: LabelledModel, path: Path, width: int, cov: bool) -> None:
+def check_request(model: LabelledModel, path: Path, width: int, cov: bool) -> None:
     users = (path.dynamics, *(inner_emission(site.emission) for site in path.observed))
     if not path.batch_shape and any(
         np.isnan(x.raw("inputs")).any() for x in users if "inputs" in x.given()
@@ -136,7 +136,7 @@ def states(
     cov: bool,
     lag_cov: bool,
 ) -> xr.Dataset:
-    _check_request(model, path, path.dynamics.event_shape[1], cov or lag_cov)
+    check_request(model, path, path.dynamics.event_shape[1], cov or lag_cov)
     indices = draws.for_moments(model, path)
     totals = dict[str, Any]()
     results = over_draws(
@@ -165,7 +165,7 @@ def predictions(
     model: LabelledModel, draws: Draws, site: str | None, when: str, cov: bool
 ) -> xr.Dataset:
     path, observed = model.emission(site)
-    _check_request(model, path, observed.emission.event_shape[1], cov)
+    check_request(model, path, observed.emission.event_shape[1], cov)
     options = (path.name, observed.name, when, cov)
     results = over_draws(
         _data_summary, options, model.program, draws, draws.for_moments(model, path)
@@ -175,7 +175,8 @@ def predictions(
         mix(heed(results, model, path), observed.emission.wrap),
         model.dims(observed.name, ()),
     )
-    if not np.isfinite(dataset["sd"]).all():
+    is_open = np.isposinf(dataset["sd"]) & bool(path.dynamics.diffuse and when != "smoothed")
+    if not (np.isfinite(dataset["sd"]) | is_open).all():
         warnings.warn(
             f'The predictions of "{observed.name}" are not finite: its family has no finite '
             "moments, or a rate overflowed.",
@@ -189,7 +190,8 @@ def residuals(model: LabelledModel, draws: Draws, site: str | None) -> xr.DataAr
     ahead = predictions(model, draws, site, "predicted", False)
     _, emission, value = model.emission(site)[1]
     errors = emission.difference(np.asarray(value), ahead["mean"].to_numpy())
-    return (errors / ahead["sd"]).rename("residual")
+    is_open = np.isposinf(ahead["sd"]) & bool(model.emission(site)[0].dynamics.diffuse)
+    return (errors / ahead["sd"]).where(~is_open).rename("residual")
 
 
 def path_draws(

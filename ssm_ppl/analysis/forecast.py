@@ -8,23 +8,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import xarray as xr
 from jax import Array
 
 from ssm_ppl.analysis.draws import Draws, heed, mix, over_draws
 from ssm_ppl.analysis.estimates import to_dataset, trouble_in
+from ssm_ppl.analysis.future import extend
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.resources import require_memory
-from ssm_ppl.data.calendar import continue_index
-from ssm_ppl.data.covariates import read_covariates
-from ssm_ppl.data.dataset import Data
-from ssm_ppl.data.panels import Panel
 from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.distributions.arguments import Index
 from ssm_ppl.distributions.batching import over_batch_with_keys
-from ssm_ppl.distributions.emissions import require_inputs
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.filtering.chain import Gaussian, at_step
 from ssm_ppl.filtering.linalg import eigen_root, sandwich
 from ssm_ppl.program.program import Program
@@ -35,8 +29,6 @@ from ssm_ppl.validation import FitWarning
 
 # Where moments have no closed form, they come from at least this many simulated futures in all.
 LEAST_FUTURES = 2000
-
-_FROZEN = "Wrap any statistic that the model takes of its data in ssm.priors.from_data."
 
 
 def forecast(
@@ -49,41 +41,12 @@ def forecast(
     seed: int,
 ) -> xr.Dataset:
     path, observed = past.emission(site)
-    *batch, time, _ = dims = past.dims(observed.name, ())
+    *_, time, _ = dims = past.dims(observed.name, ())
     size = prod(path.batch_shape) * observed.emission.event_shape[1] * num_steps
     require_memory(
         2 * (num_draws + 4) * size, "This forecast", "Ask for fewer draws or fewer steps."
     )
-    lengths = np.maximum(path.active_steps().sum(-1), 1) if batch else np.array(path.num_steps)
-    # Trials that end at different steps have no dates in common, only the count of steps ahead.
-    together = (lengths == path.num_steps).all()
-    index = (
-        continue_index(past.coords[time], num_steps)
-        if together
-        else pd.RangeIndex(1, num_steps + 1)
-    )
-    data = _extended(
-        past.data, covariates, index, lengths, together and past.data.first.time is not None
-    )
-    past.program.survey.require_unchanged()
-    try:
-        future = LabelledModel.create(past.function, data, past.program.constants, draws.at(0))
-    except ValueError as error:
-        error.add_note(f"This arose on the data with empty rows added for the forecast. {_FROZEN}")
-        raise
-    extended, own = future.emission(observed.name)
-    if extended.num_steps != path.num_steps + num_steps:
-        raise ValueError(
-            f'The length of "{path.name}" does not follow the data. Take num_steps from the shape '
-            "of y."
-        )
-    needed = np.arange(extended.num_steps) < (lengths + num_steps)[..., None]
-    for user in (extended.dynamics, inner_emission(own.emission)):
-        require_inputs(user, needed)
-    before, after = past.program.read(draws.at(0)).paths[path.name], extended
-    _require_same_past(before.dynamics, after.dynamics, lengths)
-    for old, new in zip(before.observed, after.observed, strict=True):
-        _require_same_past(inner_emission(old.emission), inner_emission(new.emission), lengths)
+    future, lengths, index = extend(past, draws, num_steps, covariates, site)
 
     indices = draws.for_moments(past, path)
     exact = isinstance(path.dynamics, LinearDynamics) and not past.solver(path).monte_carlo
@@ -112,61 +75,6 @@ def forecast(
     )
 
 
-def _require_same_past(old: Any, new: Any, lengths: np.ndarray) -> None:
-    """A model that, say, standardises a covariate would let the future rewrite the past."""
-    for name in (name for name in old.given() if name != "states"):
-        before = np.asarray(old.raw(name))
-        after = np.asarray(new.raw(name))
-        axes = old.own_axes(name)
-        if axes[:1] == ("time",):
-            after = np.take(after, np.arange(old.event_shape[0]), axis=-len(axes))
-            counted = np.arange(old.event_shape[0]) < lengths[..., None]
-            after = np.where(counted.reshape(counted.shape + (1,) * (len(axes) - 1)), after, before)
-        if not np.allclose(before, after, rtol=1e-9, atol=0, equal_nan=True):
-            raise ValueError(
-                f"Adding future rows changes the model's {name} at the past steps. {_FROZEN}"
-            )
-
-
-def _extended(
-    data: Data, covariates: Any, index: pd.Index, lengths: np.ndarray, dated: bool
-) -> Data:
-    """The data with empty rows added, and each sequence's future covariates after its own end."""
-    count, first = len(index), data.first
-    blank = np.zeros((*first.values.shape[:-2], count, 1))
-    future = read_covariates(
-        covariates,
-        Panel(blank, first.time_axis, index if dated else None, trials=first.trials),
-        data.covariates,
-    )
-
-    def padded(panel: Panel) -> Panel:
-        widths = [(0, count * (axis == panel.time_axis)) for axis in range(panel.values.ndim)]
-        return panel._replace(
-            values=np.pad(panel.values, widths, constant_values=np.nan), time=None
-        )
-
-    joined = {}
-    for name, panel in data.covariates.items():
-        new, panel = future[name], padded(panel)
-        if np.isnan(new.values).any():
-            raise ValueError(
-                f"The future covariate {name!r} holds NaN. Give it a value at every step."
-            )
-        values, starts = panel.values, np.unique(lengths)
-        if panel.time_axis == new.time_axis == 0 and len(starts) == 1:
-            values[starts[0] : starts[0] + count] = new.values
-        else:
-            values = values if panel.time_axis else np.repeat(values[None], len(lengths), 0)
-            for trial, start in enumerate(lengths):
-                values[trial, start : start + count] = (
-                    new.values[trial] if new.time_axis else new.values
-                )
-            panel = panel._replace(time_axis=1)
-        joined[name] = panel._replace(values=values)
-    return Data({name: padded(panel) for name, panel in data.observed.items()}, joined)
-
-
 def _forecast(
     program: Program,
     values: Values,
@@ -182,7 +90,9 @@ def _forecast(
     (inputs, lengths), keys = extra, jax.random.split(key, 3)
     solver = program.solvers(program.read(values), keys[0])[name]
     # At the last step the two agree, but Laplace's smoother is the better approximation.
-    belief = solver.smoothed() if isinstance(solver, Laplace) else solver.filtered()
+    # Under a diffuse start the smoother is also the cheaper.
+    smooths = isinstance(solver, Laplace) or solver.path.dynamics.diffuse
+    belief = solver.smoothed() if smooths else solver.filtered()
     path = future.with_inputs(inputs).read(values).paths[name]
     emission = next(x.emission for x in path.observed if x.name == site)
 

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.data.dataset import Data
 from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.distributions.structure import Structure
 from ssm_ppl.program.covariate_gaps import bind_covariates
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Reading, Values
@@ -173,8 +175,13 @@ class LabelledModel:
                     label(dim, size, (panel or self.data.first).trials)
                 for own in (path.dynamics, inner_emission(site.emission)):
                     for covariate in self.data.covariates.values():
-                        if _holds(getattr(own, "inputs", None), covariate.values):
-                            label("input", covariate.values.shape[-1], covariate.columns)
+                        is_table = covariate.values.ndim > 1 or path.dynamics.structure
+                        if is_table and _holds(getattr(own, "inputs", None), covariate.values):
+                            label("input", np.shape(own.inputs)[-1], covariate.columns)
+            if structure := path.dynamics.structure:
+                channels = found[self._sequence_dims[path.observed[0].name][-1]]
+                labels = _state_labels(structure, channels, found.get("input"))
+                label(self._sequence_dims[name][-1], len(labels), labels)
         return found
 
     def dataset(self, variables: Mapping[str, tuple[Dims, Any]], **coords: Any) -> xr.Dataset:
@@ -197,10 +204,35 @@ class LabelledModel:
         )
 
 
+def _state_labels(structure: Structure, channels: pd.Index, inputs: pd.Index | None) -> pd.Index:
+    labels = list(structure.labels)
+    places = [i for i, owner in enumerate(structure.owners) if owner == structure.regression]
+    if inputs is not None and len(inputs) == len(places):
+        for place, column in zip(places, inputs, strict=True):
+            labels[place] = f"{structure.regression}_{column}"
+    if (count := structure.num_blocks) == 1:
+        return pd.Index(labels)
+    blocks = channels if len(channels) == count else range(count)
+    return pd.Index([f"{block}: {label}" for block in blocks for label in labels])
+
+
 def _holds(inputs: Any, covariate: np.ndarray) -> bool:
-    if covariate.ndim < 2 or np.shape(inputs) != covariate.shape:
+    covariate = covariate[:, None] if covariate.ndim == 1 else covariate
+    if np.shape(inputs) != covariate.shape:
         return False
     return bool(((inputs == covariate) | np.isnan(covariate)).all())
+
+
+class DeferredModel(LabelledModel):
+    """One whose program is made when it is first needed."""
+
+    def __init__(self, function: Callable, data: Data, bind: Callable[[], Program]) -> None:
+        self.function, self.data, self._bind = function, data, bind
+
+    @cached_property
+    @in_float64
+    def program(self) -> Program:  # type: ignore[override]
+        return self._bind()
 
 
 def _choose(site: str | None, names: list[str], kind: str) -> str:

@@ -33,6 +33,8 @@ def find_symmetry(program: Program, path: Path) -> Symmetry | str:
         isinstance(x, LinearEmission) for x in emissions
     ):
         return "its dynamics or an emission is nonlinear"
+    if own.diffuse:
+        return "its start is diffuse"
     dynamics = program.direct_sites(path.name)
     loaded = tuple(
         {k: v for k, v in program.direct_sites(x.name).items() if k in ("loadings", "bias")}

@@ -46,6 +46,31 @@ class Data:
             panel if panel is not None and panel.values.shape[-2:] == np.shape(value)[-2:] else None
         )
 
+    def between(self, start: int, stop: int) -> "Data":
+        """The rows from `start` up to `stop`."""
+
+        def cut(panel: Panel) -> Panel:
+            values = panel.values.take(range(start, stop), panel.time_axis)
+            return panel._replace(
+                values=values, time=None if panel.time is None else panel.time[start:stop]
+            )
+
+        parts = (self.observed, self.covariates)
+        return Data(*({name: cut(panel) for name, panel in part.items()} for part in parts))
+
+    def padded(self, num_steps: int) -> "Data":
+        """With missing rows added up to that length, through which the covariates stand still."""
+
+        def pad(panel: Panel, **how: Any) -> Panel:
+            widths = [(0, 0)] * panel.values.ndim
+            widths[panel.time_axis] = 0, num_steps - self.first.num_steps
+            return panel._replace(values=np.pad(panel.values, widths, **how), time=None)
+
+        return Data(
+            {name: pad(x, constant_values=np.nan) for name, x in self.observed.items()},
+            {name: pad(x, mode="edge") for name, x in self.covariates.items()},
+        )
+
     def until(self, step: int) -> "Data":
         """The data with every row from `step` on marked missing."""
         later = (np.arange(self.first.num_steps) >= step)[:, None]

@@ -16,10 +16,13 @@ from ssm_ppl.distributions.arguments import SequenceDistribution, Shape, as_arra
 from ssm_ppl.distributions.batching import over_batch, over_batch_with_keys
 from ssm_ppl.distributions.functions import output_size
 from ssm_ppl.distributions.gaussian import noise_log_prob, require_density
-from ssm_ppl.filtering.chain import Chain, Gaussian, at_step
+from ssm_ppl.distributions.structure import Structure
+from ssm_ppl.filtering.chain import Chain, Diffuse, Gaussian, at_step
 from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, matvec, psd_root
+from ssm_ppl.filtering.linear.observations import LOG_2PI
 from ssm_ppl.filtering.linear.prior import is_stable, prior_moments, stationary_cov
 from ssm_ppl.filtering.recursion import steps
+from ssm_ppl.filtering.sparsity import Pattern, is_sparse
 
 _START_AND_NOISE = {
     "initial_mean": ("state",),
@@ -31,6 +34,10 @@ _START_AND_NOISE = {
 
 class Dynamics(SequenceDistribution):
     """A Gaussian start, then z[t] = f(z[t-1], t) + Gaussian noise."""
+
+    diffuse: Diffuse = Diffuse()
+    structure: Structure | None = None
+    separating_loadings: Any = None  # those by which each channel sees only its own block
 
     def __init__(self, arguments: dict[str, Any], num_steps: int) -> None:
         if not isinstance(num_steps, int | np.integer) or num_steps < 1:
@@ -45,8 +52,20 @@ class Dynamics(SequenceDistribution):
     def start(self) -> Gaussian:
         return Gaussian(self.array("initial_mean"), self.array("initial_cov"))
 
+    def refuse_diffuse(self, lacking: str) -> None:
+        if self.diffuse:
+            raise self.error(
+                f"a diffuse start has no {lacking}. Give those states an initial_cov in place of "
+                "diffuse=, or in the zoo leave maximum_likelihood off"
+            )
+
+    def proper_start(self, solver: str) -> Gaussian:
+        self.refuse_diffuse(f"form under {solver}")
+        return self.start()
+
     def draw_start(self, key: Array, count: int) -> Array:
         """Draws of z[0] for one sequence, with no K × K matrix if it was given none."""
+        self.refuse_diffuse("prior predictive to draw from")
         normals = jax.random.normal(key, (count, self.event_shape[1]))
         if "initial_var" in self.given():
             return self.array("initial_mean") + jnp.sqrt(self.array("initial_var")) * normals
@@ -111,7 +130,9 @@ class Dynamics(SequenceDistribution):
         errors = path[1:] - jax.vmap(self.step_function())(path[:-1], steps(len(path))[1:])
         noise = noise[1:] if self.varies(self.noise_name) else noise
         later = noise_log_prob(errors, noise, self.noise_name == "noise_var")
-        return noise_log_prob(path[0] - start.mean, start.cov, False) + later.sum()
+        proper: Any = ~np.isin(range(path.shape[1]), self.diffuse) if self.diffuse else None
+        first = noise_log_prob(path[0] - start.mean, start.cov, False, proper)
+        return first - len(self.diffuse) * LOG_2PI / 2 + later.sum()
 
 
 class LinearDynamics(Dynamics):
@@ -130,6 +151,8 @@ class LinearDynamics(Dynamics):
         bias: b.
         input_weights: B, shaped (state, input).
         inputs: u, shaped (time, input).
+        diffuse: True, or a boolean for each state, for an exact diffuse start. `initial_cov` is
+            then that of the other states, and is left out if there are none.
     """
 
     axes: ClassVar = {
@@ -140,23 +163,24 @@ class LinearDynamics(Dynamics):
         "input_weights": ("state", "input"),
     }
     pytree_data_fields = tuple(axes)
-    pytree_aux_fields = ("stationary",)
+    pytree_aux_fields = ("stationary", "diffuse", "structure")
 
     def __init__(
         self,
         transition: Any,
         *,
         num_steps: int,
-        initial_cov: Any,
+        initial_cov: Any = None,
         noise_cov: Any = None,
         noise_var: Any = None,
         initial_mean: Any = None,
         bias: Any = None,
         input_weights: Any = None,
         inputs: Any = None,
+        diffuse: Any = False,
     ) -> None:
-        self.stationary = isinstance(initial_cov, str)
-        if initial_cov is None or (self.stationary and initial_cov != "stationary"):
+        self.stationary, self.structure = isinstance(initial_cov, str), None
+        if self.stationary and initial_cov != "stationary":
             raise self.error(
                 f'initial_cov must be a matrix or "stationary", but is {initial_cov!r}'
             )
@@ -171,6 +195,13 @@ class LinearDynamics(Dynamics):
             "input_weights": input_weights,
         }
         super().__init__(arguments, num_steps)
+        self.diffuse = self._read_diffuse(diffuse)
+        if (initial_cov is None) != (len(self.diffuse) == self.event_shape[1]):
+            raise self.error(
+                'initial_cov must be a matrix or "stationary", but is None. Or set diffuse=True'
+                if initial_cov is None
+                else "every state is diffuse, so initial_cov would be ignored. Leave it out"
+            )
         if self.stationary:
             needed = ["transition", self.noise_name] + (["bias"] if initial_mean is None else [])
             for name in filter(self.varies, needed):
@@ -179,12 +210,35 @@ class LinearDynamics(Dynamics):
             if not _choosing_values():
                 self.is_proper()
 
+    def _read_diffuse(self, diffuse: Any) -> Diffuse:
+        size = self.event_shape[1]
+        marks = np.asarray(diffuse) if all(map(is_concrete, jax.tree.leaves(diffuse))) else None
+        if marks is None or marks.dtype != bool or marks.shape not in ((), (size,)):
+            raise self.error(
+                f"diffuse must be True, or one known boolean for each of the {size} states, but is "
+                f"{diffuse!r}"
+            )
+        return Diffuse(np.flatnonzero(np.broadcast_to(marks, size)).tolist())
+
+    def _among_proper(self, matrix: Any) -> Any:
+        """With zero in the rows and columns of the diffuse states."""
+        proper = ~np.isin(range(self.event_shape[1]), self.diffuse)
+        return matrix * np.outer(proper, proper) if self.diffuse else matrix
+
     def is_proper(self) -> Array | bool:
         if not self.stationary:
             return True
+        is_flat = np.isin(range(self.event_shape[1]), self.diffuse)
+        fed = np.outer(~is_flat, is_flat)
         if not is_concrete(self.raw("transition")):
-            return is_stable(self.array("transition"))
-        radius = np.abs(np.linalg.eigvals(np.asarray(self.raw("transition"), float))).max()
+            A = self.array("transition")
+            return is_stable(self._among_proper(A)) & ~(fed & (A != 0)).any((-2, -1))
+        known = np.asarray(self.raw("transition"), float)
+        if (known * fed).any():
+            raise self.error(
+                "a stationary state cannot depend on a diffuse one. Make it diffuse too"
+            )
+        radius = np.abs(np.linalg.eigvals(self._among_proper(known))).max()
         if radius > 1 - 1e-10:
             raise self.error(
                 f"a stationary start needs a transition with spectral radius below 1, but it is "
@@ -193,20 +247,31 @@ class LinearDynamics(Dynamics):
         return True
 
     def start(self) -> Gaussian:
+        """The diffuse states have zero variance here."""
+        if "initial_cov" in self.given():
+            return Gaussian(self.array("initial_mean"), self._among_proper(super().start().cov))
         if not self.stationary:
-            return super().start()
-        A = self.array("transition")
+            return Gaussian(self.array("initial_mean"), jnp.zeros(self.event_shape[1:] * 2))
+        A = self._among_proper(self.array("transition"))
         # An unstable matrix is rejected through `is_proper`; this keeps its gradient finite.
         A = jnp.where(is_stable(A)[..., None, None], A, 0)
         mean = self.array("initial_mean")
         if "bias" in self.given() and "initial_mean" not in self.given():
             mean = jnp.linalg.solve(jnp.eye(A.shape[-1]) - A, self.array("bias")[..., None])[..., 0]
-        return Gaussian(mean, stationary_cov(A, self.noise_matrix()))
+        return Gaussian(mean, stationary_cov(A, self._among_proper(self.noise_matrix())))
 
     def chain(self) -> Chain:
         """The arrays of one sequence."""
-        bias = self.sequence_offsets()
-        return Chain(*self.start(), self.array("transition"), bias, self.noise_matrix())
+        arrays = self.array("transition"), self.sequence_offsets(), self.noise_matrix()
+        return Chain(*self.start(), *arrays, self._pattern(), self.diffuse)
+
+    def _pattern(self) -> Pattern | None:
+        if self.structure is not None:
+            return self.structure.pattern
+        A = self.raw("transition")
+        if is_concrete(A) and np.ndim(A) == 2 and is_sparse(filled := np.asarray(A) != 0):
+            return Pattern.of(filled)
+        return None
 
     def step_function(self) -> Callable[[Array, Array], Array]:
         A, b = self.array("transition"), self.sequence_offsets()
@@ -214,6 +279,7 @@ class LinearDynamics(Dynamics):
 
     def _moments(self) -> Gaussian:
         self.is_proper()
+        self.refuse_diffuse("prior moments")
         moments = lambda i: prior_moments(self.sequence(i).chain(), self.event_shape[0])  # noqa: E731
         return over_batch(moments, self.batch_shape)
 

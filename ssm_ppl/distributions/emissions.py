@@ -84,6 +84,11 @@ class Emission(SequenceDistribution):
         total = self.step_log_prob(value).sum(-1)
         return jnp.broadcast_to(total, np.broadcast_shapes(total.shape, self.batch_shape))
 
+    def is_loaded_by(self, dynamics: Any) -> bool:
+        """Whether its loadings are those that the components of the dynamics came with."""
+        own = dynamics.separating_loadings
+        return own is not None and getattr(self, "loadings", None) is own
+
     def with_states(self, states: Any) -> "Emission":
         return self.replace(states=states)
 

@@ -49,6 +49,8 @@ def singular_argument(distribution: SequenceDistribution) -> str | None:
         value = np.asarray(distribution.raw(name), float)
         if distribution.varies(name) and distribution.axes_name == "state":
             value = np.delete(value, 0, axis=-len(distribution.own_axes(name)))
+        if name == "initial_cov" and (diffuse := list(getattr(distribution, "diffuse", ()))):
+            value = np.delete(np.delete(value, diffuse, -1), diffuse, -2)
         variances = value if name == "noise_var" else np.diagonal(value, axis1=-2, axis2=-1)
         if (variances <= 0).any():
             return name

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssm_ppl.filtering.linalg import diagonal_matrix, signed_root
+from ssm_ppl.filtering.sparsity import Pattern
 
 
 class Gaussian(NamedTuple):
@@ -25,6 +26,11 @@ class FilterRun(NamedTuple):
     log_terms: Array  # log p(y[t] | y[:t])
 
 
+@jax.tree_util.register_static
+class Diffuse(tuple[int, ...]):
+    """The states whose start is flat. Their rows of the initial covariance are zero."""
+
+
 class Chain(NamedTuple):
     """z[0] ~ N(m, P), and z[t] = A[t] z[t-1] + b[t] + N(0, Q[t]) for t ≥ 1."""
 
@@ -33,6 +39,8 @@ class Chain(NamedTuple):
     transition: Array  # (K, K)
     bias: Array  # (K,)
     noise_cov: Array  # (K, K)
+    pattern: Pattern | None = None  # of a constant transition
+    diffuse: tuple[int, ...] = Diffuse()
 
 
 @jax.tree_util.register_dataclass
@@ -59,6 +67,18 @@ def factors_from_information(precision: Array, shift: Array, *, definite: bool =
     kept = signs > 0  # a negative pivot can only be rounding
     identity = jnp.eye(shift.shape[-1], dtype=shift.dtype)
     return Factors(loadings * kept[..., None], identity, values * kept)
+
+
+def factors_from_cells(
+    loadings: Array, weights: Array, pulls: Array, *, definite: bool = True
+) -> Factors:
+    """Factors proportional to exp(pulls·η - ½ weights·η²) in each entry of η = C z, kept apart."""
+    informs = weights > 0 if definite else weights != 0
+    roots = jnp.sqrt(jnp.where(informs, jnp.abs(weights), 1))
+    signs = jnp.where(informs & (weights < 0), -1, 1).astype(weights.dtype)
+    noise = jnp.eye(weights.shape[-1], dtype=weights.dtype) if definite else diagonal_matrix(signs)
+    H = jnp.where(informs, roots, 0)[..., None] * loadings
+    return Factors(H, noise, jnp.where(informs, signs * pulls / roots, 0), definite)
 
 
 def at_step(array: Array, t: Array, ndim: int = 2) -> Array:

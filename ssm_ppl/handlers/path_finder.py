@@ -142,6 +142,7 @@ class PathFinder(Messenger):
         """The paths, each with an emission: one with no data, if the model gave it none."""
         for path in self.paths.values():
             path.check_inputs()
+            path.check_diffuse()
         return {
             name: path if path.observed else _unobserved(path) for name, path in self.paths.items()
         }

@@ -49,9 +49,12 @@ class Chains:
     def __init__(
         self, chain: MarkovChain, program: Program, starts: list[Any], key: Array, threaded: bool
     ) -> None:
-        start = program.compile(chain.start, starts[0], key)
+        name = getattr(chain, "name", None)
+        start = program.compile(chain.start, starts[0], key, name=name and (name, "start"))
         self.states = [start(values, jax.random.fold_in(key, i)) for i, values in enumerate(starts)]
-        self._advance = program.compile(partial(_advance, chain), self.states[0], 0, 1)
+        self._advance = program.compile(
+            partial(_advance, chain), self.states[0], 0, 1, name=name and (name, "advance")
+        )
         self._advance(self.states[0], 0, 1)  # compiles it once, before any thread starts
         self._threaded = threaded
 

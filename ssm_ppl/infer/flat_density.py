@@ -1,6 +1,6 @@
 """The log density of a model over one flat, unconstrained, well-scaled vector."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from math import prod
 from typing import Any, NamedTuple
@@ -90,8 +90,14 @@ class FlatDensity:
         total = collapsed_log_prior(self.collapsed, reading) + program.log_likelihood(reading)
         return total + reading.log_jacobian() + term if self.jacobian else total
 
+    @property
+    def name(self) -> Hashable:
+        """All that `log_density` and `values` take from this object. Gauges have no such form."""
+        return None if self.gauges else (self.shapes, self.jacobian, self.collapsed, self.origins)
+
     def compile(self, program: Program) -> ValueAndGradient:
-        compiled = program.compile(jax.value_and_grad(self.log_density, 2), self.fixed, self.start)
+        function = jax.value_and_grad(self.log_density, 2)
+        compiled = program.compile(function, self.fixed, self.start, name=self.name)
 
         def evaluate(vector: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = compiled(self.fixed, vector)

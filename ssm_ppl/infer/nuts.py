@@ -1,5 +1,6 @@
 """One chain of NumPyro's NUTS, on a model whose paths are integrated out."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -32,6 +33,11 @@ class NUTSChain:
     target_accept_prob: float
     max_tree_depth: int
     dense_mass: bool
+
+    @property
+    def name(self) -> Hashable:
+        options = self.num_warmup, self.target_accept_prob, self.max_tree_depth, self.dense_mass
+        return self.density.name and (self.density.name, options)
 
     def _kernel(self, program: Program, frame: Frame, point: tuple, key: Array) -> tuple[Any, Any]:
         def potential(u: Array) -> Array:

@@ -15,6 +15,7 @@ from ssm_ppl.methods.outcome import Outcome, Settings
 from ssm_ppl.methods.sharding import automatic_axes, distribute
 from ssm_ppl.methods.start_checks import warn_of_exact_channels, warn_of_hazards
 from ssm_ppl.program.covariate_gaps import bind_covariates
+from ssm_ppl.program.program import Program
 
 METHODS: dict[str, Callable] = {
     "nuts": samplers.nuts,
@@ -45,6 +46,13 @@ def run_method(
     init: Mapping[str, Any] | None,
     constants: dict[str, Any] | None = None,
 ) -> tuple[LabelledModel, Outcome]:
+    program = bind_data(function, data, constants, init)
+    return run_program(function, data, program, method, settings, options, init)
+
+
+def bind_data(
+    function: Callable, data: Data, constants: dict[str, Any] | None, init: Mapping[str, Any] | None
+) -> Program:
     args, kwargs = data.arguments
     try:
         inspect.signature(function).bind(*args, **kwargs)
@@ -53,7 +61,18 @@ def run_method(
             f"fit calls model(y, **covariates) with the covariates {list(kwargs)}, but the model "
             f"is {getattr(function, '__name__', 'model')}{inspect.signature(function)}: {error}."
         ) from None
-    program = bind_covariates(function, args, kwargs, constants, init)
+    return bind_covariates(function, args, kwargs, constants, init)
+
+
+def run_program(
+    function: Callable,
+    data: Data,
+    program: Program,
+    method: str,
+    settings: Settings,
+    options: Mapping[str, Any],
+    init: Mapping[str, Any] | None,
+) -> tuple[LabelledModel, Outcome]:
     warn_of_exact_channels(LabelledModel(function, data, program))
     program = local = at_start(program, init)
     warn_of_hazards(program.reading)

@@ -1,13 +1,14 @@
 """Checks on a model at its starting values, before a method runs."""
 
 import warnings
+from dataclasses import replace
 
 import jax
 import numpy as np
 from jax import Array
 
 from ssm_ppl.analysis.labels import LabelledModel
-from ssm_ppl.distributions import LinearDynamics
+from ssm_ppl.distributions import GaussianEmission, LinearDynamics
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.flat_density import FlatDensity, ValueAndGradient
 from ssm_ppl.infer.relevance import Relevance, collapsed_log_prior, expected_precisions
@@ -15,12 +16,21 @@ from ssm_ppl.methods.outcome import Outcome
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Reading, require_continuous
 from ssm_ppl.solvers.base import Trouble
+from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.solvers.particles import NO_GRADIENT, ParticleFilter
 from ssm_ppl.solvers.path import Observed, Path
 from ssm_ppl.validation import FitWarning
 
 # The likelihood loses about this many times the rounding of a float.
 VAGUEST_START = 1e12
+
+CONSTANT = (
+    "are constant, so their noise cannot be learned, and their bands mean nothing. Drop them."
+)
+TIED = (
+    "follow exactly from one another, so the fit will give them no noise, and spend its states on "
+    "them. Drop one."
+)
 
 
 def warn_of_hazards(start: Reading) -> None:
@@ -33,14 +43,18 @@ def warn_of_hazards(start: Reading) -> None:
                 stacklevel=2,
             )
     for name, path in start.paths.items():
+        path.check_diffuse(spare=bool(start.values()))
         own = path.dynamics
-        if isinstance(own, LinearDynamics) and not own.stationary and own.event_shape[1] > 1:
+        if (
+            isinstance(own, LinearDynamics)
+            and "initial_cov" in own.given()
+            and own.event_shape[1] > 1
+        ):
             noise = np.nanmax(np.asarray(own.raw(own.noise_name)))
             if 0 < VAGUEST_START * noise < np.max(np.asarray(own.raw("initial_cov"))):
                 warnings.warn(
                     f'The initial variance of "{name}" is over {VAGUEST_START:g} times its state '
-                    "noise, so the likelihood may lose its digits. Lower it: 1e8 times is as good "
-                    "as diffuse.",
+                    "noise, so the likelihood may lose its digits. Lower it, or set diffuse=True.",
                     FitWarning,
                     stacklevel=2,
                 )
@@ -54,22 +68,11 @@ def warn_of_exact_channels(model: LabelledModel) -> None:
         value = np.asarray(model.emissions[name][1].value)
         cells = np.ma.masked_invalid(value.reshape(-1, value.shape[-1]))
         constant = (cells.count(0) > 2) & (np.ma.ptp(cells, 0).filled(1) == 0)
-        if constant.any():
-            columns = model.coords[model.dims(name, ())[-1]][constant].tolist()
-            warnings.warn(
-                f'The columns {columns} of "{name}" are constant, so their noise cannot be '
-                "learned, and their bands mean nothing. Drop them.",
-                FitWarning,
-                stacklevel=2,
-            )
-        elif (tied := _tied_channels(*model.emissions[name])).any():
-            columns = model.coords[model.dims(name, ())[-1]][tied].tolist()
-            warnings.warn(
-                f'The columns {columns} of "{name}" follow exactly from one another, so the fit '
-                "will give them no noise, and spend its states on them. Drop one.",
-                FitWarning,
-                stacklevel=2,
-            )
+        exact = constant if constant.any() else _tied_channels(*model.emissions[name])
+        if exact.any():
+            columns = model.coords[model.dims(name, ())[-1]][exact].tolist()
+            fault = CONSTANT if constant.any() else TIED
+            warnings.warn(f'The columns {columns} of "{name}" {fault}', FitWarning, stacklevel=2)
 
 
 def _tied_channels(path: Path, site: Observed) -> np.ndarray:
@@ -105,12 +108,30 @@ def explain_bad_start(program: Program) -> str:
     start = program.reading
     for name, solver in program.solvers(start, jax.random.key(0)).items():
         solver.path.dynamics.is_proper()
+        if solver.path.dynamics.diffuse and not _is_determined(solver.path):
+            return (
+                f'The data does not determine the diffuse states of "{name}". Look for two '
+                "components that can take the same shape, such as a level and an integrated ARIMA "
+                "or seasons that share a frequency; for an input that is constant or repeats "
+                "another; or for a season that is never observed. Drop one, or give a proper "
+                "start, which the zoo does unless maximum_likelihood is set."
+            )
         if message := solver.describe(name, Trouble(solver.failures())):
             return f"At the starting values, {message} Other starting values go in init=."
     for name in start.trace:
         if not np.isfinite(start.log_prior(skip=start.trace.keys() - {name})):
             return f'The site "{name}" has no finite density at the start. Change that with init=.'
     return "The log density or its gradient is not finite at the start. Change that with init=."
+
+
+def _is_determined(path: Path) -> bool:
+    """That depends only on the matrices and the gaps, so plain Gaussian noise can tell."""
+    sites = []
+    for name, emission, value in path.observed:
+        own = inner_emission(emission)
+        plain = GaussianEmission(own.states, own.loadings, noise_var=1.0)
+        sites.append(Observed(name, plain, 0 * np.asarray(value)))
+    return bool(np.isfinite(Kalman(replace(path, observed=tuple(sites))).log_likelihood()).all())
 
 
 def fixed_outcome(program: Program, key: Array, collapsed: tuple[Relevance, ...] = ()) -> Outcome:

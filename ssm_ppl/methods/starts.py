@@ -1,5 +1,6 @@
 """Several starts for an optimiser, and what it means if they end apart."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -17,7 +18,7 @@ from ssm_ppl.methods.thinning import sweep_work
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values, entry_support, has_prior, support_of
 from ssm_ppl.solvers.laplace import Laplace
-from ssm_ppl.validation import require_count
+from ssm_ppl.validation import FitWarning, require_count
 
 Factors = tuple[float, ...]
 
@@ -62,9 +63,12 @@ def best_of_starts(
         # The model may refuse values that were chosen blindly.
         with suppress(ValueError, FloatingPointError):
             ends.append(last := run(program.at(values), max_iter, False))
-        if not last.problems and _height(last) > _height(best) + LEAST_GAIN:
+        if not last.problems and (best.problems or _height(last) > _height(best) + LEAST_GAIN):
             best, best_factors = last, factors
         tried = index + 1
+    if last.interrupted and last is not first:
+        message = f"Interrupted in start {tried}. The fit is the best of the starts before it."
+        warnings.warn(message, FitWarning, stacklevel=2)
     return best if tried == 1 else _with_ends(best, ends, tried)
 
 

@@ -1,12 +1,15 @@
 """Figures of a fit. Each takes Matplotlib axes as `ax`, or makes them, and returns them."""
 
 from ssm_ppl.plots.checks import objective, residuals
+from ssm_ppl.plots.panels import components, impact
 from ssm_ppl.plots.series import forecast, raster, states
 from ssm_ppl.plots.structure import eigenvalues, loadings, relevance
 
 __all__ = [
+    "components",
     "eigenvalues",
     "forecast",
+    "impact",
     "loadings",
     "objective",
     "raster",

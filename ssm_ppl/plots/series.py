@@ -19,21 +19,33 @@ from ssm_ppl.results.fit import Fit
 from ssm_ppl.validation import require_probability
 
 
-def _data(fit: Fit, site: str | None) -> xr.DataArray:
+def observed_data(fit: Fit, site: str | None) -> xr.DataArray:
     model = fit.record.model
     observed = model.emission(site)[1]
     return model.dataset({"data": (model.dims(observed.name, ()), observed.value)})["data"]
 
 
-def _time_label(fit: Fit) -> str:
+def time_label(fit: Fit) -> str:
     time = fit.record.model.data.first.time
     return "step" if time is None else literal(time.name or "time")
+
+
+def until_last_seen(series: xr.DataArray) -> xr.DataArray:
+    return series[: np.flatnonzero(series.notnull()).max(initial=0) + 1]
+
+
+def past_and_future(past: Any, ahead: Any, time: Any, in_steps: bool) -> list[np.ndarray]:
+    """Their places on one axis."""
+    before, after = times(past, time), times(ahead, time)
+    if in_steps or not is_temporal(past.get_index(time)):
+        return np.split(np.arange(len(before) + len(after)), [len(before)])
+    return [before, after]
 
 
 def states(
     fit: Fit,
     *,
-    state: int | None = None,
+    state: int | str | None = None,
     trial: Any = None,
     prob: float = 0.9,
     filtered: bool = False,
@@ -47,17 +59,19 @@ def states(
     moments, ax = one_trial(moments, dims, trial), axes_or_new(ax)
     x = times(moments, time)
     if data:
-        observed = _data(fit, fit.record.model.path(site).observed[0].name)
+        observed = observed_data(fit, fit.record.model.path(site).observed[0].name)
         lines = ax.plot(x, one_trial(observed, dims, trial), ".", color=DATA_COLOR, markersize=4)
         lines[0].set_label("data")
     count = moments.sizes[axis]
     for index in range(count) if state is None else [state]:
         own = pick(moments, axis, index, "state")
-        label = f"state {index}" if count > 1 else f"mean and {prob:.0%} band"
+        name = own[axis].item()
+        name = literal(name) if isinstance(name, str) else f"state {index}"
+        label = name if count > 1 else f"mean and {prob:.0%} band"
         (line,) = ax.plot(x, own["mean"], label=label, linewidth=1.3)
         band = own["mean"] - width * own["sd"], own["mean"] + width * own["sd"]
         ax.fill_between(x, *band, color=line.get_color(), alpha=0.25, linewidth=0)
-    ax.set(xlabel=_time_label(fit), ylabel=f"state, with {prob:.0%} band")
+    ax.set(xlabel=time_label(fit), ylabel=f"state, with {prob:.0%} band")
     ax.legend(ncols=min(count + data, 6), frameon=False, fontsize="small")
     return ax
 
@@ -85,15 +99,13 @@ def forecast(
     )
     if ahead is future and covariates is not None:
         raise ValueError("covariates would be ignored, since the forecast is already made.")
-    observed = _data(fit, site)
+    observed = observed_data(fit, site)
     *batch, time, axis = dims = observed.dims
     past, ahead = (
         pick(one_trial(x, dims, trial), axis, channel, "channel") for x in (observed, ahead)
     )
-    before, after = times(past, time), times(ahead, time)
-    if batch or not is_temporal(past.get_index(time)):
-        past = past[: np.flatnonzero(past.notnull()).max(initial=0) + 1] if batch else past
-        before, after = np.split(np.arange(len(past) + len(after)), [len(past)])
+    past = until_last_seen(past) if batch else past
+    before, after = past_and_future(past, ahead, time, bool(batch))
     ax, shown = axes_or_new(ax), slice(-(history or max(5 * len(after), 40)), None)
     ax.plot(
         before[shown],
@@ -118,7 +130,7 @@ def forecast(
     ax.plot(after, ahead["mean"], ".-", color="C0", markersize=4, label="forecast")
     name = past[axis].item()
     ax.set(
-        xlabel="step" if batch else _time_label(fit),
+        xlabel="step" if batch else time_label(fit),
         ylabel=literal(name) if isinstance(name, str) else f"channel {name}",
     )
     ax.legend(ncols=4, frameon=False, fontsize="small")
@@ -127,7 +139,7 @@ def forecast(
 
 def raster(fit: Fit, *, trial: Any = None, site: str | None = None, ax: Any = None) -> Any:
     """One trial's counts as ticks, longer for higher counts, over the expected counts."""
-    counts, rates = _data(fit, site), fit.predict(site=site)["mean"]
+    counts, rates = observed_data(fit, site), fit.predict(site=site)["mean"]
     dims = counts.dims
     counts, rates = (one_trial(x, dims, trial).to_numpy() for x in (counts, rates))
     length = np.flatnonzero(~np.isnan(counts).all(1)).max(initial=0) + 1

@@ -34,13 +34,16 @@ class ConjugateNormal(Distribution):
     def __init__(
         self,
         loc: Any,
-        precision: Any,
+        precision: Any = 1.0,
         noise_var: Any = None,
         noise_cov: Any = None,
         included: Any = None,
         weights: Any = None,
         center: Any = None,
+        scale: Any = None,
     ) -> None:
+        # NumPyro's LocScaleReparam builds a vector's prior anew from `loc` and `scale`.
+        noise_var = noise_var if scale is None else scale**2
         self.given_loc, self.precision, self.included = as_array(loc), as_array(precision), included
         self.weights, self.center = as_array(weights), as_array(center)
         self.noise_var, self.noise_cov = as_array(noise_var), as_array(noise_cov)
@@ -80,6 +83,13 @@ class ConjugateNormal(Distribution):
         if self.weights is None:
             return self.given_loc
         return self.given_loc - self.weights @ self.center
+
+    @property
+    def scale(self) -> Array:
+        if self.event_dim > 1 or self.noise_cov is not None or self.included is not None:
+            raise AttributeError("Only a vector of independent normal entries has a scale.")
+        variances = 1 / (self.row_precisions()[:, 0] * self.precision)
+        return jnp.broadcast_to(jnp.sqrt(variances), self.event_shape)
 
     def at_center(self) -> "ConjugateNormal":
         return ConjugateNormal(self.given_loc, self.precision, self.noise_var, self.noise_cov)

@@ -122,6 +122,8 @@ def feasible_value(site: Message) -> Any:
 
 def typical_value(site: Message) -> Any:
     """A rough median of the prior. Being rough, it avoids the saddle that exact zeros would be."""
+    if (start := site["infer"].get("start")) is not None:
+        return as_float(start) * np.ones(site["fn"].shape(site["kwargs"]["sample_shape"]))
     if site["fn"].support.is_discrete:
         return feasible_value(site)
     transform, shape = biject_to(site["fn"].support), (PRIOR_DRAWS, *site["kwargs"]["sample_shape"])
@@ -132,6 +134,5 @@ def typical_value(site: Message) -> Any:
     except NotImplementedError:
         return feasible_value(site)
     median = jnp.median(transform.inv(draws), axis=0)
-    support = getattr(site["fn"].support, "base_constraint", site["fn"].support)
-    underflowed = (support is constraints.positive) & (jnp.abs(median) > FARTHEST)
+    underflowed = (entry_support(site) is constraints.positive) & (jnp.abs(median) > FARTHEST)
     return transform(jnp.where(jnp.isfinite(median) & ~underflowed, median, 0))

@@ -83,21 +83,26 @@ class CenteredProgram(Program):
     """A program whose offsets are those at the centres. Its `reading` gives only structure."""
 
     origins: tuple[Origin, ...] = ()
+    detached: tuple[str, ...] = ()  # fixed offsets, whose priors no longer bear on the weights
 
     @classmethod
-    def of(cls, program: Program, origins: tuple[Origin, ...]) -> "CenteredProgram":
-        return cls(**{x.name: getattr(program, x.name) for x in fields(Program)}, origins=origins)
+    def of(
+        cls, program: Program, origins: tuple[Origin, ...], detached: tuple[str, ...]
+    ) -> "CenteredProgram":
+        own = {x.name: getattr(program, x.name) for x in fields(Program)}
+        return cls(**own, origins=origins, detached=detached)
 
     @property
     def uses(self) -> dict[str, list[Use]]:
-        gone = {Use(origin.bias, "weights", True) for origin in self.origins}
+        offsets = *(origin.bias for origin in self.origins), *self.detached
+        gone = {Use(name, "weights", True) for name in offsets}
         return {k: [x for x in found if x not in gone] for k, found in self.survey.uses.items()}
 
     def read_with(self, chooser: Chooser) -> Reading:
         reading = super().read_with(chooser)
         centers, trace = centers_of(self.origins, reading), dict(reading.trace)
         by_user = {origin.user: centers[origin.bias] for origin in self.origins}
-        for name in (origin.bias for origin in self.origins if origin.in_prior):
+        for name in (*(x.bias for x in self.origins if x.in_prior), *self.detached):
             trace[name] = trace[name] | {"fn": trace[name]["fn"].at_center()}
 
         def centered(user: str, own: Any) -> Any:
@@ -118,6 +123,12 @@ class CenteredProgram(Program):
             for name, path in reading.paths.items()
         }
         return replace(reading, trace=trace, paths=paths)
+
+
+def fixed_offsets(program: Program) -> tuple[str, ...]:
+    """Offsets that the model fixes, though their prior is stated at a centre."""
+    uses = (use for found in program.uses.values() for use in found if use.argument == "weights")
+    return tuple(use.user for use in uses if program.reading.trace[use.user].get("pinned"))
 
 
 def conjugate_origins(program: Program) -> tuple[Origin, ...]:

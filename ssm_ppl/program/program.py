@@ -1,8 +1,8 @@
 """A model bound to its arguments: what every engine and every analysis works on."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,9 @@ from jax import Array
 from numpyro import handlers
 
 from ssm_ppl.compat.jax import is_concrete, known_numbers
-from ssm_ppl.compat.numpyro import Message, Trace, left_control_flow, own_handlers
+from ssm_ppl.compat.numpyro import ONE_THREAD, Message, Trace, left_control_flow, own_handlers
 from ssm_ppl.distributions.emissions import Emission
+from ssm_ppl.handlers.dependence import shape_of
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.handlers.path_finder import PathFinder, require_dynamics, unwrap
 from ssm_ppl.priors.constants import KeepConstants, edition_of
@@ -28,6 +29,13 @@ from ssm_ppl.solvers.path import Gaps, Path
 _UNKNOWN: Any = None
 
 
+class Series(NamedTuple):
+    """What the programs of one model on many data sets of one shape have in common."""
+
+    num_gaps: int  # each is compiled for this many in a channel, or for its own if it has more
+    compiled: dict[Hashable, Callable]
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
     """Made by `bind`."""
@@ -38,9 +46,11 @@ class Program:
     constants: Values  # of `from_data`
     declared: Values = field(default_factory=dict)  # by the `param` sites
     gaps: Mapping[str, Gaps] = field(default_factory=dict)
+    most_gaps: Mapping[str, int | None] = field(default_factory=dict)
     traces_data: bool = True  # otherwise the model reads it with NumPy, and it is compiled in
     reading: Reading = _UNKNOWN  # at an engine's starting values, or at a fit's first draw
     survey: Survey = _UNKNOWN
+    series: Series | None = None
 
     @property
     def uses(self) -> dict[str, list[Use]]:
@@ -67,24 +77,46 @@ class Program:
             self, arguments=self.arguments._replace(arrays=inputs[0]), constants=inputs[1]
         )
 
-    def compile(self, function: Callable, *examples: Any) -> Callable:
+    def compile(self, function: Callable, *examples: Any, name: Hashable = None) -> Callable:
         """`function(program, *args)`, as a compiled function of arguments like the examples.
 
         It runs the model as it is now, on this program's `inputs` unless it is given others.
+        Within a `series`, a function with a `name` is traced once. That name must then tell it from
+        any function that computes something else from the same program and arguments.
         """
-        self.survey.require_unchanged()
         with known_numbers():
             inputs = self.inputs and ([jnp.asarray(x) for x in self.inputs[0]], self.constants)
-        staged = stage(lambda x, *args: function(self.with_inputs(x), *args), inputs, *examples)
+        leaves, structure = jax.tree.flatten((inputs, examples))
+        known = {} if self.series is None or name is None else self.series.compiled
+        key = name, structure, *map(shape_of, leaves), *self.gaps.items(), *self.most_gaps.items()
+        with ONE_THREAD:
+            if key not in known:
+                self.survey.require_unchanged()
+                known[key] = stage(
+                    lambda x, *args: function(self.with_inputs(x), *args), inputs, *examples
+                )
+        staged = known[key]
         return lambda *args, inputs=inputs: staged(inputs, *args)
 
     def at(self, values: Mapping[str, Any]) -> "Program":
         """The program with its `reading` at these values, and the gaps that its data has there."""
         with known_numbers():
-            reading = replace(self, gaps={}).read(values)
+            reading = replace(self, gaps={}, most_gaps={}).read(values)
         gaps = {name: path.known_gaps() or "any" for name, path in reading.paths.items()}
         paths = {name: replace(path, gaps=gaps[name]) for name, path in reading.paths.items()}
-        return replace(self, gaps=gaps, reading=replace(reading, paths=paths))
+        most = {name: path.known_most_gaps() for name, path in paths.items()}
+        if self.series and self.series.num_gaps:
+            gaps = dict.fromkeys(gaps, "any")
+            most = {name: max(count or 0, self.series.num_gaps) for name, count in most.items()}
+        return replace(self, gaps=gaps, most_gaps=most, reading=replace(reading, paths=paths))
+
+    def on_other_data(self, args: tuple, kwargs: dict) -> "Program":
+        """On known arrays of the same shapes, with constants of their own, and no new survey."""
+        other = replace(self, arguments=Arguments.of(args, kwargs), constants={}, declared={})
+        chooser = Chooser({}, {}, typical_value)
+        reading = replace(other, gaps={}, most_gaps={}).read_with(chooser)
+        declared = {name: reading.trace[name]["value"] for name in chooser.declared}
+        return replace(other, constants=reading.constants(), declared=declared, reading=reading)
 
     def with_arguments(self, args: tuple, kwargs: dict | None) -> "Program":
         """The same program on arguments that may be traced, and whose gaps may lie anywhere."""
@@ -97,7 +129,7 @@ class Program:
             )
         if same_arrays:
             return self
-        other = replace(self, arguments=new, gaps=dict.fromkeys(self.gaps, "any"))
+        other = replace(self, arguments=new, gaps=dict.fromkeys(self.gaps, "any"), most_gaps={})
         if not self.constants:
             return other
         try:
@@ -122,7 +154,8 @@ class Program:
         finder = PathFinder(gaps=self.gaps)
         trace = self._run(chooser, finder)
         hidden = {site["name"]: site for site in finder.held_back} | finder.path_sites
-        return Reading(trace, finder.finish(), hidden, dict(chooser.unconstrained))
+        paths = {k: replace(x, most_gaps=self.most_gaps.get(k)) for k, x in finder.finish().items()}
+        return Reading(trace, paths, hidden, dict(chooser.unconstrained))
 
     def trace(self, values: Mapping[str, Any]) -> Trace:
         """Every site of the model, given values of the free sites and of the paths."""

@@ -124,7 +124,8 @@ def _outline(site: Message) -> tuple:
     varying = filter(inner.varies, inner.given()) if isinstance(own, SequenceDistribution) else ()
     # A class that the model defines is a new one in each run.
     classes = type(own).__name__, type(inner).__name__
-    return *classes, is_free(site), site["is_observed"], getattr(own, "angles", ()), *varying
+    marks = (getattr(own, name, ()) for name in ("angles", "diffuse"))
+    return *classes, is_free(site), site["is_observed"], *marks, *varying
 
 
 def _behaviour(site: Message) -> Any:

@@ -34,6 +34,10 @@ def posterior_group(record: Record) -> xr.Dataset:
     if model.program.survey.deterministic:
         values |= for_each_draw(_deterministic, (), model.program, shown)
     group = model.site_dataset(values)
+    for name, weights in record.integrated.items():
+        dims = ("chain", "draw", *model.dims(next(iter(model.emissions)), ())[:-2])
+        dims += ("channel", "input")[len(dims) - 2 - weights.ndim :]
+        group = group.merge(model.dataset({name: (dims, weights[None, None])}))
     for name, basis in record.bases.items():
         own = model.path(name).dynamics
         sites = model.program.direct_sites(name)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ssm_ppl.analysis import comparison, estimates, invariants
+from ssm_ppl.analysis import comparison, decomposition, estimates, invariants
 from ssm_ppl.analysis.alignment import measure
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.forecast import forecast
@@ -55,10 +55,11 @@ class Fit:
     def method(self) -> str:
         return self.record.method
 
-    @property
+    @cached_property
+    @in_float64
     def params(self) -> dict[str, np.ndarray]:
-        """Each free site's value: the optimum, or the posterior mean."""
-        return self.record.params
+        """Each free site's value, the optimum or the posterior mean; and any diffuse weights."""
+        return self.record.params | self.record.integrated
 
     @property
     def objective(self) -> np.ndarray | None:
@@ -216,6 +217,28 @@ class Fit:
         require_count("num_steps", num_steps)
         require_count("num_draws", num_draws)
         return forecast(self._model, self._draws, num_steps, covariates, site, num_draws, seed)
+
+    @in_float64
+    def components(
+        self,
+        y: Any = None,
+        *,
+        num_steps: int | None = None,
+        covariates: Covariates = None,
+        site: str | None = None,
+    ) -> xr.Dataset:
+        """The `mean` and `sd` of each component by time and channel, on the scale of their sum.
+
+        With `num_steps`, they are those of the next steps, for which `covariates` holds rows.
+        """
+        if num_steps is None:
+            return decomposition.components(self._bind(y, covariates), self._draws, site)
+        require_count("num_steps", num_steps)
+        if y is not None:
+            raise ValueError("A forecast goes on from the training data. Give y or num_steps.")
+        return decomposition.future_components(
+            self._model, self._draws, num_steps, covariates, site
+        )
 
     @in_float64
     def score(self, y: Any, *, covariates: Covariates = None) -> float:

@@ -2,15 +2,16 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from ssm_ppl.analysis.resources import in_float64
-from ssm_ppl.data.dataset import read_data
+from ssm_ppl.data.dataset import Data, read_data
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.infer.pmmh import under_particle_filter
-from ssm_ppl.methods.dispatch import METHODS, require_options, run_method
+from ssm_ppl.methods.dispatch import METHODS, bind_data, require_options, run_program
 from ssm_ppl.methods.outcome import Settings
 from ssm_ppl.methods.starts import disagreement
+from ssm_ppl.program.program import Program
 from ssm_ppl.results import views
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.results.record import Record
@@ -52,29 +53,66 @@ def fit(
             optimisers take `max_iter` and `tol`. An unknown option raises an error that lists the
             others.
     """
-    require_choice("method", method, METHODS)
-    require_count("seed", seed, least=0)
-    require_choice("align", align, (None, True, False))
-    if not callable(model):
-        raise TypeError(f"fit takes a model function first, but got a {type(model).__name__}.")
-    require_options(method, options)
-    model = model if handler is None else _under_handler(model, handler)
-    if method == "pmmh":
-        model = under_particle_filter(model, options.pop("num_particles", None))
-    start = init.record.last_values() if isinstance(init, Fit) else init
-    data, settings = read_data(y, covariates), Settings(seed, progress, mesh)
-    labelled, outcome = run_method(model, data, method, settings, options, start)
-    record = Record(labelled, method, seed, options, outcome)
-    try:
-        if align is not False:
-            record = views.aligned(record, None) if align else views.aligned_by_default(record)
-    except ValueError as error:
-        if align:
-            raise
-        warnings.warn(f"The draws are left as they came. {error}", FitWarning, stacklevel=3)
-    for problem in (*record.problems, *filter(None, [disagreement(outcome)])):
-        warnings.warn(problem, FitWarning, stacklevel=3)
-    return Fit(record)
+    request = Request.of(
+        model, method, seed, progress, handler=handler, init=init, align=align, mesh=mesh, **options
+    )
+    return request.fit(read_data(y, covariates))
+
+
+class Request(NamedTuple):
+    """The arguments of `fit` apart from the data, checked."""
+
+    model: Callable
+    method: str
+    settings: Settings
+    options: dict[str, Any]
+    start: Mapping[str, Any] | None
+    align: bool | None
+
+    @classmethod
+    def of(
+        cls,
+        model: Callable,
+        method: str = "nuts",
+        seed: int = 0,
+        progress: bool = True,
+        *,
+        handler: Callable | None = None,
+        init: "Mapping[str, Any] | Fit | None" = None,
+        align: bool | None = None,
+        mesh: Any = None,
+        **options: Any,
+    ) -> "Request":
+        require_choice("method", method, METHODS)
+        require_count("seed", seed, least=0)
+        require_choice("align", align, (None, True, False))
+        if not callable(model):
+            raise TypeError(f"fit takes a model function first, but got a {type(model).__name__}.")
+        require_options(method, options)
+        model = model if handler is None else _under_handler(model, handler)
+        if method == "pmmh":
+            model = under_particle_filter(model, options.pop("num_particles", None))
+        start = init.record.last_values() if isinstance(init, Fit) else init
+        return cls(model, method, Settings(seed, progress, mesh), options, start, align)
+
+    def bind(self, data: Data) -> Program:
+        return bind_data(self.model, data, None, self.start)
+
+    def fit(self, data: Data, program: Program | None = None) -> Fit:
+        model, method, settings, options, start, align = self
+        program = program or self.bind(data)
+        labelled, outcome = run_program(model, data, program, method, settings, options, start)
+        record = Record(labelled, method, settings.seed, options, outcome)
+        try:
+            if align is not False:
+                record = views.aligned(record, None) if align else views.aligned_by_default(record)
+        except ValueError as error:
+            if align:
+                raise
+            warnings.warn(f"The draws are left as they came. {error}", FitWarning, stacklevel=4)
+        for problem in (*record.problems, *filter(None, [disagreement(outcome)])):
+            warnings.warn(problem, FitWarning, stacklevel=4)
+        return Fit(record)
 
 
 def _under_handler(model: Callable, handler: Callable) -> Callable:

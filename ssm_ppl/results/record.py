@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ssm_ppl.analysis.decomposition import integrated_weights
 from ssm_ppl.analysis.draws import Basis, Draws
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.symmetry import in_bases, wandering_paths
@@ -41,7 +42,12 @@ class Record:
 
     @cached_property
     def shown(self) -> Draws:
-        return in_bases(self.model.program, self.draws, self.bases)
+        return in_bases(self.model.program, self.draws, self.bases) if self.bases else self.draws
+
+    @cached_property
+    def integrated(self) -> Values:
+        """Regression weights that a point estimate holds as states, and not as sites."""
+        return integrated_weights(self.model, self.draws) if len(self.draws) == 1 else {}
 
     @cached_property
     def params(self) -> dict[str, np.ndarray]:

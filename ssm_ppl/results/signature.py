@@ -80,7 +80,8 @@ def details(model: LabelledModel, values: Values, states: Values) -> Values:
             found[f"{name}: value"] = site["value"]
     found |= {f"{name}: data": site["value"] for name, site in reading.other_data().items()}
     for path in reading.paths.values():
-        users = {path.name: path.dynamics}
+        users, size = {path.name: path.dynamics}, path.dynamics.event_shape[1]
+        found[f"{path.name}: diffuse"] = np.isin(range(size), path.dynamics.diffuse)
         for name, emission, value in path.observed:
             users[name], found[f"{name}: data"] = inner_emission(emission), value
             found[f"{name}: angles"] = np.isin(range(emission.event_shape[1]), emission.angles)

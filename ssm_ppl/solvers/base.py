@@ -74,7 +74,9 @@ class Solver:
 
     def surprise(self) -> Array:
         """How many standard deviations each step's data lies from what was expected."""
-        return innovation_sizes(self.path.observed, self._expected_data(), self._step_terms())
+        is_diffuse = bool(self.path.dynamics.diffuse)
+        expected, terms = self._expected_data(), self._step_terms()
+        return innovation_sizes(self.path.observed, expected, terms, is_diffuse)
 
     def trouble(self) -> Trouble:
         """What speaks against a result, at parameter values that are meant to fit."""

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssm_ppl.distributions.emissions import Emission, GaussianEmission
+from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.filtering.chain import Gaussian
 from ssm_ppl.filtering.linalg import diagonal, eigen_root, matvec, outer
+from ssm_ppl.filtering.linear.diffuse_filter import Unbounded
 
 # Draws behind the correlations between channels, where they have no closed form.
 CORRELATION_DRAWS = 1000
@@ -26,10 +28,19 @@ class Summary(NamedTuple):
     lag_cov: Any = None  # with the step before
 
 
-Belief = Gaussian | Cloud
+Belief = Gaussian | Unbounded | Cloud
+
+
+def _widened(summary: Summary, is_open: Array) -> Summary:
+    """What a diffuse start still leaves open has an infinite variance, and so has each pair."""
+    cov = summary.cov
+    cov = None if cov is None else jnp.where(outer(is_open, is_open), jnp.inf, cov)
+    return Summary(summary.mean, jnp.where(is_open, jnp.inf, summary.variance), cov)
 
 
 def summarize_states(belief: Belief, cov: bool = False) -> Summary:
+    if isinstance(belief, Unbounded):
+        return _widened(summarize_states(Gaussian(*belief[:2]), cov), belief.open.any(-1))
     if isinstance(belief, Gaussian):
         return Summary(
             belief.mean, jnp.maximum(diagonal(belief.cov), 0), belief.cov if cov else None
@@ -50,6 +61,9 @@ def cloud_lag_covs(paths: Cloud) -> Array:
 
 def summarize_data(belief: Belief, emission: Emission, cov: bool = False) -> Summary:
     """The moments of a fresh observation at each step."""
+    if isinstance(belief, Unbounded):
+        summary = summarize_data(Gaussian(*belief[:2]), emission, cov)
+        return _widened(summary, belief.is_open(inner_emission(emission).timed("loadings")))
     if isinstance(belief, Gaussian):
         mean, variance = emission.moments(belief)
     else:

@@ -49,7 +49,7 @@ class GaussianFilter(Solver):
     def _model(self, index: Index) -> gaussian.GaussMarkov:
         dynamics, sites = self.path.sequence(index)
         return gaussian.GaussMarkov(
-            dynamics.start(),
+            dynamics.proper_start(self.name),
             dynamics.step_function(),
             dynamics.noise_matrix(),
             stack_functions(sites),

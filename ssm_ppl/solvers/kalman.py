@@ -13,10 +13,21 @@ from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.filtering.chain import Chain, Gaussian
 from ssm_ppl.filtering.linalg import diagonal, matvec, sandwich
 from ssm_ppl.filtering.linear import likelihood, smoother
+from ssm_ppl.filtering.linear.diffuse_filter import Unbounded, diffuse_filter, one_step_on
 from ssm_ppl.filtering.linear.observations import Observations, reduce_observations
 from ssm_ppl.filtering.linear.parallel import smooth_in_parallel
+from ssm_ppl.filtering.recursion import in_turn
 from ssm_ppl.solvers.base import Solver
+from ssm_ppl.solvers.beliefs import Belief
 from ssm_ppl.solvers.path import Gaps, Observed, Path
+from ssm_ppl.solvers.short_cuts import (
+    chain_blocks,
+    data_blocks,
+    diagonal_covariances,
+    differenced_log_likelihood,
+    find_differencing,
+    separate_channels,
+)
 from ssm_ppl.solvers.stacking import stack_observations, stack_values
 
 Result = TypeVar("Result")
@@ -30,14 +41,16 @@ class Kalman(Solver):
     emission_types = (GaussianEmission,)
     complaint = (
         "the data has no finite density at {where}",
-        "Look for a channel with no variance at all, a transition that overflows, or NaN in a "
-        "site.",
+        "Look for a channel with no variance at all, a transition that overflows, NaN in a site, "
+        "or diffuse states that the data does not determine.",
     )
     exact = True
 
     def __init__(self, path: Path, key: Array | None = None, parallel: bool = False) -> None:
         super().__init__(path, key)
         self.parallel = parallel
+        if parallel:
+            self.path.dynamics.refuse_diffuse("parallel filter")
         for site in self.path.observed if parallel else ():
             if singular_argument(site.emission):
                 raise ValueError(
@@ -73,7 +86,28 @@ class Kalman(Solver):
         return jax.lax.cond(jnp.isnan(path.values().sum()), lambda: run("any"), lambda: run("none"))
 
     def _log_likelihood(self) -> Array:
-        return self.over_sequences(_log_likelihood)
+        path = self.path
+        count = separate_channels(path)
+        found = None if self.parallel else find_differencing(path, count)
+
+        def of_block(chain: Chain, data: Observations) -> Array:
+            num_gaps = 0 if data.seen is None else path.most_gaps
+            if found is None or num_gaps is None or not found.takes(num_gaps):
+                return _log_likelihood(chain, data)
+            diagonals = diagonal_covariances(path.dynamics)
+            return differenced_log_likelihood(found, num_gaps, diagonals, chain, data)
+
+        def of_blocks(chain: Chain, data: Observations) -> Array:
+            return in_turn(of_block, chain_blocks(chain, count), data_blocks(data, count)).sum()
+
+        return self.over_sequences(of_block if count == 1 else of_blocks)
+
+    def failures(self) -> Array:
+        failed = super().failures()
+        if not self.path.dynamics.diffuse:
+            return failed
+        undetermined = ~failed.any(-1) & ~jnp.isfinite(self._log_likelihood())
+        return failed.at[..., -1].max(undetermined)
 
     def _step_terms(self) -> Array:
         return self.over_sequences(_step_terms)
@@ -81,10 +115,10 @@ class Kalman(Solver):
     def _leave_one_out(self) -> Array:
         return self.over_sequences(_leave_one_out)
 
-    def predicted(self) -> Gaussian:
+    def predicted(self) -> Belief:
         return self.over_sequences(_predicted)
 
-    def filtered(self) -> Gaussian:
+    def filtered(self) -> Belief:
         return self.over_sequences(_filtered)
 
     def smoothed(self) -> Gaussian:
@@ -115,7 +149,9 @@ def _leave_one_out(chain: Chain, data: Observations) -> Array:
 
 
 @jax.jit
-def _filtered(chain: Chain, data: Observations) -> Gaussian:
+def _filtered(chain: Chain, data: Observations) -> Gaussian | Unbounded:
+    if chain.diffuse:
+        return diffuse_filter(chain, reduce_observations(data).factors)[0]
     updates, filtered = likelihood.run_filter(
         chain, reduce_observations(data).factors, data.parallel
     )
@@ -123,7 +159,9 @@ def _filtered(chain: Chain, data: Observations) -> Gaussian:
 
 
 @jax.jit
-def _predicted(chain: Chain, data: Observations) -> Gaussian:
+def _predicted(chain: Chain, data: Observations) -> Gaussian | Unbounded:
+    if chain.diffuse:
+        return one_step_on(chain, _filtered(chain, data))
     mean, cov = (jnp.roll(moment, 1, axis=0) for moment in _filtered(chain, data))
     return Gaussian(
         (matvec(chain.transition, mean) + chain.bias).at[0].set(chain.initial_mean),

@@ -26,11 +26,13 @@ from ssm_ppl.filtering.linalg import diagonal, eigen_root, matvec
 from ssm_ppl.filtering.linear import smoother
 from ssm_ppl.filtering.linear.expansion import sample_from_moments
 from ssm_ppl.filtering.linear.forward import filter_covariances
+from ssm_ppl.filtering.linear.observations import projected_variances
 from ssm_ppl.filtering.linear.prior import prior_moments
 from ssm_ppl.filtering.nonlinear.rules import normal_points
 from ssm_ppl.filtering.recursion import in_turn
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.path import Path
+from ssm_ppl.solvers.short_cuts import chain_blocks, diagonal_blocks, separate_channels
 
 
 def joint_step_density(path: Path, index: Index) -> StepDensity:
@@ -50,7 +52,8 @@ class Laplace(Solver):
     emission_types = (LinearEmission,)
     complaint = (
         "the search for the most probable path failed, at or after {where},",
-        "Look for parameters that make the data impossible, or overflow the predictor.",
+        "Look for parameters that make the data impossible or overflow the predictor, or for "
+        "diffuse states that the data does not determine.",
     )
 
     def __init__(self, path: Path, key: Array | None = None, guess: Array | None = None) -> None:
@@ -85,9 +88,12 @@ class Laplace(Solver):
 
     @cached_property
     def mode(self) -> Mode:
-        chain = jax.lax.stop_gradient(self.problem.chain)
+        return self._search(self.problem, self._rough)
+
+    def _search(self, problem: Problem, rough: Array) -> Mode:
+        chain = jax.lax.stop_gradient(problem.chain)
         prior = jax.vmap(lambda chain: prior_moments(chain, self.path.num_steps).mean)(chain)
-        return find_mode(self.problem, prior, self._rough)
+        return find_mode(problem, prior, rough)
 
     @cached_property
     def factors(self) -> Factors:
@@ -110,9 +116,9 @@ class Laplace(Solver):
         def one(
             chain: Chain, loadings: Array, factors: Factors, third: Array, covs: Array
         ) -> Array:
-            return skew_response(
-                chain, loadings, factors, filter_covariances(chain, factors), third, covs
-            ).means
+            tilts = third * projected_variances(loadings, covs) / 2
+            updates = filter_covariances(chain, factors)
+            return skew_response(chain, loadings, factors, updates, tilts).means
 
         problem, third = self.problem, third_derivatives(self.problem, self.mode.states)
         return self._batched(
@@ -125,8 +131,27 @@ class Laplace(Solver):
         return unflatten(tree, self.path.batch_shape)
 
     def _log_likelihood(self) -> Array:
-        value = log_marginal(self.problem, self.mode.states)
-        return self._batched(jnp.where(self.mode.converged, value, jnp.nan))
+        count = separate_channels(self.path)
+        problem, rough = (self.problem, self._rough) if count == 1 else self._by_channel(count)
+        mode = self.mode if count == 1 else self._search(problem, rough)
+        value = jnp.where(mode.converged, log_marginal(problem, mode.states), jnp.nan)
+        return self._batched(value.reshape(count, -1).sum(0))
+
+    def _by_channel(self, count: int) -> tuple[Problem, Array]:
+        """The problem with each channel as a sequence of its own, and its guess."""
+
+        def apart(cells: Array) -> Array:
+            return jnp.moveaxis(cells, -1, 0).reshape(-1, cells.shape[1], 1)
+
+        def log_cells(predictor: Array) -> Array:
+            joined = jnp.moveaxis(predictor.reshape(count, -1, predictor.shape[1]), 0, -1)
+            return apart(whole.log_cells(joined))
+
+        whole = self.problem
+        blocks = chain_blocks(whole.chain, count), diagonal_blocks(whole.loadings, count)
+        chain, loadings = flatten(blocks, (count, len(whole.loadings)))
+        problem = pose(chain, loadings, log_cells, self.path.num_steps, whole.concave)
+        return problem, apart(self._rough)
 
     def failures(self) -> Array:
         broken = ~jnp.isfinite(
@@ -164,6 +189,8 @@ class Laplace(Solver):
 
     @cached_property
     def _run(self) -> FilterRun:
+        self.path.dynamics.refuse_diffuse("filtered states or one-step terms under laplace")
+
         def one(index: Index) -> FilterRun:
             density = joint_step_density(self.path, index)
             chain = self.path.dynamics.sequence(index).chain()

@@ -87,7 +87,7 @@ class ParticleFilter(Solver):
             moments, factors = jax.tree.map(lambda leaf: leaf[index], guide)
             means, (gains, roots) = moments.means, posterior_chain(moments)
             density = joint_step_density(self.path, index)
-            noise = jnp.broadcast_to(factors.noise_cov, factors.loadings.shape)
+            noise = jnp.broadcast_to(factors.noise_cov, (len(means), *factors.noise_cov.shape[-2:]))
 
             def log_weight(states: Array, t: Array) -> Array:
                 factor = type(factors)(factors.loadings[t], noise[t], factors.values[t])

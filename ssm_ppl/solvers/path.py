@@ -21,6 +21,7 @@ from ssm_ppl.filtering.recursion import in_turn
 
 # Whether cells are missing: nowhere, in the same places in every sequence, or anywhere.
 Gaps = Literal["none", "shared", "any"]
+GAP_ROUNDING = 16
 
 
 Result = TypeVar("Result")
@@ -45,6 +46,7 @@ class Path:
     dynamics: Any
     observed: tuple[Observed, ...] = ()
     gaps: Gaps | None = field(default=None, metadata={"static": True})  # if known of traced data
+    most_gaps: int | None = field(default=None, metadata={"static": True})  # in one channel
 
     @property
     def batch_shape(self) -> Shape:
@@ -109,6 +111,13 @@ class Path:
             return "none"
         return "shared" if all((mask == mask[0]).all() for mask in masks) else "any"
 
+    def known_most_gaps(self) -> int | None:
+        """A bound on the gaps of one channel and sequence, rounded so that it seldom changes."""
+        if self.most_gaps is not None or not all(is_concrete(x.value) for x in self.observed):
+            return self.most_gaps
+        most = max((np.isnan(x.value).sum(-2).max() for x in self.observed), default=0)
+        return int(-(-most // GAP_ROUNDING) * GAP_ROUNDING)
+
     def seen_rows(self) -> Any:
         """The steps at which anything is observed. A NumPy array, if the data is known."""
         xp = np if all(is_concrete(site.value) for site in self.observed) else jnp
@@ -124,6 +133,25 @@ class Path:
         if getattr(self.dynamics, "inputs", None) is not None and is_concrete(self.seen_rows()):
             require_inputs(self.dynamics, self.active_steps())
 
+    def check_diffuse(self, spare: int = 0) -> None:
+        """Each block of the state needs an observation for each diffuse state, and `spare` more."""
+        dynamics = self.dynamics
+        if not (dynamics.diffuse and self.observed) or not all(
+            is_concrete(site.value) for site in self.observed
+        ):
+            return
+        counts = [(~np.isnan(site.value)).sum(-2) for site in self.observed]
+        seen, needed = np.min(sum(x.sum(-1) for x in counts)), len(dynamics.diffuse)
+        if len(counts) == 1 and self.observed[0].emission.is_loaded_by(dynamics):
+            seen, needed = counts[0].min(), needed // dynamics.structure.num_blocks
+        if seen < needed + spare:
+            raise ValueError(
+                f'The data "{self.observed[0].name}" has too few observations for a diffuse start: '
+                f"{seen} in a series whose {needed} diffuse states take one each. Use more data or "
+                "fewer states; or give them a proper start, which the zoo does unless "
+                "maximum_likelihood is set."
+            )
+
     def unwarped(self) -> tuple["Path", Array]:
         """The path with every flow undone, and the log-determinant of that at each step."""
         sites, log_det = [], jnp.zeros(self.num_steps)
@@ -132,7 +160,8 @@ class Path:
                 inner, terms = site.emission.invert(site.value)
                 site, log_det = Observed(site.name, site.emission.emission, inner), log_det + terms
             sites.append(site)
-        return replace(self, observed=tuple(sites), gaps=self.known_gaps()), log_det
+        known = {"gaps": self.known_gaps(), "most_gaps": self.known_most_gaps()}
+        return replace(self, observed=tuple(sites), **known), log_det  # type: ignore[arg-type]
 
     def missing_inputs(self) -> Array | bool:
         """Whether a sequence needs an input that is NaN. For traced values, which cannot raise."""

@@ -18,7 +18,10 @@ def absurd_size(num_rows: int) -> float:
 
 
 def innovation_sizes(
-    sites: Sequence[Observed], expected: Sequence[tuple[Array, Array]], step_terms: Array
+    sites: Sequence[Observed],
+    expected: Sequence[tuple[Array, Array]],
+    step_terms: Array,
+    is_diffuse: bool,
 ) -> Array:
     """At each step the largest Gaussian innovation, or the typical one that the density implies.
 
@@ -29,6 +32,8 @@ def innovation_sizes(
     for (_, emission, value), (mean, variance) in zip(sites, expected, strict=True):
         value = as_float(value)
         seen, log_variance = ~jnp.isnan(value), jnp.log(variance)
+        # Under a diffuse start, the first terms are no densities.
+        squares = jnp.where(jnp.isposinf(variance).any(-1) & is_diffuse, -jnp.inf, squares)
         squares -= jnp.where(seen & jnp.isfinite(log_variance), LOG_2PI + log_variance, 0).sum(-1)
         count += seen.sum(-1)
         if isinstance(emission, GaussianNoiseEmission):

@@ -5,6 +5,7 @@ from ssm_ppl.zoo.factors import dynamic_factor, factor_analysis, ppca
 from ssm_ppl.zoo.flow import flow_lds
 from ssm_ppl.zoo.linear import lds, local_level
 from ssm_ppl.zoo.nonlinear import gauss_markov
+from ssm_ppl.zoo.structural_series import structural
 
 __all__ = [
     "dynamic_factor",
@@ -15,4 +16,5 @@ __all__ = [
     "local_level",
     "poisson_lds",
     "ppca",
+    "structural",
 ]

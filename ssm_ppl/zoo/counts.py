@@ -10,9 +10,9 @@ from jax import Array
 
 from ssm_ppl.distributions import PoissonEmission, per_step
 from ssm_ppl.priors import ard as ard_block
+from ssm_ppl.priors.scales import constant
 from ssm_ppl.validation import require_count
 from ssm_ppl.zoo.linear import linear_dynamics
-from ssm_ppl.zoo.scales import constant
 from ssm_ppl.zoo.sites import DIMS, Priors, Sites, count_inputs, data_shape, emit, read_inputs
 
 

@@ -12,9 +12,9 @@ from ssm_ppl.distributions import GaussianEmission, LinearDynamics
 from ssm_ppl.priors import ard, scaled_normal, spike_and_slab
 from ssm_ppl.priors.blocks import inverse_wishart_distribution
 from ssm_ppl.priors.conjugate import ConjugateNormal
+from ssm_ppl.priors.scales import column_means, column_scales, constant
 from ssm_ppl.validation import require_choice, require_count, require_positive
 from ssm_ppl.zoo.defaults import VAGUE, Gamma
-from ssm_ppl.zoo.scales import column_means, column_scales, constant
 from ssm_ppl.zoo.sites import (
     DIMS,
     Inputs,

@@ -15,9 +15,9 @@ from ssm_ppl.distributions import FlowEmission
 from ssm_ppl.distributions.arguments import as_float
 from ssm_ppl.distributions.spline import SplineTransform
 from ssm_ppl.priors import from_data
+from ssm_ppl.priors.scales import column_means, column_scales
 from ssm_ppl.validation import require_count, require_positive
 from ssm_ppl.zoo.linear import gaussian_emission, linear_dynamics
-from ssm_ppl.zoo.scales import column_means, column_scales
 from ssm_ppl.zoo.sites import Priors, Sites, count_inputs, data_shape, emit, read_inputs
 
 # The spline spans this many standard deviations of the inner series, on each side.

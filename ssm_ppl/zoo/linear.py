@@ -13,9 +13,9 @@ from jax import Array
 from ssm_ppl.distributions import GaussianEmission, LinearDynamics
 from ssm_ppl.priors import stable_transition
 from ssm_ppl.priors.blocks import inverse_wishart_distribution
+from ssm_ppl.priors.scales import column_means, column_scales, constant
 from ssm_ppl.priors.stable import stable as stable_matrices
 from ssm_ppl.validation import require_choice, require_count
-from ssm_ppl.zoo.scales import column_means, column_scales, constant
 from ssm_ppl.zoo.sites import (
     DIMS,
     Inputs,

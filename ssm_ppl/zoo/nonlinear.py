@@ -9,9 +9,9 @@ import numpyro
 import numpyro.distributions as dist
 
 from ssm_ppl.distributions import NonlinearDynamics, NonlinearEmission
+from ssm_ppl.priors.scales import column_scales, constant
 from ssm_ppl.validation import require_count
 from ssm_ppl.zoo.defaults import NONLINEAR_OBS_SHARE, NONLINEAR_STATE_VAR
-from ssm_ppl.zoo.scales import column_scales, constant
 from ssm_ppl.zoo.sites import Priors, Sites, data_shape, emit
 
 

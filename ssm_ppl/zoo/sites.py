@@ -15,8 +15,8 @@ from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.distributions.arguments import as_float
 from ssm_ppl.priors import scaled_normal
 from ssm_ppl.priors.blocks import sample_named
+from ssm_ppl.priors.scales import column_means, column_scales, constant
 from ssm_ppl.zoo.defaults import defaults
-from ssm_ppl.zoo.scales import column_means, column_scales, constant
 
 DIMS = {
     "transition": ("state", "other_state"),

@@ -18,13 +18,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssm_ppl.filtering.chain import Chain, Factors
-from ssm_ppl.filtering.laplace.mode import Problem, elementwise_jvp, expand, expansion_factors
+from ssm_ppl.filtering.laplace.mode import (
+    Problem,
+    cell_factors,
+    elementwise_jvp,
+    expand,
+    expansion_factors,
+)
 from ssm_ppl.filtering.linalg import back_substitute, diagonal
 from ssm_ppl.filtering.linear.backward import Adjoints, smooth_means
+from ssm_ppl.filtering.linear.diffuse import log_normalizer, resolve
 from ssm_ppl.filtering.linear.expansion import differentiable_factors, log_factors
 from ssm_ppl.filtering.linear.forward import Update, factor_cells, filter_covariances, filter_means
 from ssm_ppl.filtering.linear.observations import projected_variances, pull_back
-from ssm_ppl.filtering.linear.score import chain_score, smoothed_cov
+from ssm_ppl.filtering.linear.score import chain_score, disturbance_terms, smoothed_cov
 from ssm_ppl.filtering.linear.smoother import smoothed_means
 from ssm_ppl.filtering.recursion import Schedule, in_turn
 
@@ -35,9 +42,29 @@ def expansion_errors(problem: Problem, factors: Factors, states: Array) -> Array
     return exact - jax.vmap(log_factors)(factors, states)
 
 
-@jax.custom_jvp
 def log_marginal(problem: Problem, mode: Array) -> Array:
     """log Z of each sequence. `mode` must be the problem's mode: it is differentiated as such."""
+    return (_diffuse_marginal if problem.chain.diffuse else _proper_marginal)(problem, mode)
+
+
+def _diffuse_marginal(problem: Problem, mode: Array) -> Array:
+    """Newton steps from the mode leave it in place, and two give it three derivatives."""
+
+    def solve(chain: Chain, factors: Factors) -> Array:
+        chain, updates, *_ = resolve(chain, factors)
+        return smoothed_means(chain, factors, updates)
+
+    def newton(mode: Array, _: None) -> tuple[Array, None]:
+        return in_turn(solve, problem.chain, cell_factors(problem, mode)), None
+
+    mode = jax.lax.scan(newton, mode, length=2)[0]
+    factors = cell_factors(problem, mode)
+    errors = expansion_errors(problem, factors, mode).sum(-1)
+    return in_turn(log_normalizer, problem.chain, factors) + errors
+
+
+@jax.custom_jvp
+def _proper_marginal(problem: Problem, mode: Array) -> Array:
     factors = expansion_factors(problem, mode)
 
     def normalizer(chain: Chain, factors: Factors) -> Array:
@@ -48,7 +75,7 @@ def log_marginal(problem: Problem, mode: Array) -> Array:
     return (terms + expansion_errors(problem, factors, mode)).sum(-1)
 
 
-@log_marginal.defjvp
+@_proper_marginal.defjvp
 def _log_marginal_jvp(primals: tuple[Problem, Array], tangents: Any) -> tuple[Array, Array]:
     problem, change = primals[0], tangents[0]
     value, (in_chain, states, covs, response) = _linearize(*primals)
@@ -57,7 +84,11 @@ def _log_marginal_jvp(primals: tuple[Problem, Array], tangents: Any) -> tuple[Ar
         moved = replace(problem, loadings=loadings, constants=constants)
         predictor = moved.predictor(states)
         slope, curvature = moved.slopes(predictor)
-        spread = jax.vmap(projected_variances)(loadings, covs)
+        if problem.keeps_cells:  # `covs` holds C V, and this has the value and slope of C V Cᵀ
+            timed = 2 * loadings - problem.loadings
+            spread = (jnp.expand_dims(timed, range(1, 5 - timed.ndim)) * covs).sum(-1)
+        else:
+            spread = jax.vmap(projected_variances)(loadings, covs)
         cells = (
             moved.log_cells(predictor) - curvature * spread / 2 + slope * moved.predictor(response)
         )
@@ -66,7 +97,7 @@ def _log_marginal_jvp(primals: tuple[Problem, Array], tangents: Any) -> tuple[Ar
     _, slope = jax.jvp(
         through_cells, (problem.loadings, problem.constants), (change.loadings, change.constants)
     )
-    for gradient, step in zip(in_chain, change.chain, strict=True):
+    for gradient, step in zip(*map(jax.tree.leaves, (in_chain, change.chain)), strict=True):
         slope += (gradient * step).reshape(len(value), -1).sum(-1)
     return value, slope
 
@@ -89,12 +120,12 @@ def _second_order(primals: tuple[Problem, Array], tangents: Any) -> tuple[Any, A
         return _passes(problem, mode, jax.vmap(differentiable_factors)(*expand(problem, mode)))
 
     (_, terms), (_, slopes) = jax.jvp(linearize, primals[:1], tangents[:1])
-    value, slope = jax.jvp(log_marginal, primals, tangents)
+    value, slope = jax.jvp(_proper_marginal, primals, tangents)
     return (value, terms), (slope, slopes)
 
 
 def _passes(problem: Problem, mode: Array, factors: Factors) -> tuple[Array, tuple]:
-    """log Z; then its gradient in the chain, ẑ, V and z̃."""
+    """log Z; then its gradient in the chain, ẑ, V (or C V, for few cells) and z̃."""
     third = third_derivatives(problem, mode)
     terms, (in_chain, covs, response) = in_turn(
         _sequence_passes, problem.chain, problem.loadings, factors, third
@@ -107,17 +138,32 @@ def third_derivatives(problem: Problem, mode: Array) -> Array:
     return -elementwise_jvp(lambda at: problem.slopes(at)[1], problem.predictor(mode))[1]
 
 
+def _cell_scales(C: Array, factors: Factors) -> Array | None:
+    """If each factor is one cell, what turns a pull on that cell into the factor's data."""
+    if not factors.loadings.shape[-2] == C.shape[-2] < C.shape[-1]:
+        return None
+    overlaps = (factors.loadings * C).sum(-1)
+    inverse_roots = (C**2).sum(-1) / jnp.where(overlaps > 0, overlaps, jnp.inf)
+    return diagonal(factors.noise_cov) * inverse_roots
+
+
 def skew_response(
-    chain: Chain, C: Array, factors: Factors, updates: Schedule[Update], third: Array, covs: Array
+    chain: Chain, C: Array, factors: Factors, updates: Schedule[Update], tilts: Array
 ) -> Adjoints:
-    """The adjoints whose means are z̃, to first order the posterior mean less the mode."""
-    tilt = pull_back(C, third * projected_variances(C, covs)) / 2
+    """The adjoints whose means are z̃, to first order the posterior mean less the mode.
+
+    `tilts` is ½ ℓ''' var η for each cell.
+    """
     # The tilt lies in the range of the loadings H, so it can enter as data x with HᵀR⁻¹x = s.
-    size = tilt.shape[-1]
-    values = diagonal(factors.noise_cov)[..., :size] * _forward_substitute(
-        factors.loadings[:, :size].mT, tilt
-    )
-    tilted = replace(factors, values=jnp.zeros_like(factors.values).at[:, :size].set(values))
+    if (scales := _cell_scales(C, factors)) is not None:
+        values = scales * tilts
+    else:
+        size = C.shape[-1]
+        values = diagonal(factors.noise_cov)[..., :size] * _forward_substitute(
+            factors.loadings[:, :size].mT, pull_back(C, tilts)
+        )
+        values = jnp.zeros_like(factors.values).at[:, :size].set(values)
+    tilted = replace(factors, values=values)
     at_rest = chain._replace(initial_mean=0 * chain.initial_mean, bias=0 * chain.bias)
     return smooth_means(at_rest, tilted, updates, filter_means(at_rest, tilted, updates))
 
@@ -126,10 +172,17 @@ def _sequence_passes(chain: Chain, C: Array, factors: Factors, third: Array) -> 
     updates = filter_covariances(chain, factors)
     filtered = filter_means(chain, factors, updates)
     adjoints = smooth_means(chain, factors, updates, filtered)
-    score = partial(chain_score, chain, factors, updates, collect=smoothed_cov)
-    _, covs = score(adjoints)
-    response = skew_response(chain, C, factors, updates, third, covs)
-    (in_chain, _), (through_mode, _) = jax.jvp(score, (adjoints,), (response,))
+    scales = _cell_scales(C, factors)
+    collect = smoothed_cov if scales is None else disturbance_terms
+    score = partial(chain_score, chain, factors, updates, collect=collect)
+    in_chain, covs = score(adjoints)
+    if C.shape[-2] < C.shape[-1]:
+        covs = C @ covs if scales is None else scales[..., None] * covs[0]
+        variances = (covs * C).sum(-1)
+    else:
+        variances = projected_variances(C, covs)
+    response = skew_response(chain, C, factors, updates, third * variances / 2)
+    through_mode = jax.jvp(score, (adjoints,), (response,))[1][0]
     in_chain = jax.tree.map(jnp.add, in_chain, through_mode)
     return factor_cells(updates, filtered).sum(-1), (in_chain, covs, response.means)
 

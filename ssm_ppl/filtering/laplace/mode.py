@@ -15,11 +15,12 @@ from jax import Array
 
 from ssm_ppl.compat.jax import as_function
 from ssm_ppl.filtering.ascent import backtrack
-from ssm_ppl.filtering.chain import Chain, Factors, factors_from_information
+from ssm_ppl.filtering.chain import Chain, Factors, factors_from_cells, factors_from_information
 from ssm_ppl.filtering.laplace.scalar import solve_scalar
 from ssm_ppl.filtering.linalg import matvec
 from ssm_ppl.filtering.linear.backward import smooth_means
-from ssm_ppl.filtering.linear.forward import filter_covariances, filter_means
+from ssm_ppl.filtering.linear.diffuse import resolve
+from ssm_ppl.filtering.linear.forward import filter_means
 from ssm_ppl.filtering.linear.observations import apply_loadings, information
 from ssm_ppl.filtering.recursion import in_turn
 
@@ -46,6 +47,11 @@ class Problem:
 
     def log_cells(self, predictor: Array) -> Array:
         return as_function(self.program, self.constants)(predictor)[0]
+
+    @property
+    def keeps_cells(self) -> bool:
+        """With fewer cells than states, each stays a factor of its own, and a step costs K²."""
+        return self.loadings.shape[-2] < self.loadings.shape[-1]
 
     def predictor(self, states: Array) -> Array:
         return jax.vmap(apply_loadings)(self.loadings, states)
@@ -84,14 +90,24 @@ class Mode(NamedTuple):
     num_steps: Array  # Newton steps taken
 
 
+def _expand_cells(problem: Problem, states: Array) -> tuple[Array, Array]:
+    predictor = problem.predictor(states)
+    return _informative(*problem.slopes(predictor), predictor)
+
+
 def expand(problem: Problem, states: Array) -> tuple[Array, Array]:
     """J and h of the cells' second-order expansion about the states."""
-    predictor = problem.predictor(states)
-    slope, curvature = problem.slopes(predictor)
-    return jax.vmap(information)(problem.loadings, *_informative(slope, curvature, predictor))
+    return jax.vmap(information)(problem.loadings, *_expand_cells(problem, states))
+
+
+def cell_factors(problem: Problem, states: Array) -> Factors:
+    build = partial(factors_from_cells, definite=problem.concave)
+    return jax.vmap(build)(problem.loadings, *_expand_cells(problem, states))
 
 
 def expansion_factors(problem: Problem, states: Array) -> Factors:
+    if problem.keeps_cells:
+        return cell_factors(problem, states)
     return in_turn(
         partial(factors_from_information, definite=problem.concave), *expand(problem, states)
     )
@@ -104,15 +120,29 @@ def _informative(slope: Array, curvature: Array, predictor: Array) -> tuple[Arra
     return weights, slope + weights * predictor
 
 
-def _solve(chain: Chain, J: Array, h: Array, definite: bool) -> tuple[Array, Array, Array]:
+def _newton_target(problem: Problem, weights: Array, pulls: Array) -> tuple[Array, Array, Array]:
     """The smoothed path, its pulls, and whether the posterior precision is positive definite."""
-    if h.shape[-1] == 1:
-        return solve_scalar(chain, J, h)
-    factors = factors_from_information(J, h, definite=definite)
-    updates = filter_covariances(chain, factors)
+
+    def from_cells(chain: Chain, *cells: Array) -> tuple[Array, Array, Array]:
+        return _solve(chain, factors_from_cells(*cells, definite=problem.concave))
+
+    def from_information(chain: Chain, J: Array, h: Array) -> tuple[Array, Array, Array]:
+        if h.shape[-1] == 1 and not chain.diffuse:
+            return solve_scalar(chain, J, h)
+        return _solve(chain, factors_from_information(J, h, definite=problem.concave))
+
+    if problem.keeps_cells:
+        return in_turn(from_cells, problem.chain, problem.loadings, weights, pulls)
+    J, h = jax.vmap(information)(problem.loadings, weights, pulls)
+    return in_turn(from_information, problem.chain, J, h)
+
+
+def _solve(chain: Chain, factors: Factors) -> tuple[Array, Array, Array]:
+    chain, updates, _, log_volume = resolve(chain, factors)
     adjoints = smooth_means(chain, factors, updates, filter_means(chain, factors, updates))
     # By Sylvester's law of inertia, it is if the pivots have as many minus signs as the noise.
     proper = (updates.entries.variances < 0).sum() == (factors.noise_cov < 0).sum()
+    proper &= jnp.isfinite(log_volume)
     return adjoints.means, matvec(factors.loadings.mT, adjoints.factors), proper
 
 
@@ -135,10 +165,8 @@ def find_mode(problem: Problem, prior_means: Array, guess: Array) -> Mode:
         slope, curvature = problem.slopes(predictor)
         exact = problem.concave or ~cautious | jnp.all(curvature >= 0, axis=(1, 2))
         curvature = jnp.where(cautious[:, None, None], jnp.abs(curvature), curvature)
-        J, h = jax.vmap(information)(problem.loadings, *_informative(slope, curvature, predictor))
-        states, pulls, proper = in_turn(
-            partial(_solve, definite=problem.concave), problem.chain, J, h
-        )
+        weights, cell_pulls = _informative(slope, curvature, predictor)
+        states, pulls, proper = _newton_target(problem, weights, cell_pulls)
         move, change, is_first = states - mode.states, pulls - mode.pulls, mode.num_steps == 0
 
         def partway(size: Array) -> tuple[Array, Array]:
@@ -146,7 +174,8 @@ def find_mode(problem: Problem, prior_means: Array, guess: Array) -> Mode:
             return mode.states + size * move, mode.pulls + size * change
 
         # The Newton decrement: twice the gain that the expansion promises.
-        decrement = jnp.abs((move * (matvec(J, move) + change)).sum((1, 2)))
+        in_cells = (weights * problem.predictor(move) ** 2).sum((1, 2))
+        decrement = jnp.abs(in_cells + (move * change).sum((1, 2)))
         # So near the top the merit's rounding hides the gain, and the full step is safe.
         safe = near = proper & ~is_first & (decrement < eps ** (1 / 3))
         if problem.concave:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssm_ppl.filtering.chain import Chain, Factors, at_step, leaving
-from ssm_ppl.filtering.linalg import decorrelate, matmul, matvec, sandwich, symmetrize
+from ssm_ppl.filtering.linalg import decorrelate, matmul, matvec, symmetrize
+from ssm_ppl.filtering.linear.transitions import transitions_of
 from ssm_ppl.filtering.recursion import Schedule, has_settled, run_forward, steps
 
 
@@ -58,15 +59,15 @@ def retained(update: Update, H: Array) -> Array:
 
 
 def filter_covariances(chain: Chain, factors: Factors, *, settle: bool = True) -> Schedule[Update]:
-    A, Q = leaving(chain.transition), leaving(chain.noise_cov)
+    A, Q = transitions_of(chain), leaving(chain.noise_cov)
     H, R = factors.loadings, factors.noise_cov
 
     def step(carry: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], Update]:
         update, S = condition(carry[0], at_step(H, t), at_step(R, t), definite=factors.definite)
         # S rides along for the stopping test: a huge unobserved variance can hide its change in P.
-        return (sandwich(at_step(A, t), update.cov) + at_step(Q, t), S), update
+        return (A.push(t, update.cov) + at_step(Q, t), S), update
 
-    constant = all(matrix.ndim == 2 for matrix in (A, Q, H, R))
+    constant = all(matrix.ndim == 2 for matrix in (A.matrix, Q, H, R))
     start = (chain.initial_cov, jnp.zeros(R.shape[-2:], R.dtype))
     num_steps = len(factors.values)
 

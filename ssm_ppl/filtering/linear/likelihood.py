@@ -11,6 +11,8 @@ from jax.custom_derivatives import SymbolicZero
 from ssm_ppl.compat.jax import call_widened, can_widen
 from ssm_ppl.filtering.chain import Chain, Factors
 from ssm_ppl.filtering.linear.backward import smooth_means
+from ssm_ppl.filtering.linear.diffuse import at_rest, log_normalizer, resolve
+from ssm_ppl.filtering.linear.diffuse_filter import diffuse_filter
 from ssm_ppl.filtering.linear.expansion import differentiable_factors
 from ssm_ppl.filtering.linear.forward import (
     Filtered,
@@ -46,6 +48,8 @@ def run_filter(
 def step_terms(chain: Chain, data: Observations) -> Array:
     """log p(y[t] | y[:t]) at each step."""
     factors, remainder = reduce_observations(data)
+    if chain.diffuse:
+        return diffuse_filter(chain, factors)[1] + remainder
     return factor_cells(*run_filter(chain, factors, data.parallel)).sum(-1) + remainder
 
 
@@ -54,6 +58,9 @@ def log_likelihood(chain: Chain, data: Observations) -> Array:
     """log p(y), differentiable to any order in both arguments, and computed in float64."""
     if can_widen():
         return call_widened(log_likelihood, chain, data)
+    if chain.diffuse:
+        factors, remainder = reduce_observations(data)
+        return log_normalizer(chain, factors) + remainder.sum()
     return step_terms(chain, data).sum()
 
 
@@ -98,6 +105,8 @@ def _second_order(primals: Gradient, tangents: Gradient) -> tuple[Any, Any]:
 def _both_passes(
     chain: Chain, data: Observations, reduction: Reduction, *, short_cuts: bool
 ) -> tuple[Array, Gradient]:
+    if chain.diffuse:
+        return _diffuse_passes(chain, data, reduction, short_cuts)
     factors, parallel = reduction.factors, data.parallel and short_cuts
     updates, filtered = run_filter(chain, factors, parallel, settle=short_cuts)
     if parallel:
@@ -113,6 +122,26 @@ def _both_passes(
         remainder = ((adjoints.factors**2).sum() - cells.sum()) / 2
     value = factor_cells(updates, filtered).sum() + remainder
     return value, score(chain, data, factors, updates, adjoints, curvatures, left)
+
+
+def _diffuse_passes(
+    chain: Chain, data: Observations, reduction: Reduction, short_cuts: bool
+) -> tuple[Array, Gradient]:
+    """With no data, a shift s of the start costs ½ sᵀSs, which gives the slope of log det S."""
+    proper, _, spread, log_volume = resolve(chain, reduction.factors, settle=short_cuts)
+    value, gradient = _both_passes(proper, data, reduction, short_cuts=short_cuts)
+    blank = replace(data, values=jnp.zeros_like(data.values), bias=jnp.zeros_like(data.bias))
+
+    def slopes(shift: Array) -> Gradient:
+        resting, factors = at_rest(proper, reduction.factors, shift)
+        own = reduction._replace(factors=factors)
+        return _both_passes(resting, blank, own, short_cuts=short_cuts)[1]
+
+    each = jax.vmap(slopes)(jnp.concatenate([jnp.zeros_like(spread[:1]), spread]))
+    in_chain, in_data = jax.tree.map(lambda x, own: x + (own[1:] - own[0]).sum(0), gradient, each)
+    in_chain = in_chain._replace(initial_mean=gradient[0].initial_mean, bias=gradient[0].bias)
+    in_data = replace(in_data, bias=gradient[1].bias, values=gradient[1].values)
+    return value + log_volume, (in_chain._replace(diffuse=chain.diffuse), in_data)
 
 
 def _differentiable_collapse(data: Observations) -> Factors:

@@ -30,6 +30,7 @@ from ssm_ppl.filtering.linear.backward import Adjoints, step_curvature
 from ssm_ppl.filtering.linear.forward import Update
 from ssm_ppl.filtering.linear.observations import Observations, to_ndim
 from ssm_ppl.filtering.linear.residuals import Residuals
+from ssm_ppl.filtering.linear.transitions import transitions_of
 from ssm_ppl.filtering.recursion import Schedule, steps, sum_backward
 
 
@@ -46,12 +47,11 @@ def chain_score(
     If the schedule settles, what is collected comes summed over the steps. Given `curvatures`, the
     N of every step, nothing is left to loop over.
     """
-    A, num_steps = leaving(chain.transition), len(factors.values)
+    A, num_steps = transitions_of(chain), len(factors.values)
 
     def step(N: Array, t: Array) -> tuple[Array, tuple]:
-        update, NA = updates.at(t), matmul(N, at_step(A, t))
-        ahead = matmul(at_step(A, t).T, NA)
-        entry = N, matmul(NA, update.cov), collect(update, ahead)
+        update, (NA, ahead) = updates.at(t), A.pull(t, N)
+        entry = N, A.free_entries(NA, update.cov), collect(update, ahead)
         return step_curvature(ahead, update, at_step(factors.loadings, t)), entry
 
     def summing(carry: tuple[Array, Array, Array], t: Array) -> tuple[tuple, Any]:
@@ -62,10 +62,9 @@ def chain_score(
     if curvatures is not None:
         N0 = curvatures[0]
         N, NAP, collected = jax.vmap(step)(leaving(curvatures), steps(num_steps))[1]
-    elif updates.settled is None and A.ndim == chain.noise_cov.ndim == 2:
-        (N0, N, NAP), collected = jax.lax.scan(
-            summing, (start,) * 3, steps(num_steps), reverse=True
-        )
+    elif updates.settled is None and A.matrix.ndim == chain.noise_cov.ndim == 2:
+        sums = start, start, jnp.zeros_like(jax.eval_shape(A.free_entries, start, start))
+        (N0, N, NAP), collected = jax.lax.scan(summing, sums, steps(num_steps), reverse=True)
     elif updates.settled is None:
         N0, (N, NAP, collected) = jax.lax.scan(step, start, steps(num_steps), reverse=True)
     else:
@@ -75,10 +74,12 @@ def chain_score(
         return gradient if gradient.ndim == ndim else jnp.roll(gradient, 1, axis=0)
 
     r0, r = adjoints.states[0], leaving(adjoints.states, 1)
-    gradient = Chain(
+    gradient = chain._replace(
         initial_mean=r0,
         initial_cov=(outer(r0, r0) - N0) / 2,
-        transition=entering(_outer_less(r, adjoints.means, NAP, chain.transition.ndim)),
+        transition=entering(
+            _outer_less(r, adjoints.means, A.as_matrix(NAP), chain.transition.ndim)
+        ),
         bias=entering(to_ndim(r, chain.bias.ndim), 1),
         noise_cov=entering(_outer_less(r, r, N, chain.noise_cov.ndim)) / 2,
     )
@@ -103,7 +104,7 @@ def score(
 
     Data that collapses comes with its `residuals` at the smoothed means.
     """
-    collect = _disturbance_terms if residuals is None else smoothed_cov
+    collect = disturbance_terms if residuals is None else smoothed_cov
     in_chain, collected = chain_score(chain, factors, updates, adjoints, collect, curvatures)
     if residuals is None:
         pulls, in_loadings, in_noise = _score_from_disturbances(data, adjoints, collected)
@@ -120,7 +121,7 @@ def score(
     )
 
 
-def _disturbance_terms(update: Update, ahead: Array) -> tuple[Array, Array]:
+def disturbance_terms(update: Update, ahead: Array) -> tuple[Array, Array]:
     """R⁻¹ C V and R⁻¹ - R⁻¹ C V Cᵀ R⁻¹ for smoothed V, in forms that hold for singular R."""
     E, d, G, P = update
     gain = matmul(G, E).T

@@ -1,7 +1,8 @@
 """Smoothed moments, leave-one-out terms and path draws of a chain under Gaussian factors."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,13 @@ from ssm_ppl.filtering.linalg import (
     symmetrize,
 )
 from ssm_ppl.filtering.linear.backward import smooth_means, step_curvature
+from ssm_ppl.filtering.linear.diffuse import (
+    at_rest,
+    directions,
+    identified_root,
+    resolve,
+    with_proper_start,
+)
 from ssm_ppl.filtering.linear.forward import (
     Update,
     factor_cells,
@@ -27,6 +35,7 @@ from ssm_ppl.filtering.linear.forward import (
     retained,
 )
 from ssm_ppl.filtering.linear.observations import apply_loadings
+from ssm_ppl.filtering.linear.transitions import transitions_of
 from ssm_ppl.filtering.recursion import Schedule, run_backward, run_forward
 
 
@@ -46,16 +55,22 @@ def smooth(chain: Chain, factors: Factors) -> Smoothed:
 
     P - PNP cancels when the start is vague. So the recursions run with a sliver of the initial
     covariance, enough to keep exact observations regular, and the rest enters as de Jong's
-    regression on δ ~ N(0, I), where z[0] gains F δ and each smoothed mean gains X[t] δ.
+    regression on δ ~ N(0, I), where z[0] gains F δ and each smoothed mean gains X[t] δ. The
+    entries of δ that belong to diffuse states have a flat prior.
     """
     sliver = float(jnp.finfo(chain.initial_cov.dtype).eps) ** (1 / 3)
     F = psd_root((1 - sliver) * chain.initial_cov)
     chain = chain._replace(initial_cov=sliver * chain.initial_cov)
+    prior = jnp.eye(len(F), dtype=F.dtype)
+    factorize = identified_root if chain.diffuse else jnp.linalg.cholesky
+    if chain.diffuse:
+        flat = jnp.diag(directions(chain).sum(0))
+        F, prior, chain = F + flat, prior - flat, with_proper_start(chain, factors)
     updates = filter_covariances(chain, factors)
     N0, covs, lag_covs, X = _smooth_covariances(chain, factors, updates, F)
     adjoints = smooth_means(chain, factors, updates, filter_means(chain, factors, updates))
 
-    root = jnp.linalg.cholesky(jnp.eye(len(F), dtype=F.dtype) + F.T @ N0 @ F)
+    root = factorize(prior + F.T @ N0 @ F)
     spread = solve_triangular(root, jnp.eye(len(F), dtype=F.dtype), lower=True).T
     delta = spread @ (spread.T @ (F.T @ adjoints.states[0]))
     at_mode = chain._replace(initial_mean=chain.initial_mean + F @ delta)
@@ -66,7 +81,7 @@ def smooth(chain: Chain, factors: Factors) -> Smoothed:
         means=adjoints.means + X @ delta,
         covs=covs + matmul(scattered, scattered.mT),
         lag_covs=jnp.roll(lag_covs, 1, axis=0).at[0].set(0) + matmul(scattered, earlier.mT),
-        log_normalizer=terms.sum() - delta @ delta / 2 - jnp.log(jnp.diag(root)).sum(),
+        log_normalizer=terms.sum() - delta @ prior @ delta / 2 - jnp.log(jnp.diag(root)).sum(),
     )
 
 
@@ -112,22 +127,34 @@ def _smooth_covariances(
 def leave_one_out(chain: Chain, factors: Factors) -> Array:
     """log p(x[t] | every other x), without the constant -½ M log 2π.
 
-    Given the others, x[t] has precision S⁻¹ + (GE)ᵀ AᵀNA (GE), and the adjoint is its score.
+    Given the others, x[t] has precision S⁻¹ + (GE)ᵀ AᵀNA (GE), and the adjoint is its score. A
+    diffuse start takes some of that precision. Where it takes all, the term is -inf.
     """
-    updates = filter_covariances(chain, factors)
-    pulls = smooth_means(chain, factors, updates, filter_means(chain, factors, updates)).factors
-    A = leaving(chain.transition)
+    chain, updates, spread, _ = resolve(chain, factors)
 
-    def step(N: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
+    def pulls_of(chain: Chain, factors: Factors) -> Array:
+        return smooth_means(chain, factors, updates, filter_means(chain, factors, updates)).factors
+
+    pulls, A = pulls_of(chain, factors), transitions_of(chain)
+
+    def step(N: Array, t: Array) -> tuple[Array, Any]:
         update = E, d, G, _ = updates.at(t)
-        ahead = sandwich(at_step(A, t).T, N)
+        ahead = A.pull(t, N)[1]
         precision = matmul(E.T / d, E) + sandwich(matmul(G, E).T, ahead)
-        entry = decorrelate(precision, definite=factors.definite)
+        entry = precision if len(spread) else decorrelate(precision, definite=factors.definite)
         return step_curvature(ahead, update, at_step(factors.loadings, t)), entry
 
     start = jnp.zeros_like(chain.initial_cov)
-    _, (rotations, pivots) = run_backward(step, start, len(pulls), updates.settled)
-    return (jnp.log(jnp.abs(pivots)) - matvec(rotations, pulls) ** 2 / pivots).sum(-1) / 2
+    _, found = run_backward(step, start, len(pulls), updates.settled)
+    is_needed = jnp.zeros(len(pulls), bool)
+    if len(spread):
+        moved = jax.vmap(lambda x: pulls_of(*at_rest(chain, factors, x)), out_axes=-1)(spread)
+        least = jnp.finfo(pulls.dtype).eps ** 0.6 * jnp.abs(diagonal(found))
+        found = jax.vmap(partial(decorrelate, definite=False))(found - moved @ moved.mT)
+        is_needed = (jnp.abs(found[1]) <= least).any(-1)
+    rotations, pivots = found
+    terms = (jnp.log(jnp.abs(pivots)) - matvec(rotations, pulls) ** 2 / pivots).sum(-1) / 2
+    return jnp.where(is_needed, -jnp.inf, terms)
 
 
 def perturb(key: Array, chain: Chain, factors: Factors) -> tuple[Chain, Factors]:
@@ -149,4 +176,6 @@ def perturb(key: Array, chain: Chain, factors: Factors) -> tuple[Chain, Factors]
 
 def sample_path(key: Array, chain: Chain, factors: Factors) -> Array:
     """A draw of the path given every factor, by one pass forward and one backward."""
-    return smoothed_means(*perturb(key, chain, factors), filter_covariances(chain, factors))
+    chain, factors = perturb(key, chain, factors)
+    chain, updates, *_ = resolve(chain, factors)
+    return smoothed_means(chain, factors, updates)

@@ -1,5 +1,6 @@
 """What an engine settles before it runs: whether it can take the model, and its recipe if so."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
@@ -24,12 +25,14 @@ from ssm_ppl.program.origins import (
     at_zero,
     centers_of,
     conjugate_origins,
+    fixed_offsets,
 )
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Reading, Values, require_inside, scale_of, support_of
 from ssm_ppl.solvers.choice import best_solver
 from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.solvers.laplace import Laplace
+from ssm_ppl.validation import FitWarning
 
 
 class Recipe(NamedTuple):
@@ -38,6 +41,7 @@ class Recipe(NamedTuple):
     rotated: tuple[str, ...]  # paths
     schedule: IndicatorSchedule
     origins: tuple[Origin, ...]
+    detached: tuple[str, ...]
 
     @property
     def is_variational(self) -> bool:
@@ -47,11 +51,11 @@ class Recipe(NamedTuple):
         self, program: Program, values: Values
     ) -> tuple[Program, Values, Callable[[Values], Values]]:
         """The program and the values that the plan is for, and the way back for values."""
-        if not self.origins:
+        if not (self.origins or self.detached):
             return program, values, lambda values: values
         centers = centers_of(self.origins, program.read(values))
         return (
-            CenteredProgram.of(program, self.origins),
+            CenteredProgram.of(program, self.origins, self.detached),
             at_centers(self.origins, centers, values),
             partial(at_zero, self.origins, centers),
         )
@@ -87,7 +91,15 @@ def prepare(
     reading = program.reading
     _require_linear(program, reading, how)
     origins = conjugate_origins(program)
-    uses = CenteredProgram.of(program, origins).uses
+    detached = fixed_offsets(program) if how is Extraction.MOMENTS else ()
+    for name in detached:
+        warnings.warn(
+            f'VBEM leaves out what the prior of the fixed offset "{name}" says of its input '
+            f'weights. To fix it with no prior, use priors={{"{name}": value}}.',
+            FitWarning,
+            stacklevel=2,
+        )
+    uses = CenteredProgram.of(program, origins, detached).uses
     plan = make_plan(reading, uses, update_params=how is not Extraction.DRAW)
     _require_regular(plan, reading, how.value)
     _require_updatable(plan, reading, how)
@@ -107,9 +119,8 @@ def prepare(
         if x.kind == "transition"
     }
     wanted = [path for path in reading.paths if rotate or (rotate is None and path not in unpriced)]
-    return Recipe(
-        plan, how, tuple(path for path in wanted if not obstacles[path]), schedule, origins
-    )
+    rotated = tuple(path for path in wanted if not obstacles[path])
+    return Recipe(plan, how, rotated, schedule, origins, detached)
 
 
 def _require_linear(program: Program, reading: Reading, how: Extraction) -> None:
@@ -128,6 +139,8 @@ def _require_linear(program: Program, reading: Reading, how: Extraction) -> None
                 f"{how.value} has its own E-step and would ignore the handler. Pass the plain "
                 "model."
             )
+        if best_solver(path) is Laplace:
+            path.dynamics.refuse_diffuse('Laplace-EM, though method="map" takes it')
         if np.any(scale_of(reading.hidden[name]) != 1):
             raise ValueError(
                 f'{how.value} cannot take the scaled site "{name}". Use method="nuts", "svi" or '
@@ -139,6 +152,13 @@ def _require_regular(plan: Plan, reading: Reading, engine: str) -> None:
     learned = {x for block in plan.weights for x in block.regressions} | set(plan.touched)
     for regression in plan.regressions:
         own = inner_emission(regression.distribution(reading))
+        if regression.kind == "start" and own.diffuse:
+            noisy = {x for block in plan.noises for x in block.regressions}
+            if regression in learned | noisy:
+                raise ValueError(
+                    f'{engine} cannot learn a start of "{regression.site}" that is in part '
+                    'diffuse. Fix its mean and covariance, or use method="nuts", "svi" or "map".'
+                )
         name = singular_argument(own)
         is_start = name == "initial_cov"
         if name and (not is_start or (regression.kind == "start" and regression in learned)):

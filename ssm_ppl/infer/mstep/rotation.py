@@ -31,6 +31,8 @@ from ssm_ppl.program.reading import Reading, Values, has_prior
 def obstacle(plan: Plan, reading: Reading, path: str) -> str | None:
     """Why the path's state cannot be rotated, if it cannot."""
     own = [x for x in plan.regressions if x.path == path]
+    if reading.paths[path].dynamics.diffuse:
+        return "its start is diffuse"
     if singular_argument(reading.paths[path].dynamics):
         return "its initial covariance is singular"
     for regression in own:

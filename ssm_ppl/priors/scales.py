@@ -9,7 +9,7 @@ from jax import Array
 
 from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.distributions.arguments import as_float
-from ssm_ppl.priors import from_data
+from ssm_ppl.priors.constants import from_data
 
 
 def column_means(cells: Any) -> Array:

@@ -1,0 +1,112 @@
+"""What each component adds to the predictor of a structural model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array
+
+from ssm_ppl.analysis.draws import Draws, heed, mix, over_draws
+from ssm_ppl.analysis.estimates import check_request, to_dataset, trouble_in
+from ssm_ppl.analysis.future import extend
+from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.distributions.emissions import LinearEmission
+from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.filtering.chain import Gaussian
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values
+from ssm_ppl.solvers.beliefs import Summary, summarize_states
+
+# The part that an emission adds by offsets which belong to no component.
+OFFSETS = "offsets"
+
+
+def _names(model: LabelledModel, site: str | None) -> tuple[str, ...]:
+    path, observed = model.emission(site)
+    structure, emission = path.dynamics.structure, inner_emission(observed.emission)
+    if structure is None or not isinstance(emission, LinearEmission):
+        raise ValueError(
+            f'"{observed.name}" is no sum of components. Build the model with ssm.zoo.structural '
+            "or ssm.components.combine, or look at states()."
+        )
+    given = emission.given()
+    has_others = "bias" in given or ("inputs" in given and structure.regression is None)
+    return structure.components + (OFFSETS,) * has_others
+
+
+def _parts(
+    program: Program, values: Values, key: Array, _: None, path: str, site: str, names: tuple
+) -> Any:
+    solver = program.solvers(program.read(values), key)[path]
+    structure = solver.path.dynamics.structure
+    emission = next(x.emission for x in solver.path.observed if x.name == site)
+    states = summarize_states(solver.smoothed(), cov=True)
+    owners, loadings = np.tile(structure.owners, structure.num_blocks), emission.timed("loadings")
+    rest = emission.offsets() if structure.regression is None else emission.timed("bias")
+    offsets = {OFFSETS: rest, structure.regression: emission.offsets() - rest}
+    means, variances = [], []
+    for name in names:
+        own = np.flatnonzero(owners == name)
+        C, cov = loadings[..., own], states.cov[..., own[:, None], own]
+        means.append((C * states.mean[..., None, own]).sum(-1) + offsets.get(name, 0))
+        variances.append(((C @ cov) * C).sum(-1))
+    summary = Summary(jnp.stack(means, -1), jnp.stack(variances, -1), None)
+    return summary, trouble_in(solver, states.mean)
+
+
+def _summary(model: LabelledModel, draws: Draws, site: str | None, indices: Any) -> Summary:
+    path, observed = model.emission(site)
+    options = path.name, observed.name, _names(model, site)
+    return mix(heed(over_draws(_parts, options, model.program, draws, indices), model, path))
+
+
+def _dataset(model: LabelledModel, summary: Summary, site: str | None, **coords: Any) -> xr.Dataset:
+    dims = *model.dims(model.emission(site)[1].name, ()), "component"
+    return to_dataset(model, summary, dims, component=pd.Index(_names(model, site)), **coords)
+
+
+def components(model: LabelledModel, draws: Draws, site: str | None) -> xr.Dataset:
+    path = model.emission(site)[0]
+    check_request(model, path, path.dynamics.event_shape[1], False)
+    return _dataset(model, _summary(model, draws, site, draws.for_moments(model, path)), site)
+
+
+def future_components(
+    past: LabelledModel,
+    draws: Draws,
+    num_steps: int,
+    covariates: Mapping[str, Any] | None,
+    site: str | None,
+) -> xr.Dataset:
+    path, observed = past.emission(site)
+    check_request(past, path, path.dynamics.event_shape[1], False)
+    future, lengths, labels = extend(past, draws, num_steps, covariates, site)
+    whole = _summary(future, draws, site, draws.for_moments(past, path))
+    window = (lengths[..., None] + np.arange(num_steps))[..., None, None]
+    mean, variance = (np.take_along_axis(x, window, -3) for x in whole[:2])
+    time = past.dims(observed.name, ())[-2]
+    return _dataset(past, Summary(mean, variance, None), site, **{time: labels})
+
+
+def _last_state(program: Program, values: Values, key: Array, _: None, path: str) -> Array:
+    belief = program.solvers(program.read(values), key)[path].smoothed()
+    mean = belief.mean if isinstance(belief, Gaussian) else summarize_states(belief).mean
+    return mean[..., -1, :]
+
+
+def integrated_weights(model: LabelledModel, draws: Draws) -> Values:
+    """At the first draw, the mean of each regression's weights that are constant states."""
+    found = {}
+    for name, path in model.reading.paths.items():
+        if (structure := path.dynamics.structure) and structure.weights_are_states:
+            (state,) = over_draws(_last_state, (name,), model.program, draws, [0])
+            blocks = state.reshape(*path.batch_shape, structure.num_blocks, -1)
+            weights = blocks[..., np.array(structure.owners) == structure.regression]
+            scope = name[: name.rfind("/") + 1]
+            found[f"{scope}{structure.regression}_weights"] = (
+                weights if structure.num_blocks > 1 else weights[..., 0, :]
+            )
+    return found

@@ -1,0 +1,193 @@
+"""Add components up to one linear state-space model, with a block of states for each channel."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.components.arrays import along_diagonal, block_diagonal, join, library, side_by_side
+from ssm_ppl.components.base import Block, Component, Effect, Setting
+from ssm_ppl.components.scales import measure
+from ssm_ppl.components.trends import FIRST_LEVEL
+from ssm_ppl.distributions import LinearDynamics
+from ssm_ppl.distributions.arguments import PerStep, as_array, per_step
+from ssm_ppl.distributions.structure import Structure
+from ssm_ppl.filtering.sparsity import Pattern
+from ssm_ppl.priors import from_data
+from ssm_ppl.priors.scales import column_means
+
+# A path needs a state, even if the only component is a fixed regression.
+_INERT = Block(np.zeros((1, 1)), np.zeros(1), np.zeros(1), np.zeros(1), diffuse=False)
+
+
+class Combination(NamedTuple):
+    """For `z = sample("z", dynamics)` and `GaussianEmission(z, loadings, **offsets, ...)`."""
+
+    dynamics: LinearDynamics
+    loadings: Any
+    offsets: dict[str, Any]  # `inputs` and `input_weights`, if there is a regression
+    setting: Setting  # declares further parameters by the components' rule
+
+
+def combine(
+    *components: Component,
+    y: Any,
+    inputs: Any = None,
+    maximum_likelihood: bool = False,
+    least_scale: float = 0.0,
+) -> Combination:
+    """Declare the components' sites within a model, and return the matrices of their sum.
+
+    Args:
+        *components: The parts, each with a name of its own.
+        y: The data on the scale of the sum, such as log counts, which the default priors follow.
+        inputs: The regressors, shaped (time, input).
+        maximum_likelihood: Whether parameters with no prior are `param` sites, and the start
+            diffuse.
+        least_scale: The least size of a step that the default priors assume.
+    """
+    require_components(components)
+    y = as_array(y)
+    if np.ndim(y) not in (2, 3):
+        raise ValueError(
+            f"y must have shape (time, channel) or (trial, time, channel), but has {np.shape(y)}."
+        )
+    inputs = None if inputs is None else by_step("inputs", inputs, y)
+    periods = tuple(x.period for x in components if x.period)
+    scales, rough = measure(y, inputs, periods, least_scale)
+    setting = Setting("", y, inputs, scales, maximum_likelihood, periods, rough)
+    built = {x.name: x.build(replace(setting, name=x.name)) for x in components}
+    effects = {name: x for name, x in built.items() if isinstance(x, Effect)}
+    if len(effects) > 1:
+        raise ValueError(f"{list(effects)} would regress on the same inputs. Keep one of them.")
+    if inputs is not None and not effects:
+        raise ValueError("inputs are given, but no component uses them. Add regression().")
+    states = {name: x.states if isinstance(x, Effect) else x for name, x in built.items()}
+    blocks = {k: x for k, x in states.items() if x is not None} or dict.fromkeys(built, _INERT)
+    blocks = {name: _checked(name, block, setting) for name, block in blocks.items()}
+
+    count, center, offsets = y.shape[-1], scales.center, {}
+    for effect in effects.values():
+        # The level's prior holds at the inputs' mean, so that their origin does not matter.
+        origin = from_data("input_center", lambda: _mean_where_seen(inputs, y))
+        center = center - (effect.weights * origin).sum(-1)
+        offsets = {"inputs": inputs, "input_weights": effect.weights * np.ones((count, 1))}
+    dynamics = _dynamics(list(blocks.values()), center, setting)
+    loadings = _loadings(list(blocks.values()), count)
+    dynamics.structure = _structure(tuple(built), blocks, effects, count)
+    dynamics.separating_loadings = loadings
+    return Combination(dynamics, loadings, offsets, setting)
+
+
+def require_components(components: Sequence[Any]) -> None:
+    if not components or not all(isinstance(x, Component) for x in components):
+        raise TypeError(
+            "Give one or more components, each as an argument of its own, such as "
+            f"components.level(), components.seasonal(12); but got {list(components)}."
+        )
+    names = [x.name for x in components]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f'Two components have the name "{repeated[0]}". Give one another name=.')
+
+
+def by_step(name: str, values: Any, y: Any) -> Any:
+    """A covariate shaped (time, column), with the trials of y in front if it has them."""
+    values, steps = as_array(values), y.shape[:-1]
+    shape = np.shape(values)
+    if shape == steps[-1:] or (shape == steps and shape[0] != steps[-1]):
+        return values[..., None]
+    if shape[:-1] not in (steps, steps[-1:]):
+        raise ValueError(f"{name} must have a row for each of the steps {steps}, but has {shape}.")
+    return values
+
+
+def _mean_where_seen(inputs: Any, y: Any) -> Any:
+    xp = library(inputs, y)
+    return column_means(xp.where(xp.isnan(y).all(-1, keepdims=True), np.nan, inputs))
+
+
+def _checked(name: str, block: Any, setting: Setting) -> Block:
+    """With arrays throughout, and its defaults filled in."""
+    if not isinstance(block, Block):
+        raise TypeError(f'The component "{name}" must build a Block, but gave {block!r}.')
+    if block.initial_var is not None and block.initial_cov is not None:
+        raise ValueError(f'The component "{name}" may have initial_var or initial_cov, not both.')
+    size = np.shape(as_array(block.transition))[-1:]
+    if block.initial_var is None and block.initial_cov is None:
+        wide = (FIRST_LEVEL * setting.scales.size[:, None]) ** 2
+        block = block._replace(initial_var=wide * np.ones(size))
+    ranks = {"transition": 2, "loadings": 1, "noise_var": 1, "initial_var": 1, "initial_cov": 2}
+    arrays = {k: as_array(getattr(block, k)) for k in ranks if getattr(block, k) is not None}
+    for field, array in arrays.items():
+        shape = np.shape(array.values if isinstance(array, PerStep) else array)
+        if not size or shape[-ranks[field] :] != size * ranks[field]:
+            raise ValueError(
+                f'The {field} of the component "{name}" must end in {ranks[field]} axes with an '
+                f"entry for each state, but has shape {shape}."
+            )
+    flat = np.broadcast_to(block.diffuse, size) & setting.maximum_likelihood
+    return block._replace(**arrays, diffuse=flat)
+
+
+def _dynamics(blocks: list[Block], center: Any, setting: Setting) -> LinearDynamics:
+    *_, num_steps, count = setting.y.shape
+    means = [np.zeros(len(block.diffuse)) for block in blocks]
+    for index, block in enumerate(blocks):
+        if block.constant is not None:
+            means[index] = center[..., None] * np.asarray(block.constant)
+            break
+    starts = [
+        x.initial_var[..., None] * np.eye(len(x.diffuse))
+        if x.initial_cov is None
+        else x.initial_cov
+        for x in blocks
+    ]
+    diffuse = np.tile(np.concatenate([block.diffuse for block in blocks]), count)
+    return LinearDynamics(
+        along_diagonal(block_diagonal([block.transition for block in blocks]), count),
+        num_steps=num_steps,
+        noise_var=side_by_side(join([block.noise_var for block in blocks]), count),
+        initial_mean=side_by_side(join(means), count),
+        initial_cov=None if diffuse.all() else along_diagonal(block_diagonal(starts), count),
+        diffuse=diffuse,
+    )
+
+
+def _loadings(blocks: list[Block], count: int) -> Any:
+    parts = [block.loadings for block in blocks]
+    if not any(isinstance(x, PerStep) for x in parts):
+        return along_diagonal(join(parts)[..., None, :], count)
+    timed = [
+        x.values[..., None, :] if isinstance(x, PerStep) else x[:, None] if x.ndim == 3 else x
+        for x in parts
+    ]
+    return per_step(along_diagonal(join(timed)[..., None, :], count))
+
+
+def _structure(
+    names: tuple[str, ...], blocks: dict[str, Block], effects: dict[str, Effect], count: int
+) -> Structure:
+    filled, free, owners, labels = list[Any](), [], list[str](), []
+    for name, block in blocks.items():
+        size, is_known = len(block.diffuse), is_concrete(block.transition)
+        if is_known:
+            filled.append(np.reshape(block.transition, (-1, size, size)).any(0))
+        else:
+            filled.append(np.ones((size, size)) if block.sparsity is None else block.sparsity)
+        free.append(filled[-1] * (not is_known))
+        owners += [name] * size
+        labels += [f"{name}_{x}" if x != "" else name for x in block.labels or range(size)]
+    regression = next(iter(effects), None)
+    return Structure(
+        Pattern.of(block_diag(*filled * count), block_diag(*free * count)),
+        count,
+        names,
+        tuple(owners),
+        tuple(labels),
+        regression,
+        diagonal_start=all(block.initial_cov is None for block in blocks.values()),
+        weights_are_states=any(effect.is_integrated_out for effect in effects.values()),
+    )

@@ -1,0 +1,106 @@
+"""Figures of several panels over one axis of time. `ax` is a sequence, with one for each panel."""
+
+from typing import Any
+
+import numpy as np
+
+from ssm_ppl.plots.canvas import (
+    DATA_COLOR,
+    axes_or_new,
+    half_width,
+    literal,
+    one_trial,
+    pick,
+    times,
+)
+from ssm_ppl.plots.series import observed_data, past_and_future, time_label, until_last_seen
+from ssm_ppl.results.fit import Fit
+from ssm_ppl.results.impact import Impact
+
+
+def _panels(ax: Any, count: int) -> np.ndarray:
+    axes = np.ravel(axes_or_new(ax, (8, 0.8 + 1.7 * count), nrows=count, sharex=True))
+    if len(axes) != count:
+        raise ValueError(f"ax must hold {count} axes, one for each panel, but holds {len(axes)}.")
+    return axes
+
+
+def _band(ax: Any, x: Any, curves: Any, color: str, **line: Any) -> None:
+    mean, lower, upper = map(np.asarray, curves)
+    ax.plot(x, mean, color=color, linewidth=1.2, **line)
+    ax.fill_between(x, lower, upper, color=color, alpha=0.25, linewidth=0)
+
+
+def components(
+    fit: Fit,
+    num_steps: int | None = None,
+    *,
+    covariates: Any = None,
+    channel: Any = None,
+    trial: Any = None,
+    prob: float = 0.9,
+    site: str | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """A panel for each component of one channel, with a band; and `num_steps` of forecast."""
+    if num_steps is None and covariates is not None:
+        raise ValueError("covariates belong to a forecast. Set num_steps too.")
+    width, observed = half_width(prob), observed_data(fit, site)
+    *batch, time, axis = dims = observed.dims
+
+    def chosen(array: Any) -> Any:
+        return pick(one_trial(array, dims, trial), axis, channel, "channel")
+
+    parts = [chosen(fit.components(site=site))]
+    places = [times(parts[0], time)]
+    if num_steps is not None:
+        parts.append(chosen(fit.components(num_steps=num_steps, covariates=covariates, site=site)))
+        if batch:
+            parts[0] = parts[0].isel({time: slice(len(until_last_seen(chosen(observed))))})
+        places = past_and_future(parts[0], parts[1], time, bool(batch))
+    names = parts[0].get_index("component")
+    axes = _panels(ax, len(names))
+    for own, name in zip(axes, names, strict=True):
+        for index, (x, part) in enumerate(zip(places, parts, strict=True)):
+            mean, sd = (part[moment].sel(component=name) for moment in ("mean", "sd"))
+            _band(own, x, (mean, mean - width * sd, mean + width * sd), f"C{index}")
+        own.set_ylabel(literal(name))
+    axes[0].set_title(f"components, with {prob:.0%} bands", fontsize="medium")
+    axes[-1].set_xlabel("step" if batch and num_steps else time_label(fit))
+    return axes
+
+
+def impact(result: Impact, *, ax: Any = None) -> np.ndarray:
+    """The data beside its counterfactual, then the pointwise effect, then the cumulative one."""
+    fit, table, axes = result.fit, result.effects, _panels(ax, 3)
+    observed, fitted = observed_data(fit, None)[:, 0], fit.predict()
+    mean, reach = fitted["mean"][:, 0], half_width(result.prob) * fitted["sd"][:, 0]
+    ahead = table["actual"].rename_axis("time").to_xarray()
+    before, after = past_and_future(observed, ahead, "time", False)
+
+    def columns(name: str, prefix: str) -> list[Any]:
+        return [table[name], table[f"{prefix}lower"], table[f"{prefix}upper"]]
+
+    _band(axes[0], before, (mean, mean - reach, mean + reach), "C0", label="fit")
+    _band(axes[0], after, columns("predicted", "predicted_"), "C1", label="counterfactual")
+    data = np.concatenate([before, after]), np.concatenate([observed, table["actual"]])
+    axes[0].plot(*data, ".-", color=DATA_COLOR, markersize=3, linewidth=0.7, label="data")
+    axes[0].legend(ncols=3, frameon=False, fontsize="small")
+    errors = observed - mean
+    _band(axes[1], before, (errors, errors - reach, errors + reach), "C0")
+    _band(axes[1], after, columns("effect", ""), "C1")
+    _band(axes[2], after, columns("cumulative", "cumulative_"), "C1")
+    name = observed["channel"].item()
+    labels = (
+        literal(name) if isinstance(name, str) else "data",
+        "pointwise effect",
+        "cumulative effect",
+    )
+    for own, label in zip(axes, labels, strict=True):
+        own.axvline(after[0], color=DATA_COLOR, linestyle="--", linewidth=0.8)
+        own.set_ylabel(label)
+    for own in axes[1:]:
+        own.axhline(0, color=DATA_COLOR, linewidth=0.6)
+    axes[0].set_title(f"impact, with {result.prob:.0%} bands", fontsize="medium")
+    axes[-1].set_xlabel(time_label(fit))
+    return axes

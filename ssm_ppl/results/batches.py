@@ -1,0 +1,116 @@
+"""Series that are padded to one length, so that they share one trace and one compilation."""
+
+import threading
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from ssm_ppl.analysis.labels import DeferredModel, LabelledModel
+from ssm_ppl.data.collection import most_gaps, shape_apart_from_time
+from ssm_ppl.data.dataset import Data
+from ssm_ppl.infer.start import at_start
+from ssm_ppl.program.program import Program, Series
+from ssm_ppl.program.reading import Values
+from ssm_ppl.program.survey import Survey
+from ssm_ppl.results.fit import Fit
+from ssm_ppl.results.pipeline import Request
+from ssm_ppl.solvers.path import GAP_ROUNDING
+
+# A series is padded to at most this many times its length.
+MOST_PADDING = 2
+# So many series may fail before a model is taken not to bear padding.
+PADDING_TRIALS = 3
+
+
+class Batch:
+    def __init__(self, request: Request, members: list[Data]) -> None:
+        self.request, self.num_steps = request, max(x.first.num_steps for x in members)
+        count = max(most_gaps(x, self.num_steps) for x in members)
+        self._series = Series(-(-count // GAP_ROUNDING) * GAP_ROUNDING, {})
+        self._first: Program | None = None
+        self._lock = threading.Lock()
+
+    def _bind(self, data: Data) -> Program:
+        with self._lock:
+            if self._first is None:
+                self._first = replace(self.request.bind(data), series=self._series)
+        first = self._first
+        gappy = any(np.isnan(x.values).any() for x in data.covariates.values())
+        if first.traces_data and not gappy:
+            program = first.on_other_data(*data.arguments)
+            if _outline(program) == _outline(first):
+                return program
+        return self.request.bind(data)
+
+    def fit(self, data: Data) -> Fit:
+        """The result holds its draws and its own data, and binds the model when it needs that."""
+        padded = data if data.first.num_steps == self.num_steps else data.padded(self.num_steps)
+        record = self.request.fit(padded, self._bind(padded)).record
+        program, function = record.model.program, self.request.model
+        again = partial(
+            _rebind, function, data, program.survey, program.constants, record.draws.at(0)
+        )
+        light = replace(record, model=DeferredModel(function, data, again))
+        vars(light).update(problems=record.problems, integrated=record.integrated)
+        return Fit(light)
+
+
+def _rebind(
+    function: Any, data: Data, survey: Survey, constants: Values, values: Values
+) -> Program:
+    survey.require_unchanged()
+    return LabelledModel.create(function, data, constants, values).program
+
+
+def _outline(program: Program) -> Any:
+    return jax.tree.map(np.shape, (program.reading.values(), program.constants))
+
+
+def make_batches(request: Request, series: Mapping[Hashable, Data]) -> dict[Hashable, Batch]:
+    """By series, from the longest to the shortest."""
+    lengths = {name: data.first.num_steps for name, data in series.items()}
+    groups = _grouped(series, lengths, MOST_PADDING)
+    padded = [(lengths[own[0]] - lengths[x], lengths[own[0]], x) for own in groups for x in own]
+    trials = sorted((x for x in padded if x[0]), key=lambda x: -x[0])[:PADDING_TRIALS]
+    if trials and not any(_bears_padding(request, series[x], size) for _, size, x in trials):
+        groups = _grouped(series, lengths, 1)
+    batches = [Batch(request, [series[name] for name in own]) for own in groups]
+    return {name: batch for own, batch in zip(groups, batches, strict=True) for name in own}
+
+
+def _grouped(
+    series: Mapping[Hashable, Data], lengths: Mapping[Hashable, int], ratio: float
+) -> list[list[Hashable]]:
+    by_shape = defaultdict[Hashable, list[list[Hashable]]](list)
+    for name in sorted(series, key=lambda name: -lengths[name]):
+        own = by_shape[shape_apart_from_time(series[name])]
+        if not own or lengths[name] * ratio < lengths[own[-1][0]]:
+            own.append([])
+        own[-1].append(name)
+    return [group for own in by_shape.values() for group in own]
+
+
+def _bears_padding(request: Request, data: Data, num_steps: int) -> bool:
+    """Whether empty rows leave the density alone. A prior may follow len(y), for instance."""
+
+    def density(program: Program, values: Values) -> jax.Array:
+        reading = program.read(values)
+        return reading.log_prior() + program.log_likelihood(reading)
+
+    with suppress(Exception):  # the series' own fit will say what is wrong with it
+        own = at_start(request.bind(data), request.start)
+        values = own.reading.values()
+        padded = request.bind(data.padded(num_steps))
+        if _outline(own) != _outline(padded):
+            return False
+        first, second = (
+            float(x.compile(density, values)(values)) for x in (own, padded.at(values))
+        )
+        return bool(np.isclose(first, second, rtol=1e-9, atol=1e-6))
+    return False

@@ -1,0 +1,138 @@
+"""`causal_impact`: fit before a treatment, and compare what followed with the forecast."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssm_ppl import components, zoo
+from ssm_ppl.analysis import effects
+from ssm_ppl.analysis.resources import in_float64
+from ssm_ppl.data.dataset import Data, read_data
+from ssm_ppl.results.fit import Fit
+from ssm_ppl.results.pipeline import Request
+from ssm_ppl.validation import require_probability
+
+NUM_DRAWS = 4000
+FEWEST_BEFORE = 3
+# With more controls than this, the default model expects only a few of them to matter.
+MOST_DENSE = 5
+
+_NO_GAPS = "A control needs a value at every step: fill the gap in, or drop that control."
+
+
+@dataclass(frozen=True, repr=False)
+class Impact:
+    """`fit` is that of the steps before the treatment, and `effects` has a row for each later one.
+
+    `draws` holds the joint draws of the counterfactual, shaped (draw, step).
+    """
+
+    fit: Fit
+    effects: pd.DataFrame
+    draws: np.ndarray
+    prob: float
+
+    def summary(self) -> pd.DataFrame:
+        """The `average` and `cumulative` effect over the observed steps, with `prob` intervals."""
+        actual, mean = self.effects["actual"], self.effects["predicted"].to_numpy()
+        return effects.overall(actual, mean, self.draws, self.prob)
+
+    def report(self) -> str:
+        """The summary in a few sentences, and any check that the fit failed."""
+        text = effects.in_words(self.summary(), self.effects["actual"].count(), self.prob)
+        return "\n".join([text, *(f"Warning: {problem}" for problem in self.fit.problems)])
+
+    def __repr__(self) -> str:
+        return self.report()
+
+
+@in_float64
+def causal_impact(
+    y: Any,
+    start: Any,
+    *,
+    controls: Any = None,
+    model: Callable | None = None,
+    prob: float = 0.95,
+    covariates: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Impact:
+    """The effect of a treatment on one series, against a counterfactual forecast.
+
+    Args:
+        y: The series, before and after. It may have gaps.
+        start: The label of the first treated step; for an array, its position.
+        controls: Series that the treatment did not touch, with a value at every step. The model
+            gets them as `inputs`.
+        model: By default a level, and a regression on any controls.
+        prob: The probability of the central intervals.
+        covariates: Any others that the model takes, such as `exposure`, for every step.
+        **options: Those of `fit`.
+    """
+    require_probability("prob", prob)
+    data = _read(y, controls, covariates)
+    panel = data.first
+    index = pd.RangeIndex(panel.num_steps) if panel.time is None else panel.time
+    series = pd.Series(panel.values[:, 0], index)
+    first = _first_treated(series, start)
+    request = Request.of(_default_model(data) if model is None else model, **options)
+    fit, after = request.fit(data.between(0, first)), data.between(first, len(series))
+    future = fit.forecast(
+        len(series) - first,
+        covariates={name: x.values for name, x in after.covariates.items()},
+        num_draws=NUM_DRAWS,
+        seed=request.settings.seed,
+    )
+    mean, draws = (future[name].to_numpy()[..., 0] for name in ("mean", "draws"))
+    return Impact(fit, effects.by_step(series.iloc[first:], mean, draws, prob), draws, prob)
+
+
+def _read(y: Any, controls: Any, covariates: Mapping[str, Any] | None) -> Data:
+    if controls is not None and "inputs" in (covariates or {}):
+        raise ValueError('controls become the covariate "inputs". Give one or the other.')
+    try:
+        extra = {} if controls is None else {"controls": controls}
+        data = read_data(y, {**(covariates or {}), **extra})
+    except ValueError as error:
+        if controls is not None and "'controls' holds NaN" in str(error):
+            raise ValueError(f"{str(error).partition('. ')[0]}. {_NO_GAPS}") from None
+        raise
+    if len(data.observed) > 1 or data.first.values.shape[1:] != (1,):
+        raise ValueError(
+            f"y must be one series, but has shape {data.first.values.shape}. Pass the treated "
+            "column as y, and the others as controls=."
+        )
+    if controls is None:
+        return data
+    others = dict(data.covariates)
+    panel = others.pop("controls")
+    panel.refuse(np.isnan(panel.values), "controls", "a gap", _NO_GAPS)
+    return Data(data.observed, others | {"inputs": panel})
+
+
+def _first_treated(series: pd.Series, start: Any) -> int:
+    index = series.index
+    try:
+        first = int(np.arange(len(index))[index.get_loc(start)].min())
+    except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
+        raise ValueError(
+            f"start must be the label of the first treated step, but the data has no step "
+            f"{start!r}. Choose one of its labels, which run from {index[0]} to {index[-1]}."
+        ) from None
+    before, after = series.iloc[:first].count(), series.iloc[first:].count()
+    if before < FEWEST_BEFORE or not after:
+        raise ValueError(
+            f"start={start!r} leaves {before} observations before the treatment and {after} under "
+            f"it, but there must be at least {FEWEST_BEFORE} and 1. Move start, or give more data."
+        )
+    return first
+
+
+def _default_model(data: Data) -> Callable:
+    if "inputs" not in data.covariates:
+        return zoo.structural(components.level())
+    count = data.covariates["inputs"].values[0].size
+    return zoo.structural(components.level(), components.regression(sparse=count > MOST_DENSE))

@@ -1,0 +1,154 @@
+"""`fit_each`: one model, fitted to each of many series by itself."""
+
+import threading
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+
+from ssm_ppl.analysis.resources import in_float64
+from ssm_ppl.data.collection import read_series, split_series
+from ssm_ppl.data.dataset import Data
+from ssm_ppl.infer.chains import num_cores
+from ssm_ppl.infer.progress import progress_bar
+from ssm_ppl.results.batches import Batch, make_batches
+from ssm_ppl.results.fit import Fit
+from ssm_ppl.results.pipeline import Request
+from ssm_ppl.validation import FitWarning
+
+MOST_NAMED = 10
+
+
+class Fits(dict[Hashable, Fit]):
+    """By name, the series that were fitted; the errors of the others; and what each warned of."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.failures: dict[Hashable, Exception] = {}
+        self.warnings: dict[Hashable, list[str]] = {}
+
+    def __missing__(self, name: Hashable) -> Fit:
+        if name in self.failures:
+            raise KeyError(f"The series {name!r} failed: {self.failures[name]}")
+        raise KeyError(name)
+
+    def __repr__(self) -> str:
+        return (
+            f"Fits of {len(self)} series, of which {len(self.warnings)} have .warnings; "
+            f"{len(self.failures)} more are in .failures"
+        )
+
+
+@in_float64
+def fit_each(
+    model: Callable,
+    series: Any,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Fits:
+    """A dict of `Fit`s, one for each series. Its `failures` hold the errors of those that failed.
+
+    Args:
+        model: As for `fit`.
+        series: A dict of data sets, each as `fit` takes it; or a table with a column for each
+            series, which runs from its first value to its last.
+        covariates: Each is shared by all series, or is a dict with an entry for each.
+        progress: Whether to show a progress bar, of the series.
+        **options: Those of `fit`. Every series gets the same seed.
+    """
+    if options.get("mesh") is not None:
+        raise ValueError("fit_each spreads series over the cores by itself. Leave mesh out.")
+    if not isinstance(covariates, Mapping | None):
+        raise TypeError("covariates must be a dict, such as {'inputs': u}.")
+    request, given = Request.of(model, progress=False, **options), split_series(series)
+    fits, current, done = Fits(), threading.local(), dict[Hashable, Fit]()
+
+    def attempt(name: Hashable, work: Callable, *arguments: Any) -> Any:
+        current.name = name
+        try:
+            with jax.enable_x64(True):
+                return work(*arguments)
+        except Exception as error:
+            # A traceback would keep all that the fit held.
+            fits.failures[name] = error.with_traceback(None)
+        finally:
+            del current.name
+
+    trim = not isinstance(series, Mapping)
+    with _noted(fits.warnings, current):
+        read = {k: attempt(k, read_series, k, y, covariates, trim) for k, y in given.items()}
+        data: dict[Hashable, Data] = {name: x for name, x in read.items() if x is not None}
+        with progress_bar(len(data), "Series", progress) as bar:
+            batches = make_batches(request, data)
+            jobs = {name: (name, Batch.fit, batch, data[name]) for name, batch in batches.items()}
+            _run_all(attempt, jobs, done, bar)
+    fits.update({name: done[name] for name in given if name in done})
+    for name in given.keys() - done.keys() - fits.failures.keys():
+        fits.failures[name] = InterruptedError("The run was interrupted before it.")
+    fits.failures = {name: fits.failures[name] for name in given if name not in done}
+    _report(fits)
+    return fits
+
+
+def _run_all(attempt: Callable, jobs: Mapping[Hashable, tuple], done: dict, bar: Any) -> None:
+    pool = ThreadPoolExecutor(num_cores())
+    futures = {pool.submit(attempt, *job): name for name, job in jobs.items()}
+    try:
+        for future in as_completed(futures):
+            if (fit := future.result()) is not None:
+                done[futures[future]] = fit
+            bar.update()
+    except KeyboardInterrupt:
+        if not done:
+            raise
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _noted(notes: dict[Hashable, list[str]], current: threading.local) -> Iterator[None]:
+    """File each `FitWarning` under the series that its thread is at."""
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def note(message: Any, category: type[Warning], *rest: Any) -> None:
+            if not issubclass(category, FitWarning):
+                show(message, category, *rest)
+            elif hasattr(current, "name"):
+                notes.setdefault(current.name, []).append(str(message))
+
+        warnings.simplefilter("always", FitWarning)
+        warnings.showwarning = note  # type: ignore[assignment]
+        yield
+
+
+def _report(fits: Fits) -> None:
+    def named(found: Mapping[Hashable, Any]) -> str:
+        more = f" and {len(found) - MOST_NAMED} more" if len(found) > MOST_NAMED else ""
+        return ", ".join(map(repr, list(found)[:MOST_NAMED])) + more
+
+    if fits.failures:
+        error = next(iter(fits.failures.values()))
+        if not fits:
+            error.add_note(
+                f"Every series failed: {named(fits.failures)}. This is the first's error."
+            )
+            raise error
+        warnings.warn(
+            f"{len(fits.failures)} series failed, and their errors are in the result's .failures: "
+            f"{named(fits.failures)}. The first: {error}",
+            FitWarning,
+            stacklevel=4,
+        )
+    if fits.warnings:
+        warnings.warn(
+            f"{len(fits.warnings)} series gave warnings, which are in the result's .warnings: "
+            f"{named(fits.warnings)}. The first: {next(iter(fits.warnings.values()))[0]}",
+            FitWarning,
+            stacklevel=4,
+        )
