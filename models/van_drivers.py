@@ -1,57 +1,18 @@
 """Van drivers killed each month, and the seat belt law (Durbin and Koopman's Poisson model).
 
+    deaths[t] ~ Poisson(exp(level[t] + season[t] + weight · law[t]))
+
 Run: python models/van_drivers.py
 """
 
-import jax.numpy as jnp
-import numpy as np
-import numpyro
-import numpyro.distributions as dist
-import pandas as pd
-
 import ssm_ppl as ssm
+from ssm_ppl import components as c
 
-START_MEAN, START_SD = 2.0, 3.0
-
-
-def priors(regressors):
-    level_sd = numpyro.sample("level_sd", dist.HalfNormal(1))
-    law = numpyro.sample("law", dist.Normal(0, 10))
-    season = numpyro.sample(
-        "season", dist.Normal(0, 10).expand([regressors.shape[1] - 1]).to_event(1)
-    )
-    return level_sd, jnp.append(law, season)[None]
-
-
-def model(y, regressors):
-    level_sd, weights = priors(regressors)
-    dynamics = ssm.LinearDynamics(
-        np.eye(1),
-        noise_var=level_sd**2,
-        initial_mean=START_MEAN,
-        initial_cov=START_SD**2 * np.eye(1),
-        num_steps=len(y),
-    )
-    level = numpyro.sample("level", dynamics)
-    numpyro.sample(
-        "y", ssm.PoissonEmission(level, np.eye(1), input_weights=weights, inputs=regressors), obs=y
-    )
-
-
-def load():
-    """The counts; and the law beside eleven monthly effects, of which December is minus the sum."""
-    data = ssm.datasets.seatbelts()
-    months = pd.get_dummies(data.index.month, dtype=float).set_axis(data.index)
-    return data[["VanKilled"]], data[["law"]].join(months.iloc[:, :-1].sub(months[12], axis=0))
-
+model = ssm.zoo.structural(c.level(), c.seasonal(12, sd=0), c.regression(), family="poisson")
 
 if __name__ == "__main__":
-    counts, regressors = load()
-    fit = ssm.fit(model, counts, covariates={"regressors": regressors})
-    print(fit.summary(var_names=["law", "level_sd"]).round(4).to_string())
-    print(
-        f"Importance weights: Pareto k {fit.correction.pareto_k:.2f}, effective size "
-        f"{fit.correction.effective_size:.0f}"
-    )
-    ssm.plots.states(fit).figure.savefig("van_drivers.png")
+    data = ssm.datasets.seatbelts()
+    fit = ssm.fit(model, data["VanKilled"], covariates={"inputs": data[["law"]]}, num_samples=500)
+    print(fit)
+    ssm.plots.components(fit)[0].figure.savefig("van_drivers.png")
     print("Saved van_drivers.png")

@@ -42,7 +42,16 @@ def test_page(page, like_a_user):
 
 
 def test_the_api_page_lists_every_public_name():
-    modules = (ssm, ssm.handlers, ssm.infer, ssm.priors, ssm.zoo, ssm.plots, ssm.datasets)
+    modules = (
+        ssm,
+        ssm.handlers,
+        ssm.infer,
+        ssm.priors,
+        ssm.zoo,
+        ssm.plots,
+        ssm.datasets,
+        ssm.components,
+    )
     names = [name for module in modules for name in module.__all__]
     names += [name for name in dir(ssm.Fit) if not name.startswith("_")]
     text = (ROOT / "docs/api.md").read_text()

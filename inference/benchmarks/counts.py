@@ -14,11 +14,10 @@ from numpyro.infer import MCMC, NUTS, init_to_median
 from numpyro.infer.util import log_density
 
 import ssm_ppl as ssm
-from inference.benchmarks import systems
+from inference.benchmarks import systems, van_drivers
 from inference.benchmarks.sweeps import em_iteration
 from inference.benchmarks.timing import milliseconds, side_by_side
 from inference.report import check, data_file
-from models import van_drivers
 from models.spike_trains import bits_per_spike, read_spikes, split
 
 NUM_CHAINS = 16

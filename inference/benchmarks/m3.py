@@ -9,7 +9,9 @@ from inference.report import check, data_file
 from ssm_ppl import components as c
 
 # The period, and Theta's published sMAPE and MASE.
-SETS = {"monthly": (12, 13.86, 0.864), "quarterly": (4, 9.20, 1.117)}
+SETS = {"quarterly": (4, 9.20, 1.117), "monthly": (12, 13.86, 0.864)}
+# Enough for a forecast, though some series will warn of a low effective size.
+NUTS = {"num_chains": 1, "num_warmup": 150, "num_samples": 200, "progress": False}
 
 
 def takes_logs(y, period):
@@ -33,7 +35,7 @@ def scores(y, actual, period, point, lower, upper):
 
 
 def m3():
-    """damped trend and season by MAP, on logs or not by one rule"""
+    """damped trend and season by NUTS, on logs or not by one rule"""
     for label, (period, smape, mase) in SETS.items():
         if not (file := data_file(f"m3_{label}.npz")):
             continue
@@ -44,8 +46,7 @@ def m3():
         fits = ssm.fit_each(
             ssm.zoo.structural(c.trend(damped=True), c.seasonal(period)),
             {i: np.log(y) if i in logged else y for i, y in series.items()},
-            method="map",
-            progress=False,
+            **NUTS,
         )
         note, rows = f"{len(fits)} fits in {time.perf_counter() - began:.0f} s", []
         for i, y in series.items():

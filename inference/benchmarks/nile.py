@@ -34,8 +34,13 @@ def dynamax(seed):
     y = np.loadtxt(PACKAGE / "datasets/nile.csv", delimiter=",", skiprows=1)[:, 1:]
 
     def model():
-        prior, one = dist.InverseGamma(0.5, 0.005 * np.mean(np.diff(y[:, 0]) ** 2)), np.eye(1)
-        q, r = (numpyro.sample(name, prior) for name in SITES)
+        scale, one = np.mean(np.diff(y[:, 0]) ** 2), np.eye(1)
+        positive = dist.ImproperUniform(dist.constraints.positive, (), ())
+        q, r = (numpyro.sample(name, positive) for name in SITES)
+        # The zoo's beta-prime priors, written out so that this side need not import them.
+        numpyro.factor(
+            "priors", sum(0.1 * jax.numpy.log(v) - 2.1 * jax.numpy.log1p(v / scale) for v in (q, r))
+        )
         params = make_lgssm_params(y.mean(0), 25 * y.var() * one, one, q * one, one, r * one)
         numpyro.factor(
             "y",

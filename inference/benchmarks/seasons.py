@@ -24,13 +24,22 @@ def compare(label, y, period, target):
         for flag in (False, True)
     )
 
-    def compiled(diffuse):
+    def compiled(diffuse=False, is_argument=False):
         model = ssm.zoo.structural(c.trend(), c.seasonal(period), maximum_likelihood=diffuse)
-        handled = ssm.handlers.kalman(model)
-        both = jax.jit(jax.value_and_grad(lambda x: log_density(handled, (y[:, None],), {}, x)[0]))
-        return lambda: both(values)
+        handled, given = ssm.handlers.kalman(model), jnp.asarray(y[:, None])
 
-    ours = {"default priors": compiled(False), "diffuse": compiled(True)}
+        def density(values, data):
+            return log_density(handled, (data if is_argument else y[:, None],), {}, values)[0]
+
+        both = jax.jit(jax.value_and_grad(density))
+        return lambda: both(values, given)
+
+    ours = {
+        "default priors": compiled(),
+        "diffuse": compiled(diffuse=True),
+        "data as an argument": compiled(is_argument=True),
+    }
+    np.testing.assert_allclose(ours["default priors"]()[0], ours["data as an argument"]()[0])
     np.testing.assert_allclose(ours["diffuse"]()[0], exact.loglike(variances), rtol=1e-7)
     theirs, *times = side_by_side(lambda: peer.loglike(variances), *ours.values())
     for start, own in zip(ours, times, strict=True):

@@ -1,6 +1,7 @@
 import jax
 
 from inference.calibration import models, sbc
+from inference.calibration.structural import impact, structural
 from inference.report import check, run
 
 REPLICATIONS = 200
@@ -52,4 +53,4 @@ def variational():
     study("lds by SVI", models.lds(), method="svi", num_samples=99)
 
 
-run({part.__name__: part for part in (gibbs, wrong, nuts, counts, variational)})
+run({part.__name__: part for part in (gibbs, wrong, nuts, counts, variational, structural, impact)})

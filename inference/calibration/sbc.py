@@ -39,15 +39,20 @@ def invariants(sites):
     return found
 
 
-def prior_draws(model, count):
+def prior_draws(model, count, shape=(NUM_STEPS, NUM_CHANNELS)):
     def one(key):
         trace = handlers.trace(handlers.seed(handlers.uncondition(model), key)).get_trace(
-            np.zeros((NUM_STEPS, NUM_CHANNELS))
+            np.zeros(shape)
         )
         return {name: site["value"] for name, site in trace.items() if site["type"] == "sample"}
 
     draws = jax.device_get(jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), count)))
     return [{name: value[i] for name, value in draws.items()} for i in range(count)]
+
+
+def scaled_rank(true, draws, rng):
+    draws = draws.ravel()[:: draws.size // NUM_RANKED][:NUM_RANKED]
+    return ((draws < true).sum() + rng.random() * (1 + (draws == true).sum())) / (NUM_RANKED + 1)
 
 
 def ranks(model, count, **options):
@@ -64,10 +69,8 @@ def ranks(model, count, **options):
             kinds["uncorrected"] = fit.correction.uncorrected
         for kind, values in kinds.items():
             for name, draws in invariants(values).items():
-                draws = draws.ravel()[:: draws.size // NUM_RANKED][:NUM_RANKED]
-                true = invariants(truth)[name]
-                rank = (draws < true).sum() + rng.random() * (1 + (draws == true).sum())
-                found.setdefault(kind, {}).setdefault(name, []).append(rank / (NUM_RANKED + 1))
+                rank = scaled_rank(invariants(truth)[name], draws, rng)
+                found.setdefault(kind, {}).setdefault(name, []).append(rank)
     return found
 
 

@@ -46,12 +46,16 @@ def overall(actual: pd.Series, mean: np.ndarray, draws: np.ndarray, prob: float)
 
 def in_words(summary: pd.DataFrame, num_steps: int, prob: float) -> str:
     each, total = summary.loc["average"], summary.loc["cumulative"]
+    # Two digits of the interval's width are worth showing.
+    width = each.upper - each.lower
+    places = int(np.clip(1 - np.floor(np.log10(width)), 0, 15)) if 0 < width < np.inf else 2
+    plain, signed = f",.{places}f", f"+,.{places}f"
     lines = [
-        f"In {num_steps} observed steps under treatment, the series averaged {each.actual:.4g}. "
-        f"Without it, the model expected {each.predicted:.4g}.",
-        f"That is an effect of {each.effect:+.3g} a step ({prob:.0%} interval {each.lower:+.3g} to "
-        f"{each.upper:+.3g}), and {total.effect:+.4g} in all ({total.lower:+.4g} to "
-        f"{total.upper:+.4g}).",
+        f"In {num_steps} observed steps under treatment, the series averaged {each.actual:{plain}}."
+        f" Without it, the model expected {each.predicted:{plain}}.",
+        f"That is an effect of {each.effect:{signed}} a step ({prob:.0%} interval "
+        f"{each.lower:{signed}} to {each.upper:{signed}}), and {total.effect:{signed}} in all "
+        f"({total.lower:{signed}} to {total.upper:{signed}}).",
     ]
     # A share of something that may be zero says nothing.
     if total.predicted_lower * total.predicted_upper > 0:

@@ -50,7 +50,7 @@ def regression(
                 return Normal(0.0, own(EFFECT_SD * scales.size[:, None] / unit))
             share = min(EXPECTED_INPUTS / count, 0.5)
             error = scales.step / from_data(f"{name}_counts", lambda: _counts(setting.y)) ** 0.5
-            return SparseWeights(own(share * error[:, None] / unit))
+            return SparseWeights(own(share * error[:, None] / unit), 1 / share)
 
         constant, noise = np.zeros((1, count)), np.zeros(count)
         if not is_diffuse:

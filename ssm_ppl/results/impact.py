@@ -11,6 +11,7 @@ from ssm_ppl import components, zoo
 from ssm_ppl.analysis import effects
 from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.data.dataset import Data, read_data
+from ssm_ppl.priors import BetaPrime
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.results.pipeline import Request
 from ssm_ppl.validation import require_probability
@@ -34,6 +35,11 @@ class Impact:
     effects: pd.DataFrame
     draws: np.ndarray
     prob: float
+
+    @property
+    def model(self) -> Callable:
+        """The function that was fitted, which `ssm.load` needs for a saved `fit`."""
+        return self.fit.record.model.function
 
     def summary(self) -> pd.DataFrame:
         """The `average` and `cumulative` effect over the observed steps, with `prob` intervals."""
@@ -131,8 +137,15 @@ def _first_treated(series: pd.Series, start: Any) -> int:
     return first
 
 
+def _quiet_level(setting: components.Setting) -> Any:
+    """Controls often leave no drift at all. A prior that ruled that out would widen every total."""
+    sd = BetaPrime(setting.scales.step[0], lower=0.5, upper=2.0)
+    return components.level(sd).build(setting)
+
+
 def _default_model(data: Data) -> Callable:
+    level = components.Component("level", _quiet_level)
     if "inputs" not in data.covariates:
-        return zoo.structural(components.level())
+        return zoo.structural(level)
     count = data.covariates["inputs"].values[0].size
-    return zoo.structural(components.level(), components.regression(sparse=count > MOST_DENSE))
+    return zoo.structural(level, components.regression(sparse=count > MOST_DENSE))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -26,6 +27,7 @@ from ssm_ppl.solvers.short_cuts import (
     diagonal_covariances,
     differenced_log_likelihood,
     find_differencing,
+    gap_capacities,
     separate_channels,
 )
 from ssm_ppl.solvers.stacking import stack_observations, stack_values
@@ -91,11 +93,17 @@ class Kalman(Solver):
         found = None if self.parallel else find_differencing(path, count)
 
         def of_block(chain: Chain, data: Observations) -> Array:
-            num_gaps = 0 if data.seen is None else path.most_gaps
-            if found is None or num_gaps is None or not found.takes(num_gaps):
+            if found is None:
                 return _log_likelihood(chain, data)
             diagonals = diagonal_covariances(path.dynamics)
-            return differenced_log_likelihood(found, num_gaps, diagonals, chain, data)
+            sizes = gap_capacities(found, 0 if data.seen is None else path.most_gaps)
+            ways: list[Callable] = [
+                partial(differenced_log_likelihood, found, x, diagonals) for x in sizes
+            ]
+            ways.append(_log_likelihood)
+            if data.seen is None or path.most_gaps is not None:
+                return ways[0](chain, data)
+            return jax.lax.switch(((~data.seen).sum() > jnp.array(sizes)).sum(), ways, chain, data)
 
         def of_blocks(chain: Chain, data: Observations) -> Array:
             return in_turn(of_block, chain_blocks(chain, count), data_blocks(data, count)).sum()

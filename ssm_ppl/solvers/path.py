@@ -21,7 +21,7 @@ from ssm_ppl.filtering.recursion import in_turn
 
 # Whether cells are missing: nowhere, in the same places in every sequence, or anywhere.
 Gaps = Literal["none", "shared", "any"]
-GAP_ROUNDING = 16
+GAP_ROUNDING = 8
 
 
 Result = TypeVar("Result")

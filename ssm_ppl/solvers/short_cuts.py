@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from math import ceil
 from typing import Any
 
 import jax
@@ -17,6 +18,9 @@ from ssm_ppl.filtering.linalg import diagonal
 from ssm_ppl.filtering.linear import differencing
 from ssm_ppl.filtering.linear.observations import Observations
 from ssm_ppl.solvers.path import Path
+
+# Data whose gaps are not known in advance is differenced if they are within one of these shares.
+GAP_SHARES = 0.11, 0.15
 
 
 def _known(own: Any, name: str) -> np.ndarray | None:
@@ -83,6 +87,12 @@ def find_differencing(path: Path, count: int) -> differencing.Differencing | Non
     ):
         return None
     return differencing.find_differencing(A[:size, :size], C[0, :size], path.num_steps)
+
+
+def gap_capacities(found: differencing.Differencing, num_gaps: int | None) -> list[int]:
+    """The numbers of gaps to compile differencing for, if there are at most `num_gaps`."""
+    guesses = (ceil(share * len(found.observability)) for share in GAP_SHARES)
+    return list(filter(found.takes, guesses if num_gaps is None else [num_gaps]))
 
 
 def _repeats(matrix: np.ndarray, count: int) -> bool:

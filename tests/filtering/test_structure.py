@@ -10,7 +10,7 @@ import ssm_ppl as ssm
 from ssm_ppl import components as c
 from ssm_ppl.filtering.linear import moving_average
 from ssm_ppl.filtering.sparsity import multiplier
-from tests.helpers import log_joint
+from tests.helpers import log_joint, solve
 
 slow = pytest.mark.slow
 
@@ -95,6 +95,18 @@ def test_sparse_transitions(name, diffuse):
 def test_channels_are_solved_apart(width, counts):
     parts = lambda x: (c.level(x[1]), c.seasonal(12, sd=x[0] * jnp.arange(1, width + 1) / 50))  # noqa: E731
     assert_same(parts, np.array([1.0, 0.2]), series(60, 12, 0.1, width).round(), counts=counts)
+
+
+@slow
+def test_traced_data_may_have_any_number_of_gaps():
+    model = ssm.handlers.kalman(
+        ssm.zoo.structural(c.level(0.2), c.seasonal(12, sd=0.1), noise_sd=1.0)
+    )
+    traced = jax.jit(lambda y: log_joint(model, y))
+    for count in (0, 1, 11, 12, 15, 16, 60):
+        y = series(100, 12)
+        y[np.random.default_rng(count).choice(100, count, replace=False)] = np.nan
+        np.testing.assert_allclose(traced(y), solve(model, y).step_terms().sum(), rtol=1e-9)
 
 
 @slow

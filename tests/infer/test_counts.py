@@ -7,7 +7,8 @@ import numpyro.distributions as dist
 import pytest
 
 import ssm_ppl as ssm
-from models import spike_trains, van_drivers
+from inference.benchmarks import van_drivers
+from models import spike_trains
 from tests.infer.models import normal
 
 slow = pytest.mark.slow

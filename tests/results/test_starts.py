@@ -6,8 +6,8 @@ import numpyro
 import pytest
 
 import ssm_ppl as ssm
-from ssm_ppl.methods.outcome import Outcome
-from ssm_ppl.methods.starts import disagreement
+from ssm_ppl.methods.outcome import Outcome, Settings
+from ssm_ppl.methods.starts import best_of_starts, disagreement
 
 STEPS = np.arange(20.0)[:, None]
 WAVE = 2 * np.sin(1.3 * STEPS) + np.random.default_rng(0).normal(size=STEPS.shape) / 2
@@ -74,3 +74,17 @@ def test_a_later_start_reports_its_own_offset_where_the_inputs_move():
     fit = ssm.fit(bump, y, method="map", num_starts=12, progress=False)
     assert fit.objective[-1] > fit.record.outcome.starts[0] + 1
     np.testing.assert_allclose(fit.score(y), fit.objective[-1])
+
+
+@pytest.mark.slow
+def test_a_start_that_converged_is_kept_and_an_interruption_is_told():
+    program = ssm.fit(model, WAVE, method="map", num_starts=1, progress=False).record.model.program
+    ends = [
+        Outcome.of_point({}, [9.0], problems=("unfinished",)),
+        Outcome.of_point({}, [1.0]),
+        Outcome.of_point({}, [0.0], problems=("interrupted",), interrupted=True),
+    ]
+    with pytest.warns(ssm.FitWarning, match="Interrupted in start 3"):
+        best = best_of_starts(lambda *_: ends.pop(0), program, Settings(0), 10, 5)
+    assert best.objective == [1.0]
+    assert "disagree" in disagreement(best)

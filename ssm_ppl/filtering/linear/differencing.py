@@ -7,11 +7,11 @@ The map from y has determinant one, so `moving_average` gives the likelihood of 
 
 from dataclasses import dataclass
 from functools import lru_cache
+from math import factorial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.fft import next_fast_len
 from scipy.signal import lfilter
 
 from ssm_ppl.filtering.chain import Chain
@@ -23,7 +23,7 @@ from ssm_ppl.filtering.linear.observations import LOG_2PI, Observations
 FEWEST_STATES = 8
 # Rounding the autocovariances may cost the log-likelihood at most about this, at any variances.
 LARGEST_ERROR = 2e-6
-RINGS_TRIED = 12
+RINGS_TRIED, LARGEST_FACTOR = 128, 47
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +77,11 @@ def _find(transition: bytes, loadings: bytes, num_steps: int) -> Differencing | 
 
 def _ring_size(polynomial: np.ndarray, num_steps: int, limit: float) -> int | None:
     """One whose frequencies stay clear of the polynomial's roots."""
-    size = num_steps + len(polynomial) - 2
-    for _ in range(RINGS_TRIED):
-        size = next_fast_len(size + 1)
-        if (np.abs(np.fft.fft(polynomial, 2 * size)[1::2]) ** -2.0).sum() <= limit:
+    least = num_steps + len(polynomial) - 1
+    for size in range(least, least + RINGS_TRIED):
+        # A length with a large prime factor makes the transform slow.
+        is_fast = pow(factorial(LARGEST_FACTOR), size.bit_length(), size) == 0
+        if is_fast and (np.abs(np.fft.fft(polynomial, 2 * size)[1::2]) ** -2.0).sum() <= limit:
             return size
     return None
 

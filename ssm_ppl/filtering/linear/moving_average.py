@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from ssm_ppl.filtering.linalg import diagonal, outer
+from ssm_ppl.filtering.linalg import computed_once, diagonal, outer
 
 
 def _shifted(vector: Array) -> Array:
@@ -56,26 +56,27 @@ def complete_log_density(series: Array, autocovariances: Array, start: Array | N
         return total
     ahead, behind, predicted = (x[size - 1 :: -1] for x in last)
     conditional = diagonal_sums(outer(ahead, ahead) - outer(behind, behind)) / ahead[-1]
-    return total + _normal_log_density(series[:size] - predicted, conditional + start)
+    errors = series[:size] - predicted
+    pull, log_det = _solve(conditional + start, errors)
+    return total - (errors @ pull + log_det) / 2
 
 
 @jax.custom_jvp
-def _normal_log_density(errors: Array, cov: Array) -> Array:
+def _solve(cov: Array, right: Array) -> tuple[Array, Array]:
+    """cov⁻¹ right, and log det cov."""
     root = jnp.linalg.cholesky(cov)
-    whitened = solve_triangular(root, errors, lower=True)
-    return -whitened @ whitened / 2 - jnp.log(diagonal(root)).sum()
+    return cho_solve((root, True), right), 2 * jnp.log(diagonal(root)).sum()
 
 
-@_normal_log_density.defjvp
-def _normal_log_density_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """Half the work of differentiating the factorisation."""
-    errors, cov = primals
+@_solve.defjvp
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """A third of the work of differentiating the factorisation."""
+    (cov, right), (in_cov, in_right) = primals, tangents
     root = jnp.linalg.cholesky(cov)
-    inverse = solve_triangular(root, jnp.eye(len(cov), dtype=cov.dtype), lower=True)
-    whitened = inverse @ errors
-    pull = whitened @ inverse
-    slope = ((outer(pull, pull) - inverse.T @ inverse) * tangents[1]).sum() / 2 - pull @ tangents[0]
-    return -whitened @ whitened / 2 - jnp.log(diagonal(root)).sum(), slope
+    whitener = solve_triangular(root, jnp.eye(len(cov), dtype=cov.dtype), lower=True)
+    inverse, solution = whitener.T @ whitener, cho_solve((root, True), right)
+    slopes = inverse @ (in_right - in_cov @ solution), (inverse * in_cov).sum()
+    return (solution, 2 * jnp.log(diagonal(root)).sum()), slopes
 
 
 def gappy_log_density(
@@ -99,11 +100,13 @@ def gappy_log_density(
         return jnp.fft.fft(jnp.pad(vector, (0, ring_size - len(vector))) * twist)
 
     def sequence_of(spectrum: Any) -> Array:
-        return (jnp.fft.ifft(spectrum) / twist).real
+        return (jnp.fft.ifft(spectrum) * twist.conj()).real
 
     def at_lags(spectrum: Any, rows: Any, columns: Any) -> Array:
         kernel = sequence_of(spectrum)
-        return jnp.concatenate([-kernel, kernel])[rows[:, None] - columns + ring_size]
+        return computed_once(jnp.concatenate([-kernel, kernel]))[
+            rows[:, None] - columns + ring_size
+        ]
 
     density = 2 * spectrum_of(autocovariances).real - autocovariances[0]
     gain = np.fft.fft(polynomial, 2 * ring_size)[1::2]
@@ -132,15 +135,15 @@ def _regress(gram: Array, pulls: Array, start: Array | None) -> tuple[Array, Arr
 
     Their prior is flat, but for the last ones, whose covariance `start` need not be definite.
     """
-    flat = len(gram) - (0 if start is None else len(start))
-    root = jnp.linalg.cholesky(gram[:flat, :flat])
-    log_det = 2 * jnp.log(diagonal(root)).sum()
     if start is None:
-        return cho_solve((root, True), pulls), log_det
-    across = solve_triangular(root, gram[:flat, flat:], lower=True)
-    whitened = solve_triangular(root, pulls[:flat], lower=True)
-    system = jnp.eye(len(start)) + (gram[flat:, flat:] - across.T @ across) @ start
-    adjoint = jnp.linalg.solve(system, pulls[flat:] - whitened @ across)
+        return _solve(gram, pulls)
+    flat = len(gram) - len(start)
+    solved, log_det = _solve(
+        gram[:flat, :flat], jnp.column_stack([gram[:flat, flat:], pulls[:flat]])
+    )
+    explained = gram[flat:, :flat] @ solved
+    system = jnp.eye(len(start)) + (gram[flat:, flat:] - explained[:, :-1]) @ start
+    adjoint = jnp.linalg.solve(system, pulls[flat:] - explained[:, -1])
     last = start @ adjoint
-    first = solve_triangular(root, whitened - across @ last, lower=True, trans=1)
-    return jnp.append(first, last), log_det + jnp.linalg.slogdet(system)[1] + adjoint @ last
+    weights = jnp.append(solved @ jnp.append(-last, 1), last)
+    return weights, log_det + jnp.linalg.slogdet(system)[1] + adjoint @ last

@@ -1,0 +1,68 @@
+"""`causal_impact`, against the closed form for a model with known parameters."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import ssm_ppl as ssm
+from ssm_ppl import components as c
+
+RNG, DAYS = np.random.default_rng(0), pd.date_range("2024-01-01", periods=60)
+X = pd.DataFrame({"north": RNG.normal(size=60)}, DAYS)
+Y = (20 + 2 * X["north"] + RNG.normal(size=60) + 0.5 * (np.arange(60) >= 40)).rename("south")
+
+
+@pytest.mark.slow
+def test_the_cumulative_effect_comes_from_joint_draws():
+    y = Y.mask(np.isin(range(60), [3, 45, 46]))
+    parts = c.level(0), c.regression(2.0)
+    model = ssm.zoo.structural(*parts, noise_sd=1.0, maximum_likelihood=True)
+    impact = ssm.causal_impact(y, "2024-02-10", controls=X, model=model, prob=0.9, progress=False)
+    before, after = (x.dropna() for x in ((y - 2 * X["north"])[:40], (y - 2 * X["north"])[40:]))
+    effect, sd = (after - before.mean()).sum(), np.sqrt(18 + 18**2 / 39)
+    total, each = (impact.summary().loc[row] for row in ("cumulative", "average"))
+    np.testing.assert_allclose([total["effect"], 18 * each["effect"]], effect)
+    ends = total[["lower", "upper"]]
+    np.testing.assert_allclose(ends, stats.norm.interval(0.9, effect, sd), atol=0.12 * sd)
+    np.testing.assert_allclose(
+        impact.effects[["cumulative_lower", "cumulative_upper"]].iloc[-1], ends
+    )
+    np.testing.assert_allclose(
+        total["tail_probability"], stats.norm.sf(abs(effect) / sd), atol=0.02
+    )
+    np.testing.assert_allclose(total["relative"], effect / (y[40:].sum() - effect))
+    assert impact.effects.index.equals(DAYS[40:])
+    assert f"{effect:+.2f} in all" in impact.report()
+    assert len(ssm.plots.impact(impact)) == 3
+
+
+@pytest.mark.slow
+def test_counts_with_an_exposure():
+    rng = np.random.default_rng(0)
+    exposure = rng.uniform(50, 150, 80)
+    y = rng.poisson(0.2 * exposure * np.where(np.arange(80) < 60, 1, 0.5))
+    model = ssm.zoo.structural(c.level(), family="poisson")
+    impact = ssm.causal_impact(
+        y, 60, model=model, covariates={"exposure": exposure}, progress=False
+    )
+    total = impact.summary().loc["cumulative"]
+    assert total["relative_lower"] < -0.5 < total["relative_upper"] < -0.2
+
+
+@pytest.mark.parametrize(
+    ("y", "start", "controls", "message"),
+    [
+        (Y, "2025-01-01", None, "start must be the label.*2024-01-01"),
+        (Y, 40, None, "start must be the label"),
+        (Y.to_numpy(), 60, None, "start must be the label"),
+        (Y, DAYS[1], None, "leaves 1 observations before"),
+        (Y, DAYS[40], X.mask(X > 1), "controls.*north.*fill the gap"),
+        (Y.mask(X["north"] > 1), DAYS[40], X.mask(X > 1), "controls.*north.*fill the gap"),
+        (Y, DAYS[40], X[:50], "controls.* has no row at"),
+        (X.join(Y), DAYS[40], None, "y must be one series"),
+    ],
+)
+def test_bad_input_is_named(y, start, controls, message):
+    with pytest.raises(ValueError, match=message):
+        ssm.causal_impact(y, start, controls=controls)
