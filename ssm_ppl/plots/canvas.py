@@ -29,6 +29,15 @@ def times(array: xr.DataArray | xr.Dataset, dim: Any) -> np.ndarray:
     return index.to_numpy() if index.dtype.kind in "iufM" else np.arange(len(index))
 
 
+def label_time(ax: Any, places: np.ndarray, label: str) -> None:
+    """Whole dates would run into one another."""
+    from matplotlib.dates import ConciseDateFormatter
+
+    ax.set_xlabel(label)
+    if places.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+
+
 def half_width(prob: float) -> float:
     """Of a central normal interval, in standard deviations."""
     require_probability("prob", prob)

@@ -1,5 +1,6 @@
 """Figures of several panels over one axis of time. `ax` is a sequence, with one for each panel."""
 
+from ssm_ppl.plots.canvas import label_time
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,7 @@ def components(
             _band(own, x, (mean, mean - width * sd, mean + width * sd), f"C{index}")
         own.set_ylabel(literal(name))
     axes[0].set_title(f"components, with {prob:.0%} bands", fontsize="medium")
-    axes[-1].set_xlabel("step" if batch and num_steps else time_label(fit))
+    label_time(axes[-1], places[0], "step" if batch and num_steps else time_label(fit))
     return axes
 
 
@@ -102,5 +103,5 @@ def impact(result: Impact, *, ax: Any = None) -> np.ndarray:
     for own in axes[1:]:
         own.axhline(0, color=DATA_COLOR, linewidth=0.6)
     axes[0].set_title(f"impact, with {result.prob:.0%} bands", fontsize="medium")
-    axes[-1].set_xlabel(time_label(fit))
+    label_time(axes[-1], after, time_label(fit))
     return axes
