@@ -3,6 +3,7 @@
 from ssm_ppl import components, datasets, handlers, infer, plots, priors, zoo
 from ssm_ppl.analysis.predictive import simulate
 from ssm_ppl.distributions import (
+    ContinuousDynamics,
     FlowEmission,
     GaussianEmission,
     GLMEmission,
@@ -22,6 +23,7 @@ from ssm_ppl.validation import FitWarning
 __version__ = "0.1.0"
 
 __all__ = [
+    "ContinuousDynamics",
     "Fit",
     "FitWarning",
     "FlowEmission",

@@ -41,7 +41,9 @@ def m3():
             continue
         data, began = dict(np.load(file)), time.perf_counter()
         # By length, since a forecast is compiled for each.
-        series = {i: data["train"][i, : data["lengths"][i]] for i in np.argsort(data["lengths"]).tolist()}
+        series = {
+            i: data["train"][i, : data["lengths"][i]] for i in np.argsort(data["lengths"]).tolist()
+        }
         logged = {i for i, y in series.items() if takes_logs(y, period)}
         fits = ssm.fit_each(
             ssm.zoo.structural(c.trend(damped=True), c.seasonal(period)),

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from math import prod
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -34,7 +35,7 @@ LEAST_FUTURES = 2000
 def forecast(
     past: LabelledModel,
     draws: Draws,
-    num_steps: int,
+    horizon: Any,
     covariates: Mapping[str, Any] | None,
     site: str | None,
     num_draws: int,
@@ -42,11 +43,12 @@ def forecast(
 ) -> xr.Dataset:
     path, observed = past.emission(site)
     *_, time, _ = dims = past.dims(observed.name, ())
+    num_steps = int(horizon) if isinstance(horizon, Integral) else np.size(horizon)
     size = prod(path.batch_shape) * observed.emission.event_shape[1] * num_steps
     require_memory(
         2 * (num_draws + 4) * size, "This forecast", "Ask for fewer draws or fewer steps."
     )
-    future, lengths, index = extend(past, draws, num_steps, covariates, site)
+    future, lengths, index = extend(past, draws, horizon, covariates, site)
 
     indices = draws.for_moments(past, path)
     exact = isinstance(path.dynamics, LinearDynamics) and not past.solver(path).monte_carlo

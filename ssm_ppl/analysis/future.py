@@ -1,17 +1,20 @@
 """A fitted model on its data with empty rows added, from which forecasts are made."""
 
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ssm_ppl.analysis.any_times import future_times
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.data.calendar import continue_index
 from ssm_ppl.data.covariates import read_covariates
-from ssm_ppl.data.dataset import Data
+from ssm_ppl.data.dataset import Data, takes_index_as_times
 from ssm_ppl.data.panels import Panel
+from ssm_ppl.data.uneven import TIMES
 from ssm_ppl.distributions.emissions import require_inputs
 from ssm_ppl.distributions.flow import inner_emission
 
@@ -27,23 +30,26 @@ class Future(NamedTuple):
 def extend(
     past: LabelledModel,
     draws: Draws,
-    num_steps: int,
+    horizon: Any,
     covariates: Mapping[str, Any] | None,
     site: str | None,
 ) -> Future:
+    """`horizon` is a number of steps, or the times that are wanted."""
     path, observed = past.emission(site)
     *batch, time, _ = past.dims(observed.name, ())
     lengths = np.maximum(path.active_steps().sum(-1), 1) if batch else np.array(path.num_steps)
     # Trials that end at different steps have no dates in common, only the count of steps ahead.
     together = (lengths == path.num_steps).all()
-    index = (
-        continue_index(past.coords[time], num_steps)
-        if together
-        else pd.RangeIndex(1, num_steps + 1)
-    )
-    data = _extended(
-        past.data, covariates, index, lengths, together and past.data.first.time is not None
-    )
+    if not isinstance(horizon, Integral):
+        index, covariates = future_times(past.data, horizon, covariates)
+    elif takes_index_as_times(past.data) and TIMES not in (covariates or {}):
+        raise ValueError("The model takes uneven times, so say which: forecast(times=[...]).")
+    elif together and not takes_index_as_times(past.data):
+        index = continue_index(past.coords[time], int(horizon))
+    else:
+        index = pd.RangeIndex(1, int(horizon) + 1)
+    num_steps, is_dated = len(index), together and past.data.first.time is not None
+    data = _extended(past.data, covariates, index, lengths, is_dated)
     past.program.survey.require_unchanged()
     try:
         future = LabelledModel.create(past.function, data, past.program.constants, draws.at(0))

@@ -11,7 +11,7 @@ from ssm_ppl.analysis.alignment import Geometry, channel_scales
 from ssm_ppl.analysis.draws import Basis, Draws, over_draws, stack
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.resources import require_memory
-from ssm_ppl.distributions import LinearDynamics
+from ssm_ppl.distributions import ContinuousDynamics, LinearDynamics
 from ssm_ppl.distributions.emissions import GaussianNoiseEmission, LinearEmission
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.filtering.linalg import psd_root
@@ -47,7 +47,35 @@ def require_linear(what: str, distribution: Any, *constant: str) -> None:
             raise ValueError(f"{what} need one {name}, but it varies by step or trial.")
 
 
+def _drift(program: Program, values: Values, key: Array, _: None, path: str) -> Array:
+    return program.read(values).paths[path].dynamics.drift
+
+
+def _modes_of_drift(model: LabelledModel, draws: Draws, path: Path) -> dict[str, np.ndarray]:
+    if path.dynamics.drift.ndim > 2:
+        raise ValueError("Eigenvalues need one drift, but it varies by trial.")
+    drifts = stack(over_draws(_drift, (path.name,), model.program, draws), len(draws))
+    rates = np.linalg.eigvals(drifts).astype(complex)
+    rates = np.take_along_axis(rates, np.lexsort((-rates.imag, -rates.real)), -1)
+    with np.errstate(divide="ignore"):
+        return {
+            "real": rates.real,
+            "imag": rates.imag,
+            "modulus": np.abs(rates),
+            "time_constant": np.where(rates.real < 0, -1 / rates.real, np.inf),
+            "period": 2 * np.pi / np.abs(rates.imag),
+        }
+
+
 def eigenvalues(model: LabelledModel, draws: Draws, path: Path) -> xr.Dataset:
+    is_continuous = isinstance(path.dynamics, ContinuousDynamics)
+    found = (_modes_of_drift if is_continuous else _modes_of_transition)(model, draws, path)
+    return model.dataset(
+        {k: (("chain", "draw", "mode"), x.reshape(*draws.shape, -1)) for k, x in found.items()}
+    )
+
+
+def _modes_of_transition(model: LabelledModel, draws: Draws, path: Path) -> dict[str, np.ndarray]:
     require_linear("Eigenvalues", path.dynamics, "transition")
     transitions = stack(
         over_draws(_arguments, (path.name, None), model.program, draws), len(draws)
@@ -55,16 +83,13 @@ def eigenvalues(model: LabelledModel, draws: Draws, path: Path) -> xr.Dataset:
     values = np.linalg.eigvals(transitions).astype(complex)
     values = np.take_along_axis(values, np.lexsort((-values.imag, -np.abs(values).round(12))), -1)
     with np.errstate(divide="ignore"):
-        found = {
+        return {
             "real": values.real,
             "imag": values.imag,
             "modulus": np.abs(values),
             "time_constant": np.where(np.abs(values) < 1, -1 / np.log(np.abs(values)), np.inf),
             "period": 2 * np.pi / np.abs(np.angle(values)),
         }
-    return model.dataset(
-        {k: (("chain", "draw", "mode"), x.reshape(*draws.shape, -1)) for k, x in found.items()}
-    )
 
 
 def mean_loadings(

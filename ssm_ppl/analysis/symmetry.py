@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssm_ppl.analysis.draws import Basis, Draws
-from ssm_ppl.distributions import LinearDynamics
+from ssm_ppl.distributions import ContinuousDynamics, LinearDynamics
 from ssm_ppl.distributions.emissions import LinearEmission
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.program.program import Program
@@ -33,6 +33,8 @@ def find_symmetry(program: Program, path: Path) -> Symmetry | str:
         isinstance(x, LinearEmission) for x in emissions
     ):
         return "its dynamics or an emission is nonlinear"
+    if isinstance(own, ContinuousDynamics):
+        return "it moves in continuous time"
     if own.diffuse:
         return "its start is diffuse"
     dynamics = program.direct_sites(path.name)

@@ -1,12 +1,12 @@
 """Many series, each of which is fitted by itself."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ssm_ppl.data.dataset import Data, read_data
+from ssm_ppl.data.dataset import Data
 
 
 def split_series(series: Any) -> dict[Hashable, Any]:
@@ -25,14 +25,20 @@ def split_series(series: Any) -> dict[Hashable, Any]:
     return found
 
 
-def read_series(name: Hashable, y: Any, covariates: Mapping[str, Any] | None, trim: bool) -> Data:
+def read_series(
+    read: Callable[..., Data],
+    name: Hashable,
+    y: Any,
+    covariates: Mapping[str, Any] | None,
+    trim: bool,
+) -> Data:
     """A covariate is shared, or is a dict by name. `trim` drops the empty rows at both ends."""
     own = {}
     for key, value in (covariates or {}).items():
         if isinstance(value, Mapping) and name not in value:
             raise ValueError(f"The covariate {key!r} has no entry for this series. Add one.")
         own[key] = value[name] if isinstance(value, Mapping) else value
-    data = read_data(y, own)
+    data = read(y, own)
     if all(np.isnan(panel.values).all() for panel in data.observed.values()):
         raise ValueError("The series has no observations.")
     if not trim or data.first.time_axis:

@@ -24,6 +24,7 @@ def read_covariates(
     target: Panel,
     like: Mapping[str, Panel] | None = None,
     sequences: list[Table] | None = None,
+    uneven: bool = False,
 ) -> dict[str, Panel]:
     """Covariates for the steps of `target`, matched to them by index where both have one.
 
@@ -43,7 +44,7 @@ def read_covariates(
     panels = {}
     for key, value in covariates.items():
         name = f"The covariate {key!r}"
-        panel = _read_one(value, name, target, sequences)
+        panel = _read_one(value, name, target, sequences, uneven)
         panel.refuse(np.isinf(panel.values), name, "inf", "Covariates must be finite.")
         if like is not None:
             panel = match_columns(panel, like[key], name)
@@ -58,9 +59,11 @@ def read_covariates(
     return panels
 
 
-def _read_one(value: Any, name: str, target: Panel, sequences: list[Table] | None) -> Panel:
+def _read_one(
+    value: Any, name: str, target: Panel, sequences: list[Table] | None, uneven: bool
+) -> Panel:
     by_name = target.time is not None and not is_temporal(target.time)
-    tables, trials = to_tables(value, name, is_data=False, by_name=by_name)
+    tables, trials = to_tables(value, name, is_data=False, by_name=by_name, uneven=uneven)
     tables, trials = match_trials(tables, trials, target.trials, name)
     reordered = any(table.reordered for table in sequences or ())
     rows = [Table(np.empty(target.num_steps), target.time, reordered=reordered)] * len(tables)
@@ -92,6 +95,13 @@ def _match_rows(table: Table, row: Table, name: str) -> Table:
             raise ValueError(
                 f"The rows of y had to be sorted by time, and {name[0].lower()}{name[1:]} has no "
                 "times to be sorted by. Sort both first, or give the covariate the index of y."
+            )
+        return table
+    if own.has_duplicates:
+        if not own.equals(wanted):
+            raise ValueError(
+                f"{name} has more than one row at {own[own.duplicated()][0]}, so it must have "
+                "exactly the index of y."
             )
         return table
     if wanted.dtype.kind == "f" and own.dtype.kind in "iuf" and own.is_monotonic_increasing:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ssm_ppl.data.calendar import is_temporal, regular_index
+from ssm_ppl.data.calendar import is_temporal, on_finest_period, regular_index
 from ssm_ppl.data.covariates import read_covariates, require_where_seen
 from ssm_ppl.data.panels import (
     Panel,
@@ -20,6 +20,7 @@ from ssm_ppl.data.panels import (
     to_tables,
 )
 from ssm_ppl.data.tables import Table
+from ssm_ppl.data.uneven import FROM_INDEX, TIMES, as_numbers
 
 # The key of data that is not a dict.
 SINGLE = ""
@@ -81,8 +82,18 @@ class Data:
         return replace(self, observed=hidden)
 
 
-def read_data(y: Any, covariates: Mapping[str, Any] | None, like: Data | None = None) -> Data:
-    """With `like`, columns are matched to those of the training data."""
+def takes_index_as_times(data: Data) -> bool:
+    return TIMES in data.covariates and FROM_INDEX.equals(data.covariates[TIMES].columns)
+
+
+def read_data(
+    y: Any, covariates: Mapping[str, Any] | None, like: Data | None = None, timed: bool = False
+) -> Data:
+    """With `like`, columns are matched to those of the training data.
+
+    If the model is `timed` and no covariate gives its times, they come from the index.
+    """
+    uneven = (takes_index_as_times(like) if like else timed) and TIMES not in (covariates or {})
     parts = y if isinstance(y, Mapping) and not isinstance(y, xr.Dataset) else {SINGLE: y}
     if not parts or (like is not None and set(parts) != set(like.observed)):
         single = like is None or SINGLE in like.observed
@@ -96,11 +107,13 @@ def read_data(y: Any, covariates: Mapping[str, Any] | None, like: Data | None = 
     sequences: list[Table] = []
     for key in parts if like is None else like.observed:
         name = f"y[{key!r}]" if key else "y"
-        tables, trials = to_tables(parts[key], name, is_data=True)
+        tables, trials = to_tables(parts[key], name, is_data=True, uneven=uneven)
         earlier = next(iter(observed.values())).trials if observed else None
         if trials is not None and earlier is not None and set(trials) == set(earlier):
             tables, trials = match_trials(tables, trials, earlier, name)
         panel, sequences = stack_tables(tables, trials, name), sequences or tables
+        if uneven:
+            _require_same_times(tables, sequences, name)
         if panel.values.ndim not in (2, 3) or not panel.values.size:
             raise ValueError(
                 f"{name} must have shape (time, channel) or (trial, time, channel), but has shape "
@@ -110,12 +123,46 @@ def read_data(y: Any, covariates: Mapping[str, Any] | None, like: Data | None = 
         panel = panel._replace(time_axis=panel.values.ndim - 2)
         observed[key] = panel if like is None else match_columns(panel, like.observed[key], name)
     observed = _on_one_calendar(observed)
-    panels = read_covariates(
-        covariates, next(iter(observed.values())), like.covariates if like else None, sequences
-    )
+    first, known = next(iter(observed.values())), like.covariates if like else None
+    if uneven and known:
+        known = {name: panel for name, panel in known.items() if name != TIMES}
+    panels = read_covariates(covariates, first, known, sequences, uneven)
+    if uneven:
+        panels[TIMES] = _times_of(sequences, first)
     for key, panel in panels.items():
         require_where_seen(panel, list(observed.values()), f"The covariate {key!r}")
     return Data(observed, panels)
+
+
+def _require_same_times(tables: list[Table], first: list[Table], name: str) -> None:
+    if any(x.time is None for x in tables):
+        raise ValueError(
+            f"The model takes times, but {name} has only numbered rows. Make the times its index, "
+            "or pass covariates={'times': ...}."
+        )
+    if len(tables) != len(first) or not all(
+        pd.Index.equals(own.time, other.time) for own, other in zip(tables, first, strict=True)
+    ):
+        raise ValueError(
+            f"With uneven times the parts of y must share one index, but {name} has another. Join "
+            "them, with NaN where one was not measured."
+        )
+
+
+def _times_of(sequences: list[Table], like: Panel) -> Panel:
+    values = np.full((len(sequences), like.num_steps), np.nan)
+    for row, table in zip(values, sequences, strict=True):
+        row[: len(table.values)] = as_numbers(table.time)
+    return like._replace(values=values.reshape(like.values.shape[:-1]), columns=FROM_INDEX)
+
+
+def on_calendar(panel: Panel, index: pd.Index, calendar: pd.Index) -> Panel:
+    """The panel, whose rows are at `index`, with NaN at the calendar's other steps."""
+    is_start = index.equals(calendar[: len(index)])
+    positions = np.arange(len(calendar)) if is_start else index.get_indexer(calendar)
+    is_own = (positions >= 0) & (positions < len(index))
+    values = np.where(is_own[:, None], panel.values[..., positions * is_own, :], np.nan)
+    return panel._replace(values=values, time=calendar)
 
 
 def _on_one_calendar(observed: dict[str, Panel]) -> dict[str, Panel]:
@@ -126,8 +173,9 @@ def _on_one_calendar(observed: dict[str, Panel]) -> dict[str, Panel]:
     first: Any = next(iter(indexes.values()), None)
     if all(map(only_counts, indexes.values())) or all(first.equals(x) for x in indexes.values()):
         return observed
+    indexes, spans = on_finest_period(indexes)
     union = (
-        reduce(pd.Index.union, indexes.values())
+        reduce(pd.Index.union, [*indexes.values(), *spans])
         if len({_kind(x) for x in indexes.values()}) == 1
         else None
     )
@@ -137,13 +185,7 @@ def _on_one_calendar(observed: dict[str, Panel]) -> dict[str, Panel]:
             f"The parts of y have times of different kinds, {kinds}. Convert them to one."
         )
     union = regular_index(union, "y")
-
-    def padded(panel: Panel, index: pd.Index) -> Panel:
-        positions = index.get_indexer(union)
-        values = np.where((positions >= 0)[:, None], panel.values[..., positions, :], np.nan)
-        return panel._replace(values=values, time=union)
-
-    return observed | {key: padded(observed[key], index) for key, index in indexes.items()}
+    return observed | {key: on_calendar(observed[key], x, union) for key, x in indexes.items()}
 
 
 def _kind(index: pd.Index) -> Any:

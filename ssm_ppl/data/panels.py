@@ -39,7 +39,7 @@ def only_counts(index: pd.Index | None) -> bool:
 
 
 def to_tables(
-    data: Any, name: str, is_data: bool, by_name: bool = False
+    data: Any, name: str, is_data: bool, by_name: bool = False, uneven: bool = False
 ) -> tuple[list[Table], pd.Index | None]:
     """One table and None, or a table for each trial and the trials' labels."""
     trials = None
@@ -72,6 +72,7 @@ def to_tables(
             name if trials is None else f"{name} (trial {i})",
             regularize=is_data,
             by_name=by_name,
+            uneven=uneven,
         )
         tables.append(as_columns(table) if is_data or trials is not None else table)
     return tables, trials

@@ -10,6 +10,7 @@ import pandas as pd
 from ssm_ppl.data.calendar import is_temporal, regular_index
 from ssm_ppl.data.frames import SEPARATOR_HINT, tidied
 from ssm_ppl.data.row_labels import read_labels
+from ssm_ppl.data.uneven import require_in_order
 
 
 class Table(NamedTuple):
@@ -19,10 +20,13 @@ class Table(NamedTuple):
     reordered: bool = False  # the rows were not in time order
 
 
-def to_table(data: Any, name: str, regularize: bool, by_name: bool = False) -> Table:
+def to_table(
+    data: Any, name: str, regularize: bool, by_name: bool = False, uneven: bool = False
+) -> Table:
     """If `regularize`, rows are put in time order, and absent ones are added as NaN.
 
-    If `by_name`, the labels are to be matched to plain names, and are not read as times.
+    If `by_name`, the labels are to be matched to plain names, and are not read as times. If
+    `uneven`, the rows stay as they are, and may share a time.
     """
     if not isinstance(data, pd.DataFrame | pd.Series):
         return Table(to_floats(data, name))
@@ -38,7 +42,10 @@ def to_table(data: Any, name: str, regularize: bool, by_name: bool = False) -> T
         raise ValueError(
             f"The index of {name} is missing at row {np.argmax(index.isna())}. Drop that row."
         )
-    if index.has_duplicates:
+    if uneven and regularize:
+        require_in_order(index, name)
+        regularize = False
+    if index.has_duplicates and not uneven:
         raise ValueError(
             f"{name} has more than one row at {index[index.duplicated()][0]}. Drop or average the "
             "repeats, or use reset_index(drop=True) if the index is not time."

@@ -1,12 +1,14 @@
 """Dynamics and emissions, as NumPyro distributions."""
 
 from ssm_ppl.distributions.arguments import per_step
+from ssm_ppl.distributions.continuous import ContinuousDynamics
 from ssm_ppl.distributions.dynamics import LinearDynamics, NonlinearDynamics
 from ssm_ppl.distributions.emissions import GaussianEmission, NonlinearEmission
 from ssm_ppl.distributions.flow import FlowEmission
 from ssm_ppl.distributions.glm import GLMEmission, PoissonEmission
 
 __all__ = [
+    "ContinuousDynamics",
     "FlowEmission",
     "GLMEmission",
     "GaussianEmission",

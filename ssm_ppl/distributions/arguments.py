@@ -18,7 +18,7 @@ Shape = tuple[int, ...]
 Index = tuple[Array, ...]
 
 # Non-negative vectors, whose last axis may have length one.
-SCALES = ("noise_var", "initial_var", "exposure")
+SCALES = ("noise_var", "initial_var", "diffusion_var", "exposure")
 
 
 class PerStep(NamedTuple):

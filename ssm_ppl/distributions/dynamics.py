@@ -163,7 +163,7 @@ class LinearDynamics(Dynamics):
         "input_weights": ("state", "input"),
     }
     pytree_data_fields = tuple(axes)
-    pytree_aux_fields = ("stationary", "diffuse", "structure")
+    pytree_aux_fields: tuple[str, ...] = ("stationary", "diffuse", "structure")
 
     def __init__(
         self,
@@ -207,7 +207,7 @@ class LinearDynamics(Dynamics):
             for name in filter(self.varies, needed):
                 remedy = "initial_mean" if name == "bias" else "initial_cov as a matrix"
                 raise self.error(f"a stationary start needs a constant {name}. Give {remedy}")
-            if not _choosing_values():
+            if not is_choosing_values():
                 self.is_proper()
 
     def _read_diffuse(self, diffuse: Any) -> Diffuse:
@@ -345,7 +345,7 @@ class NonlinearDynamics(Dynamics):
         return self.transition_fn(jnp.zeros(self.event_shape[1]), jnp.int32(0))
 
 
-def _choosing_values() -> bool:
+def is_choosing_values() -> bool:
     """Whether an engine is trying out values, which it rejects by density and not by error."""
     return any(x.substitute_fn is not None for x in active_handlers(handlers.substitute))
 

@@ -4,6 +4,7 @@ from ssm_ppl.plots.checks import objective, residuals
 from ssm_ppl.plots.panels import components, impact
 from ssm_ppl.plots.series import forecast, raster, states
 from ssm_ppl.plots.structure import eigenvalues, loadings, relevance
+from ssm_ppl.plots.vintages import news
 
 __all__ = [
     "components",
@@ -11,6 +12,7 @@ __all__ = [
     "forecast",
     "impact",
     "loadings",
+    "news",
     "objective",
     "raster",
     "relevance",

@@ -1,6 +1,5 @@
 """Figures of several panels over one axis of time. `ax` is a sequence, with one for each panel."""
 
-from ssm_ppl.plots.canvas import label_time
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from ssm_ppl.plots.canvas import (
     DATA_COLOR,
     axes_or_new,
     half_width,
+    label_time,
     literal,
     one_trial,
     pick,

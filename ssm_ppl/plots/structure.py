@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ssm_ppl.distributions import ContinuousDynamics
 from ssm_ppl.plots.canvas import DATA_COLOR, axes_or_new, literal
 from ssm_ppl.results.fit import Fit
 
@@ -46,13 +47,14 @@ def relevance(fit: Fit, threshold: float = 0.02, *, site: str | None = None, ax:
 
 
 def eigenvalues(fit: Fit, *, site: str | None = None, ax: Any = None) -> Any:
-    """The transition's eigenvalues, draw by draw, in the unit circle."""
+    """The transition's eigenvalues, draw by draw, in the unit circle; or those of a drift."""
     modes, ax = fit.eigenvalues(site=site), axes_or_new(ax, (4.2, 4))
     real, imag = (
         modes[part].to_numpy().reshape(-1, modes.sizes["mode"]) for part in ("real", "imag")
     )
     shown, angle = slice(None, None, -(-len(real) // MOST_DRAWS)), np.linspace(0, 2 * np.pi, 200)
-    ax.plot(np.cos(angle), np.sin(angle), color=DATA_COLOR, linewidth=1)
+    if not isinstance(fit.record.model.path(site).dynamics, ContinuousDynamics):
+        ax.plot(np.cos(angle), np.sin(angle), color=DATA_COLOR, linewidth=1)
     ax.axhline(0, color="0.85", zorder=0)
     ax.axvline(0, color="0.85", zorder=0)
     style = {"s": 35} if len(real) == 1 else {"s": 6, "alpha": 0.25, "linewidths": 0}

@@ -9,6 +9,7 @@ from jax import Array
 from ssm_ppl.analysis import comparison
 from ssm_ppl.analysis.draws import for_each_draw
 from ssm_ppl.analysis.labels import LabelledModel, file_safe
+from ssm_ppl.data.uneven import FROM_INDEX
 from ssm_ppl.methods.outcome import Outcome
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values
@@ -87,7 +88,7 @@ def data_groups(model: LabelledModel) -> dict[str, xr.Dataset]:
     columns = {
         known[k][0][-1]: x.columns
         for k, x in model.data.covariates.items()
-        if x.columns is not None and x.values.ndim > 1
+        if x.columns is not None and x.values.ndim > 1 and not x.columns.equals(FROM_INDEX)
     }
     columns = {dim: labels.rename(None) for dim, labels in columns.items()}
     return {

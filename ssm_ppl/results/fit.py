@@ -12,13 +12,16 @@ import xarray as xr
 
 from ssm_ppl.analysis import comparison, decomposition, estimates, invariants
 from ssm_ppl.analysis.alignment import measure
+from ssm_ppl.analysis.any_times import at_times
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.forecast import forecast
 from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.news import find_target, news
 from ssm_ppl.analysis.predictive import predictive_groups
 from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.compat import arviz
 from ssm_ppl.data.dataset import read_data
+from ssm_ppl.data.vintages import read_vintages
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.methods.dispatch import run_method
 from ssm_ppl.methods.outcome import Correction, Settings
@@ -138,25 +141,25 @@ class Fit:
         cov: bool = False,
         lag_cov: bool = False,
         site: str | None = None,
+        times: Any = None,
     ) -> xr.Dataset:
         """The `mean` and `sd` of the states, parameter uncertainty included.
 
         `filtered` conditions each step on the data up to it only, and `one_step` on the data before
         it. `cov` adds covariances. `lag_cov` adds Cov(z[t], z[t-1]) given all of the data, which is
-        zero at the first step. A particle filter adds its `effective_size` at each step.
+        zero at the first step. A particle filter adds its `effective_size` at each step. A model
+        with uneven times gives its states at any `times`.
         """
-        if lag_cov and (filtered or one_step):
-            raise ValueError("lag_cov is given all of the data. Leave filtered and one_step off.")
-        model = self._bind(y, covariates)
-        return estimates.states(
-            model,
-            self._draws,
-            self.record.bases,
-            model.path(site),
-            _when(filtered, one_step),
-            cov,
-            lag_cov,
-        )
+        if lag_cov and (filtered or one_step or times is not None):
+            raise ValueError(
+                "lag_cov is given all of the data. Leave filtered, one_step and times off."
+            )
+        when, bases = _when(filtered, one_step), self.record.bases
+
+        def compute(model: LabelledModel) -> xr.Dataset:
+            return estimates.states(model, self._draws, bases, model.path(site), when, cov, lag_cov)
+
+        return at_times(self._bind(y, covariates), self._draws, times, compute)
 
     @in_float64
     def predict(
@@ -168,14 +171,16 @@ class Fit:
         one_step: bool = False,
         cov: bool = False,
         site: str | None = None,
+        times: Any = None,
     ) -> xr.Dataset:
         """The `mean` and `sd` of a fresh observation of every cell, given the `states`.
 
-        With `one_step`, this is the forecast of each step from the data before it.
+        With `one_step`, this is the forecast of each step from the data before it. A model with
+        uneven times predicts at any `times`.
         """
-        return estimates.predictions(
-            self._bind(y, covariates), self._draws, site, _when(filtered, one_step), cov
-        )
+        options = self._draws, site, _when(filtered, one_step), cov
+        model = self._bind(y, covariates)
+        return at_times(model, self._draws, times, lambda x: estimates.predictions(x, *options))
 
     @in_float64
     def residuals(
@@ -203,8 +208,9 @@ class Fit:
     @in_float64
     def forecast(
         self,
-        num_steps: int,
+        num_steps: Any = None,
         *,
+        times: Any = None,
         covariates: Covariates = None,
         num_draws: int = 1000,
         site: str | None = None,
@@ -213,10 +219,15 @@ class Fit:
         """The `mean`, `sd` and joint `draws` of the next steps, for which `covariates` holds rows.
 
         A single series goes on from its last row, and each trial from its last observed row.
+        A model with uneven times takes the `times` that are wanted, in place of `num_steps`.
         """
-        require_count("num_steps", num_steps)
+        if times is None and not (np.ndim(num_steps) and "times" in self._model.data.covariates):
+            require_count("num_steps", num_steps)
+        elif times is not None and num_steps is not None and num_steps != np.size(times):
+            raise ValueError("times says how many steps there are. Leave num_steps out.")
+        horizon = num_steps if times is None else times if np.ndim(times) else [times]
         require_count("num_draws", num_draws)
-        return forecast(self._model, self._draws, num_steps, covariates, site, num_draws, seed)
+        return forecast(self._model, self._draws, horizon, covariates, site, num_draws, seed)
 
     @in_float64
     def components(
@@ -239,6 +250,30 @@ class Fit:
         return decomposition.future_components(
             self._model, self._draws, num_steps, covariates, site
         )
+
+    @in_float64
+    def news(
+        self,
+        y: Any,
+        *,
+        channel: Any,
+        time: Any,
+        site: str | None = None,
+        since: Any = None,
+        covariates: Covariates = None,
+        trial: Any = None,
+    ) -> pd.DataFrame:
+        """How far each cell that is new in `y` moved the prediction of `channel` at `time`.
+
+        A row holds the cell's `actual` and `expected` value, its `weight` and its `impact`. The
+        table's `attrs` hold the prediction `before`, the effect of `revisions` to older cells, and
+        the prediction `after`, which is the sum of all that. `since` is the older data, by default
+        the training data. The `covariates` are those of `y`, and serve for both.
+        """
+        own, values = self._model, self._draws.at(0)
+        target = find_target(own, site, channel, trial)
+        old, new, step = read_vintages(own.data, since, y, covariates, time)
+        return news(own.on(old, values), own.on(new, values), self._draws, target, step)
 
     @in_float64
     def score(self, y: Any, *, covariates: Covariates = None) -> float:

@@ -81,7 +81,10 @@ def fit_each(
 
     trim = not isinstance(series, Mapping)
     with _noted(fits.warnings, current):
-        read = {k: attempt(k, read_series, k, y, covariates, trim) for k, y in given.items()}
+        read = {
+            k: attempt(k, read_series, request.read, k, y, covariates, trim)
+            for k, y in given.items()
+        }
         data: dict[Hashable, Data] = {name: x for name, x in read.items() if x is not None}
         with progress_bar(len(data), "Series", progress) as bar:
             batches = make_batches(request, data)

@@ -1,11 +1,13 @@
 """`fit`: one call from data to a result."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.data.dataset import Data, read_data
+from ssm_ppl.data.uneven import TIMES
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.infer.pmmh import under_particle_filter
 from ssm_ppl.methods.dispatch import METHODS, bind_data, require_options, run_program
@@ -56,7 +58,7 @@ def fit(
     request = Request.of(
         model, method, seed, progress, handler=handler, init=init, align=align, mesh=mesh, **options
     )
-    return request.fit(read_data(y, covariates))
+    return request.fit(request.read(y, covariates))
 
 
 class Request(NamedTuple):
@@ -94,6 +96,11 @@ class Request(NamedTuple):
             model = under_particle_filter(model, options.pop("num_particles", None))
         start = init.record.last_values() if isinstance(init, Fit) else init
         return cls(model, method, Settings(seed, progress, mesh), options, start, align)
+
+    def read(self, y: Any, covariates: Mapping[str, Any] | None) -> Data:
+        times = inspect.signature(self.model).parameters.get(TIMES)
+        is_required = times is not None and times.default is times.empty
+        return read_data(y, covariates, timed=is_required)
 
     def bind(self, data: Data) -> Program:
         return bind_data(self.model, data, None, self.start)

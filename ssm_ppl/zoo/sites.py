@@ -20,6 +20,8 @@ from ssm_ppl.zoo.defaults import defaults
 
 DIMS = {
     "transition": ("state", "other_state"),
+    "drift": ("state", "other_state"),
+    "diffusion_cov": ("state", "other_state"),
     "state_input_weights": ("state", "input"),
     "state_bias": ("state",),
     "state_noise_cov": ("state", "other_state"),

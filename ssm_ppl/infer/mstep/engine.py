@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from ssm_ppl.distributions import ContinuousDynamics
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
@@ -125,6 +126,11 @@ def prepare(
 
 def _require_linear(program: Program, reading: Reading, how: Extraction) -> None:
     for name, path in reading.paths.items():
+        if isinstance(path.dynamics, ContinuousDynamics):
+            raise ValueError(
+                f'{how.value} has no closed form for the ContinuousDynamics "{name}". Use '
+                'method="nuts", "svi" or "map".'
+            )
         solver = Laplace if how is Extraction.MODE else Kalman
         if found := solver.unsupported_site(path):
             remedies = (

@@ -1,0 +1,134 @@
+"""How much each newly released cell moved a prediction, apart from revisions.
+
+A smoothed mean is linear in the data. Its weights on the new cells are its gradient, and it does
+not move if they come out as expected, so the weighted surprises add up to its change.
+"""
+
+from dataclasses import replace
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ssm_ppl.analysis.draws import Draws, over_draws
+from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.distributions import GaussianEmission
+from ssm_ppl.filtering.chain import Chain
+from ssm_ppl.filtering.linalg import matvec, outer
+from ssm_ppl.filtering.linear.diffuse import resolve
+from ssm_ppl.filtering.linear.observations import Observations, apply_loadings, reduce_observations
+from ssm_ppl.filtering.linear.smoother import smoothed_means
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values
+from ssm_ppl.solvers.kalman import Kalman
+from ssm_ppl.solvers.path import Path
+from ssm_ppl.solvers.stacking import stack_observations
+
+
+class Target(NamedTuple):
+    path: Path
+    trial: tuple[int, ...]
+    column: int  # among the channels of all the path's emissions
+
+
+def find_target(model: LabelledModel, site: str | None, channel: Any, trial: Any) -> Target:
+    names = list(model.emissions) if site is None else [model.emission(site)[1].name]
+    channels = {name: model.coords[model.dims(name, ())[-1]] for name in names}
+    holders = [name for name, labels in channels.items() if channel in labels]
+    if len(holders) != 1:
+        known = [label for labels in channels.values() for label in labels]
+        raise ValueError(
+            f"Several sites have the channel {channel!r}. Set site= to one of {holders}."
+            if holders
+            else f"channel must be one of {known[:40]}, but is {channel!r}."
+        )
+    path = model.emission(holders[0])[0]
+    if Kalman.unsupported_site(path) or not all(
+        isinstance(x.emission, GaussianEmission) for x in path.observed
+    ):
+        raise ValueError(
+            "news needs a linear-Gaussian model, in which a prediction is linear in the data. For "
+            "another, compare predict() on the two vintages."
+        )
+    widths = accumulate((x.emission.event_shape[1] for x in path.observed), initial=0)
+    first = dict(zip((x.name for x in path.observed), widths, strict=False))[holders[0]]
+    column = first + channels[holders[0]].get_loc(channel)
+    batch = model.dims(path.name, ())[:-2]
+    if not batch and trial is None:
+        return Target(path, (), column)
+    if len(batch) != 1 or trial not in model.coords[batch[0]]:
+        options = model.coords[batch[0]].tolist()[:20] if batch else "None, for one sequence"
+        raise ValueError(f"trial must be one of {options}, but is {trial!r}.")
+    return Target(path, (model.coords[batch[0]].get_loc(trial),), column)
+
+
+def _signal(chain: Chain, data: Observations) -> Array:
+    factors = reduce_observations(data).factors
+    chain, updates, *_ = resolve(chain, factors)
+    return apply_loadings(data.loadings, smoothed_means(chain, factors, updates)) + data.bias
+
+
+def _expected(data: Observations, signal: Array) -> Array:
+    """Each cell given the seen ones. Correlated noise makes that more than the signal."""
+    if data.diagonal:
+        return signal
+    assert data.seen is not None
+    inverse = jnp.linalg.pinv(jnp.where(outer(data.seen, data.seen), data.noise, 0), hermitian=True)
+    return signal + matvec(data.noise @ inverse, data.where_seen(data.values - signal))
+
+
+def _parts(program: Program, values: Values, key: Array, extra: Any, name: str) -> Any:
+    old, new, trial, place = extra
+    dynamics, sites = program.read(values).paths[name].sequence(trial)
+    chain, blank = dynamics.chain(), stack_observations(sites, None)
+
+    def given(cells: Array) -> Observations:
+        return replace(blank, values=cells, seen=~jnp.isnan(cells))
+
+    revised = jnp.where(jnp.isnan(old), jnp.nan, new)
+    earlier = jax.lax.map(lambda cells: _signal(chain, given(cells)), jnp.stack([old, revised]))
+    after, weights = jax.value_and_grad(lambda cells: _signal(chain, given(cells))[place])(new)
+    levels = jnp.append(earlier[:, *place], after)
+    return levels, _expected(given(revised), earlier[1]), weights
+
+
+def news(
+    old: LabelledModel, new: LabelledModel, draws: Draws, target: Target, step: int
+) -> pd.DataFrame:
+    path = target.path
+    before, after = (np.asarray(x.path(path.name).values())[target.trial] for x in (old, new))
+    released = np.isnan(before) & ~np.isnan(after)
+    shared = before, after, target.trial, (step, target.column)
+    totals, indices = (0.0, 0.0), draws.for_moments(new, path)
+    for levels, expected, weights in over_draws(
+        _parts, (path.name,), new.program, draws, indices, shared=shared
+    ):
+        own = [expected[released], weights[released], (weights * (after - expected))[released]]
+        totals = totals[0] + levels / len(indices), totals[1] + np.array(own) / len(indices)
+    levels, cells = map(np.asarray, totals)
+    if not (np.isfinite(levels).all() and np.isfinite(cells).all()):
+        raise ValueError(
+            "The model gives no finite prediction on one of the vintages. states() on each shows "
+            "where; a diffuse start may need more data than the older one has."
+        )
+    labels = [(x.name, c) for x in path.observed for c in new.coords[new.dims(x.name, ())[-1]]]
+    rows, columns = np.nonzero(released)
+    index = {
+        "time": new.coords[new.dims(path.name, ())[-2]][rows],
+        "channel": [labels[i][1] for i in columns],
+    }
+    if len({channel for _, channel in labels}) < len(labels):
+        index["site"] = [labels[i][0] for i in columns]
+    table = pd.DataFrame(
+        dict(
+            zip(("actual", "expected", "weight", "impact"), (after[released], *cells), strict=True)
+        ),
+        pd.MultiIndex.from_arrays(list(index.values()), names=list(index)),
+    )
+    first, revised, last = levels.tolist()
+    table.attrs = {"before": first, "revisions": revised - first, "after": last}
+    return table
