@@ -60,17 +60,17 @@ class Data:
         return Data(*({name: cut(panel) for name, panel in part.items()} for part in parts))
 
     def padded(self, num_steps: int) -> "Data":
-        """With missing rows added up to that length, through which the covariates stand still."""
+        """With rows of NaN added up to that length."""
 
-        def pad(panel: Panel, **how: Any) -> Panel:
+        def pad(panel: Panel) -> Panel:
             widths = [(0, 0)] * panel.values.ndim
             widths[panel.time_axis] = 0, num_steps - self.first.num_steps
-            return panel._replace(values=np.pad(panel.values, widths, **how), time=None)
+            return panel._replace(
+                values=np.pad(panel.values, widths, constant_values=np.nan), time=None
+            )
 
-        return Data(
-            {name: pad(x, constant_values=np.nan) for name, x in self.observed.items()},
-            {name: pad(x, mode="edge") for name, x in self.covariates.items()},
-        )
+        parts = (self.observed, self.covariates)
+        return Data(*({name: pad(panel) for name, panel in part.items()} for part in parts))
 
     def until(self, step: int) -> "Data":
         """The data with every row from `step` on marked missing."""

@@ -113,8 +113,9 @@ def explain_bad_start(program: Program) -> str:
                 f'The data does not determine the diffuse states of "{name}". Look for two '
                 "components that can take the same shape, such as a level and an integrated ARIMA "
                 "or seasons that share a frequency; for an input that is constant or repeats "
-                "another; or for a season that is never observed. Drop one, or give a proper "
-                "start, which the zoo does unless maximum_likelihood is set."
+                "another, or that lies far from zero and needs centring; or for a season that is "
+                "never observed. Drop one, or give a proper start, which the zoo does unless "
+                "maximum_likelihood is set."
             )
         if message := solver.describe(name, Trouble(solver.failures())):
             return f"At the starting values, {message} Other starting values go in init=."

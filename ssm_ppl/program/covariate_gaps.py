@@ -42,7 +42,7 @@ def bind_covariates(
             raise
         failure = error
     else:
-        if all(_is_padding(program, covariates[name]) for name in gappy):
+        if all(is_padding(program, covariates[name]) for name in gappy):
             return program
         if all(np.isfinite(x).all() for x in _probe(program, tentative, slopes=True)):
             return program
@@ -52,6 +52,9 @@ def bind_covariates(
             first, second = map(filled_with, pair)
         except ValueError:
             continue
+        structures = (path.dynamics.structure for path in first.reading.paths.values())
+        if "inputs" in gappy and any(x and x.regression for x in structures):
+            break  # the density may not feel a filling, but the components would
         pairs = zip(_probe(first, tentative), _probe(second, tentative), strict=True)
         if all(np.allclose(*pair, rtol=1e-12, atol=0, equal_nan=True) for pair in pairs):
             return first
@@ -62,7 +65,7 @@ def bind_covariates(
     raise failure
 
 
-def _is_padding(program: Program, covariate: np.ndarray) -> bool:
+def is_padding(program: Program, covariate: np.ndarray) -> bool:
     """Whether it is, as it stands, an argument that takes NaN: inputs, or an exposure."""
     for path in program.reading.paths.values():
         for own in (path.dynamics, *(inner_emission(site.emission) for site in path.observed)):

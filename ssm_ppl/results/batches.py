@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import jax
@@ -15,8 +16,9 @@ from ssm_ppl.analysis.labels import DeferredModel, LabelledModel
 from ssm_ppl.data.collection import most_gaps, shape_apart_from_time
 from ssm_ppl.data.dataset import Data
 from ssm_ppl.infer.start import at_start
+from ssm_ppl.program.covariate_gaps import is_padding
 from ssm_ppl.program.program import Program, Series
-from ssm_ppl.program.reading import Values
+from ssm_ppl.program.reading import Values, support_of, unconstrain
 from ssm_ppl.program.survey import Survey
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.results.pipeline import Request
@@ -24,8 +26,8 @@ from ssm_ppl.solvers.path import GAP_ROUNDING
 
 # A series is padded to at most this many times its length.
 MOST_PADDING = 2
-# So many series may fail before a model is taken not to bear padding.
-PADDING_TRIALS = 3
+# So many series are tried with padding and without, at values this far from the start.
+PADDING_TRIALS, NUDGE = 2, 0.3
 
 
 class Batch:
@@ -40,12 +42,14 @@ class Batch:
         with self._lock:
             if self._first is None:
                 self._first = replace(self.request.bind(data), series=self._series)
-        first = self._first
-        gappy = any(np.isnan(x.values).any() for x in data.covariates.values())
-        if first.traces_data and not gappy:
-            program = first.on_other_data(*data.arguments)
-            if _outline(program) == _outline(first):
-                return program
+        # Covariates with gaps may need filling, which only a new binding does.
+        with suppress(ValueError):
+            if self._first.traces_data:
+                program = self._first.on_other_data(*data.arguments)
+                gappy = (x.values for x in data.covariates.values() if np.isnan(x.values).any())
+                is_ready = all(is_padding(program, x) for x in gappy)
+                if is_ready and _outline(program) == _outline(self._first):
+                    return program
         return self.request.bind(data)
 
     def fit(self, data: Data) -> Fit:
@@ -77,8 +81,9 @@ def make_batches(request: Request, series: Mapping[Hashable, Data]) -> dict[Hash
     lengths = {name: data.first.num_steps for name, data in series.items()}
     groups = _grouped(series, lengths, MOST_PADDING)
     padded = [(lengths[own[0]] - lengths[x], lengths[own[0]], x) for own in groups for x in own]
-    trials = sorted((x for x in padded if x[0]), key=lambda x: -x[0])[:PADDING_TRIALS]
-    if trials and not any(_bears_padding(request, series[x], size) for _, size, x in trials):
+    trials = sorted((x for x in padded if x[0]), key=lambda x: -x[0])
+    tried = (_bears_padding(request, series[name], size) for _, size, name in trials)
+    if not all(islice((x for x in tried if x is not None), PADDING_TRIALS)):
         groups = _grouped(series, lengths, 1)
     batches = [Batch(request, [series[name] for name in own]) for own in groups]
     return {name: batch for own, batch in zip(groups, batches, strict=True) for name in own}
@@ -96,21 +101,34 @@ def _grouped(
     return [group for own in by_shape.values() for group in own]
 
 
-def _bears_padding(request: Request, data: Data, num_steps: int) -> bool:
-    """Whether empty rows leave the density alone. A prior may follow len(y), for instance."""
+def _bears_padding(request: Request, data: Data, num_steps: int) -> bool | None:
+    """Whether empty rows leave the density alone; None if the series fails even without them.
 
-    def density(program: Program, values: Values) -> jax.Array:
-        reading = program.read(values)
+    A prior may follow len(y), for instance. The values are nudged, as a zero could hide a term.
+    """
+
+    def density(program: Program, values: Values, free: Values) -> jax.Array:
+        reading = program.read(values, free)
         return reading.log_prior() + program.log_likelihood(reading)
 
-    with suppress(Exception):  # the series' own fit will say what is wrong with it
+    def evaluate(program: Program) -> float:
+        return float(program.compile(density, values, free)(values, free))
+
+    try:
         own = at_start(request.bind(data), request.start)
-        values = own.reading.values()
-        padded = request.bind(data.padded(num_steps))
-        if _outline(own) != _outline(padded):
-            return False
-        first, second = (
-            float(x.compile(density, values)(values)) for x in (own, padded.at(values))
+        values, rng = own.reading.values(), np.random.default_rng(0)
+        names = tuple(
+            k for k, x in own.reading.free_sites().items() if not support_of(x).is_discrete
         )
-        return bool(np.isclose(first, second, rtol=1e-9, atol=1e-6))
+        free = {
+            name: np.asarray(x) + NUDGE * rng.normal(size=x.shape)
+            for name, x in unconstrain(own.reading, names).items()
+        }
+        expected = evaluate(own)
+    except Exception:  # the series' own fit will say what is wrong with it
+        return None
+    with suppress(Exception):
+        padded = request.bind(data.padded(num_steps))
+        if _outline(own) == _outline(padded):
+            return bool(abs(evaluate(padded.at(values)) - expected) <= 1e-6 + 1e-9 * abs(expected))
     return False

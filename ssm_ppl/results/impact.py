@@ -1,5 +1,6 @@
 """`causal_impact`: fit before a treatment, and compare what followed with the forecast."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from ssm_ppl.data.dataset import Data, read_data
 from ssm_ppl.priors import BetaPrime
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.results.pipeline import Request
-from ssm_ppl.validation import require_probability
+from ssm_ppl.validation import FitWarning, require_probability
 
 NUM_DRAWS = 4000
 FEWEST_BEFORE = 3
@@ -49,6 +50,8 @@ class Impact:
     def report(self) -> str:
         """The summary in a few sentences, and any check that the fit failed."""
         text = effects.in_words(self.summary(), self.effects["actual"].count(), self.prob)
+        if len(self.fit.record.draws) == 1 and self.fit.record.draws.values:
+            text += "\nThe intervals take the estimated parameters as known, and are too narrow."
         return "\n".join([text, *(f"Warning: {problem}" for problem in self.fit.problems)])
 
     def __repr__(self) -> str:
@@ -84,8 +87,10 @@ def causal_impact(
     index = pd.RangeIndex(panel.num_steps) if panel.time is None else panel.time
     series = pd.Series(panel.values[:, 0], index)
     first = _first_treated(series, start)
-    request = Request.of(_default_model(data) if model is None else model, **options)
+    model = _default_model(data, options.get("method") == "map") if model is None else model
+    request = Request.of(model, **options)
     fit, after = request.fit(data.between(0, first)), data.between(first, len(series))
+    _warn_of_fixed_offsets(fit)
     future = fit.forecast(
         len(series) - first,
         covariates={name: x.values for name, x in after.covariates.items()},
@@ -143,7 +148,29 @@ def _quiet_level(setting: components.Setting) -> Any:
     return components.level(sd).build(setting)
 
 
-def _default_model(data: Data) -> Callable:
+def _warn_of_fixed_offsets(fit: Fit) -> None:
+    """The error of a weight adds up over the steps, and is often most of the total's."""
+    uses = fit.record.model.program.uses.items()
+    names = [k for k, own in uses if any(x.argument in ("input_weights", "bias") for x in own)]
+    if names and len(fit.record.draws) == 1:
+        warnings.warn(
+            f'method="{fit.method}" takes {names} as known, so the intervals may be far too '
+            'narrow. Use method="nuts", or maximum_likelihood=True, which integrates weights out.',
+            FitWarning,
+            stacklevel=4,
+        )
+
+
+def _level_with_a_mode(setting: components.Setting) -> Any:
+    return components.level(BetaPrime(setting.scales.step[0], lower=2.0, upper=5.0)).build(setting)
+
+
+def _default_model(data: Data, is_point_estimate: bool) -> Callable:
+    if is_point_estimate:
+        # Diffuse weights are integrated out, so that their uncertainty is not lost.
+        others = [components.regression()] if "inputs" in data.covariates else []
+        level = components.Component("level", _level_with_a_mode)
+        return zoo.structural(level, *others, maximum_likelihood=True)
     level = components.Component("level", _quiet_level)
     if "inputs" not in data.covariates:
         return zoo.structural(level)

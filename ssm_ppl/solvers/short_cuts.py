@@ -21,6 +21,8 @@ from ssm_ppl.solvers.path import Path
 
 # Data whose gaps are not known in advance is differenced if they are within one of these shares.
 GAP_SHARES = 0.11, 0.15
+# Differencing mixes the states, so that the widest start would round the narrowest away.
+WIDEST_RATIO = 1e9
 
 
 def _known(own: Any, name: str) -> np.ndarray | None:
@@ -81,7 +83,7 @@ def find_differencing(path: Path, count: int) -> differencing.Differencing | Non
         or {"bias", "inputs"} & set(dynamics.given())
         or any(x.varies(x.noise_name) for x in (dynamics, emission))
         or len(dynamics.diffuse) not in (0, len(A))
-        or (not dynamics.diffuse and _has_singular_start(dynamics))
+        or (not dynamics.diffuse and not _has_even_start(dynamics))
         or singular_argument(emission)
         or not all(_repeats(x, count) for x in (A, C))
     ):
@@ -100,11 +102,16 @@ def _repeats(matrix: np.ndarray, count: int) -> bool:
     return np.array_equal(matrix, np.kron(np.eye(count), corner))
 
 
-def _has_singular_start(dynamics: Any) -> bool:
-    """Then the first differences have a covariance that is left over from a subtraction."""
-    return dynamics.stationary or bool(
-        singular_argument(dynamics.replace(noise_var=None, noise_cov=None))
-    )
+def _has_even_start(dynamics: Any) -> bool:
+    """That of components is, by the bounds on their scales."""
+    if dynamics.stationary:
+        return False
+    if (start := _known(dynamics, "initial_cov")) is None:
+        return dynamics.structure is not None
+    size = len(start) // (dynamics.structure.num_blocks if dynamics.structure else 1)
+    blocks = [start[i : i + size, i : i + size] for i in range(0, len(start), size)]
+    variances = np.linalg.eigvalsh(blocks)
+    return bool((WIDEST_RATIO * variances[:, 0] > variances[:, -1]).all())
 
 
 def diagonal_covariances(dynamics: Any) -> tuple[str, ...]:

@@ -59,6 +59,8 @@ def structural(
     """
     require_components(components)
     require_choice("family", family, FAMILIES)
+    if any(component.name == "noise" for component in components):
+        raise ValueError('The name "noise" is that of the model\'s own noise. Give another name=.')
     _require_used(family, noise_sd=noise_sd, df=df, concentration=concentration)
 
     def model(y: Any, inputs: Any = None, exposure: Any = None) -> None:
@@ -144,7 +146,8 @@ def _count_emission(setting: Setting, family: str, exposure: Any, concentration:
         return partial(PoissonEmission, exposure=None if exposure is None else per_step(exposure))
     size = 1.0 if exposure is None else library(exposure).nan_to_num(exposure, nan=1.0)
     if family == "binomial":
-        return partial(GLMEmission, family=lambda logits: dist.BinomialLogits(logits, size))
+        tries = jnp.asarray(size).astype(int)
+        return partial(GLMEmission, family=lambda logits: dist.BinomialLogits(logits, tries))
     # Under this prior, the noise's coefficient of variation is half-normal.
     shape = setting.parameter(
         "concentration",

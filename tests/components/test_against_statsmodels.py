@@ -75,10 +75,10 @@ CASES = {
         [1, 2],
     ),
     "drifting regression": (
-        [c.arima((1, 1, 0), ar=0.3, sd=0.5), c.regression(drift_sd=[0.1, 0.2])],
-        lambda: sarimax(order=(1, 1, 0), time_varying_regression=True, **REGRESSION),
+        [c.arima((1, 0, 0), ar=0.3, sd=0.5), c.regression(drift_sd=[0.1, 0.2])],
+        lambda: sarimax(order=(1, 0, 0), time_varying_regression=True, **REGRESSION),
         [0.3, 0.01, 0.04, 1, 0.25],
-        [2, 2],
+        [1, 2],
     ),
 }
 

@@ -48,8 +48,8 @@ def test_the_vignette_of_causalimpact(shared_file):
     total = impact.summary().loc["cumulative"]
     assert abs(total["effect"] - 315) < 10
     # Its level may drift by at most about 1% of the data's sd, and ours by more.
-    assert 265 < total["lower"] < 294.5 + 3
-    assert 336 - 3 < total["upper"] < 365
+    assert 280 < total["lower"] < 294.5 + 3
+    assert 336 - 3 < total["upper"] < 355
 
 
 @pytest.mark.parametrize("name", ["airline", "ukgas", "seatbelts", "iclaims", "co2"])

@@ -44,6 +44,15 @@ def best(model, y=Y, **covariates):
         (lambda: best(structural(c.level(-1.0))), '"level_sd" must be finite and within'),
         (lambda: best(structural(c.level([1.0, 2.0]))), '"level_sd" must have one of the shapes'),
         (lambda: best(structural(c.arima((1, 0, 0), ar=1.1))), "the stationary region"),
+        (lambda: structural(c.level(name="noise")), "own noise"),
+        (
+            lambda: best(
+                structural(c.level(), c.regression(), maximum_likelihood=True),
+                Y.mask(X["rain"] > 1),
+                inputs=X.mask(X > [9, 1]),
+            ),
+            "inputs must be finite",
+        ),
         (lambda: best(structural(c.regression())), "needs inputs"),
         (lambda: best(structural(c.level()), inputs=X), "Add regression"),
         (lambda: best(structural(c.level()), exposure=np.ones(60)), "has no exposure"),
@@ -178,6 +187,14 @@ def test_a_family_has_its_density_and_no_other_noise(family):
     grid = np.linspace(mean - 3, mean + 3, 4001)
     joint = density(y, grid).prod(0) * stats.norm.pdf(grid, mean, sd)
     found = log_joint(ssm.handlers.laplace(model), y, **given)
+    drawn = ssm.simulate(
+        model,
+        {"z": np.zeros((400, 1))},
+        shape=(400, 1),
+        covariates={k: np.full(400, 30.0) for k in given},
+    )["y"]
+    expected = {"binomial": 15, "student_t": 0}.get(family, 30)
+    assert abs(drawn.mean() - expected) < 4 * drawn.std() / 20
     np.testing.assert_allclose(found, np.log(integrate.trapezoid(joint, grid)), atol=0.02)
 
 

@@ -118,3 +118,26 @@ def test_a_season_that_is_never_seen_leaves_no_number():
         assert np.isnan(log_joint(ssm.handlers.kalman(model), y))
     with pytest.raises(ValueError, match="does not determine the diffuse states"):
         ssm.fit(model, y, method="map", progress=False)
+
+
+@slow
+@pytest.mark.parametrize("widest", [1e4, 1e12])
+def test_a_start_of_mixed_widths_keeps_its_digits(widest):
+    y = series(96, 12) / 100
+
+    def model(y):
+        own = c.combine(c.level(0.01), c.seasonal(12, sd=0.01), y=y)
+        start = np.diag([widest] + [1e-4] * 11)
+        z = numpyro.sample(
+            "z",
+            ssm.LinearDynamics(
+                own.dynamics.transition,
+                noise_var=own.dynamics.noise_var,
+                initial_cov=start,
+                num_steps=96,
+            ),
+        )
+        numpyro.sample("y", ssm.GaussianEmission(z, own.loadings, noise_var=1e-4), obs=y)
+
+    solver = solve(ssm.handlers.kalman(model), y)
+    np.testing.assert_allclose(solver.log_likelihood(), solver.step_terms().sum(), 0, 1e-6)

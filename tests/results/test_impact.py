@@ -66,3 +66,16 @@ def test_counts_with_an_exposure():
 def test_bad_input_is_named(y, start, controls, message):
     with pytest.raises(ValueError, match=message):
         ssm.causal_impact(y, start, controls=controls)
+
+
+@pytest.mark.slow
+def test_a_point_estimate_keeps_the_uncertainty_of_the_weights_or_warns():
+    shifted = X + 20 * (np.arange(60) >= 40)[:, None]
+    options = {"controls": shifted, "method": "map", "progress": False}
+    total = ssm.causal_impact(Y, DAYS[40], **options).summary().loc["average"]
+    # The weight's standard error is about 1 / √40, and it multiplies the shift.
+    assert total["upper"] - total["lower"] > 3 * 20 / 40**0.5
+    with pytest.warns(ssm.FitWarning, match="regression_weights.*as known"):
+        ssm.causal_impact(
+            Y, DAYS[40], model=ssm.zoo.structural(c.level(), c.regression()), **options
+        )

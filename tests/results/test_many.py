@@ -30,7 +30,8 @@ def assert_same(found, expected):
 
 
 def test_more_series_and_lengths_compile_nothing_more(tmp_path):
-    ssm.fit_each(MODEL, walks([60, 31]), **MAP)
+    # The two shortest are also compiled at their own lengths, to check the padding.
+    ssm.fit_each(MODEL, walks([60, 31, 40]), **MAP)
     series = walks([31, *range(40, 61)], seed=1)
     with CompilationCounter() as counter:
         fits = ssm.fit_each(MODEL, series, **MAP)
@@ -94,3 +95,21 @@ def test_warnings_come_once_and_by_name():
     assert not fits["s1"].converged
     with pytest.raises(TypeError, match="no option 'iterations'"):
         ssm.fit_each(MODEL, walks([60]), iterations=3)
+
+
+def standardized(y, inputs):
+    effect = numpyro.param("b", 0.0) * (inputs - inputs.mean(0)) / (inputs.std(0) + 0.01)
+    ssm.zoo.structural(c.level(0.3), noise_sd=1.0)(y - effect[:, None])
+
+
+@pytest.mark.parametrize(
+    "model", [ssm.zoo.structural(c.level(), c.regression(sparse=True)), standardized]
+)
+def test_padding_changes_no_statistic_of_a_covariate(model):
+    series = walks([60, 35, 36])
+    inputs = {"s0": np.cos(np.arange(60.0)), "s1": np.zeros(35), "s2": np.eye(36)[-1]}
+    found = ssm.fit_each(model, series, covariates={"inputs": inputs}, num_starts=1, **MAP)["s2"]
+    assert_same(
+        found,
+        ssm.fit(model, series["s2"], covariates={"inputs": inputs["s2"]}, num_starts=1, **MAP),
+    )
