@@ -183,35 +183,6 @@ def _grid(index: pd.Index, step: Any) -> Any:
     return pd.Index(grid, name=index.name)
 
 
-def on_finest_period(indexes: dict[str, Any]) -> tuple[dict[str, Any], list[pd.Index]]:
-    """Periods of several lengths, each as its last step of the shortest; and the steps they span.
-
-    Dates a month apart count as months beside periods that are longer.
-    """
-
-    def length(index: pd.PeriodIndex) -> pd.Timedelta:
-        return index[0].end_time - index[0].start_time
-
-    periods = [x for x in indexes.values() if isinstance(x, pd.PeriodIndex)]
-    if not periods:
-        return indexes, []
-    found = dict(indexes)
-    for key, index in indexes.items():
-        if isinstance(index, pd.DatetimeIndex) and min(map(length, periods)).days > 31:
-            months = local_time(index).to_period("M")
-            found[key] = months if len(index) > 1 and set(np.diff(months.asi8)) == {1} else index
-    is_mixed = len({getattr(x, "freqstr", None) for x in found.values()}) > 1
-    if not (is_mixed and all(isinstance(x, pd.PeriodIndex) for x in found.values())):
-        return indexes, []
-    finest = min(found.values(), key=length)
-    coarser = [x for x in found.values() if x.freq != finest.freq]
-    if any(length(x) < 1.5 * length(finest) for x in coarser):
-        return indexes, []
-    found = {key: x.asfreq(finest.freq, how="end") for key, x in found.items()}
-    first, last = min(x[0] for x in found.values()), max(x[-1] for x in found.values())
-    return found, [pd.period_range(first, last, name=finest.name)]
-
-
 def continue_index(index: pd.Index, count: int) -> pd.Index:
     """The labels of the next `count` steps; their positions, if the labels have no spacing."""
     if isinstance(index, pd.PeriodIndex):

@@ -2,23 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ssm_ppl.data.calendar import is_temporal, on_finest_period, regular_index
 from ssm_ppl.data.covariates import read_covariates, require_where_seen
-from ssm_ppl.data.panels import (
-    Panel,
-    match_columns,
-    match_trials,
-    only_counts,
-    stack_tables,
-    to_tables,
-)
+from ssm_ppl.data.joining import on_one_calendar
+from ssm_ppl.data.panels import Panel, match_columns, match_trials, stack_tables, to_tables
 from ssm_ppl.data.tables import Table
 from ssm_ppl.data.uneven import FROM_INDEX, TIMES, as_numbers
 
@@ -122,7 +114,7 @@ def read_data(
         panel.refuse(np.isinf(panel.values), name, "inf", "Mark a missing cell with NaN.")
         panel = panel._replace(time_axis=panel.values.ndim - 2)
         observed[key] = panel if like is None else match_columns(panel, like.observed[key], name)
-    observed = _on_one_calendar(observed)
+    observed = on_one_calendar(observed)
     first, known = next(iter(observed.values())), like.covariates if like else None
     if uneven and known:
         known = {name: panel for name, panel in known.items() if name != TIMES}
@@ -154,45 +146,3 @@ def _times_of(sequences: list[Table], like: Panel) -> Panel:
     for row, table in zip(values, sequences, strict=True):
         row[: len(table.values)] = as_numbers(table.time)
     return like._replace(values=values.reshape(like.values.shape[:-1]), columns=FROM_INDEX)
-
-
-def on_calendar(panel: Panel, index: pd.Index, calendar: pd.Index) -> Panel:
-    """The panel, whose rows are at `index`, with NaN at the calendar's other steps."""
-    is_start = index.equals(calendar[: len(index)])
-    positions = np.arange(len(calendar)) if is_start else index.get_indexer(calendar)
-    is_own = (positions >= 0) & (positions < len(index))
-    values = np.where(is_own[:, None], panel.values[..., positions * is_own, :], np.nan)
-    return panel._replace(values=values, time=calendar)
-
-
-def _on_one_calendar(observed: dict[str, Panel]) -> dict[str, Panel]:
-    """Dated panels that cover different spans are padded to cover them all."""
-    indexes = {
-        key: x.time for key, x in observed.items() if x.time is not None and is_temporal(x.time)
-    }
-    first: Any = next(iter(indexes.values()), None)
-    if all(map(only_counts, indexes.values())) or all(first.equals(x) for x in indexes.values()):
-        return observed
-    indexes, spans = on_finest_period(indexes)
-    union = (
-        reduce(pd.Index.union, [*indexes.values(), *spans])
-        if len({_kind(x) for x in indexes.values()}) == 1
-        else None
-    )
-    if union is None:
-        kinds = {key: str(index.dtype) for key, index in indexes.items()}
-        raise ValueError(
-            f"The parts of y have times of different kinds, {kinds}. Convert them to one."
-        )
-    union = regular_index(union, "y")
-    return observed | {key: on_calendar(observed[key], x, union) for key, x in indexes.items()}
-
-
-def _kind(index: pd.Index) -> Any:
-    if isinstance(index, pd.PeriodIndex):
-        return index.freqstr
-    return (
-        "number"
-        if index.dtype.kind in "iuf"
-        else (index.dtype.kind, getattr(index, "tz", None) is None)
-    )

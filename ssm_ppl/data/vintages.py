@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ssm_ppl.data.calendar import continue_index, is_temporal, regular_index
-from ssm_ppl.data.dataset import Data, on_calendar, read_data, takes_index_as_times
+from ssm_ppl.data.dataset import Data, read_data, takes_index_as_times
+from ssm_ppl.data.joining import on_calendar
 from ssm_ppl.data.uneven import TIMES
 
 # The step of interest may lie this far beyond the data.

@@ -2,10 +2,11 @@
 
 from ssm_ppl.distributions.arguments import per_step
 from ssm_ppl.distributions.continuous import ContinuousDynamics
-from ssm_ppl.distributions.dynamics import LinearDynamics, NonlinearDynamics
+from ssm_ppl.distributions.dynamics import LinearDynamics
 from ssm_ppl.distributions.emissions import GaussianEmission, NonlinearEmission
 from ssm_ppl.distributions.flow import FlowEmission
 from ssm_ppl.distributions.glm import GLMEmission, PoissonEmission
+from ssm_ppl.distributions.nonlinear_dynamics import NonlinearDynamics
 
 __all__ = [
     "ContinuousDynamics",

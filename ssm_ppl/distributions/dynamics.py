@@ -1,4 +1,4 @@
-"""Distributions over latent paths."""
+"""Distributions over latent paths: what all share, and the linear one."""
 
 import warnings
 from collections.abc import Callable
@@ -12,19 +12,18 @@ from numpyro import handlers
 
 from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.compat.numpyro import active_handlers
-from ssm_ppl.distributions.arguments import SequenceDistribution, Shape, as_array, as_float
+from ssm_ppl.distributions.arguments import SequenceDistribution, Shape, as_float
 from ssm_ppl.distributions.batching import over_batch, over_batch_with_keys
-from ssm_ppl.distributions.functions import output_size
 from ssm_ppl.distributions.gaussian import noise_log_prob, require_density
 from ssm_ppl.distributions.structure import Structure
 from ssm_ppl.filtering.chain import Chain, Diffuse, Gaussian, at_step
-from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, matvec, psd_root
+from ssm_ppl.filtering.linalg import diagonal, matvec, psd_root
 from ssm_ppl.filtering.linear.observations import LOG_2PI
 from ssm_ppl.filtering.linear.prior import is_stable, prior_moments, stationary_cov
 from ssm_ppl.filtering.recursion import steps
 from ssm_ppl.filtering.sparsity import Pattern, is_sparse
 
-_START_AND_NOISE = {
+START_AND_NOISE = {
     "initial_mean": ("state",),
     "initial_cov": ("state", "state"),
     "noise_cov": ("state", "state"),
@@ -157,7 +156,7 @@ class LinearDynamics(Dynamics):
 
     axes: ClassVar = {
         "transition": ("state", "state"),
-        **_START_AND_NOISE,
+        **START_AND_NOISE,
         "bias": ("state",),
         "inputs": ("time", "input"),
         "input_weights": ("state", "input"),
@@ -290,59 +289,6 @@ class LinearDynamics(Dynamics):
     @property
     def variance(self) -> Array:
         return diagonal(self._moments().cov)
-
-
-class NonlinearDynamics(Dynamics):
-    """z[0] ~ N(initial_mean, initial_cov), then z[t] = transition_fn(z[t-1], t) + N(0, Q).
-
-    `transition_fn` takes one state vector and the step that it leads to, and may close over the
-    model's sites. The other arguments are those of `LinearDynamics`. For a large state,
-    `initial_var` gives the start's covariance as a scalar or a diagonal, in place of `initial_cov`.
-    """
-
-    axes: ClassVar = {**_START_AND_NOISE, "initial_var": ("state",)}
-    pytree_data_fields = tuple(axes)
-    pytree_aux_fields = ("transition_fn",)
-
-    def __init__(
-        self,
-        transition_fn: Callable[[Array, Array], Array],
-        *,
-        num_steps: int,
-        initial_mean: Any,
-        initial_cov: Any = None,
-        initial_var: Any = None,
-        noise_cov: Any = None,
-        noise_var: Any = None,
-    ) -> None:
-        if isinstance(initial_cov, str) or (initial_cov is None) == (initial_var is None):
-            raise self.error(
-                "give exactly one of initial_cov (a matrix) and initial_var (a diagonal)"
-            )
-        if jnp.ndim(as_array(initial_mean)) == 0:
-            raise self.error("initial_mean must have shape (..., state), but has shape ()")
-        self.transition_fn = transition_fn
-        arguments = {
-            "noise_cov": noise_cov,
-            "noise_var": noise_var,
-            "initial_cov": initial_cov,
-            "initial_var": initial_var,
-            "initial_mean": initial_mean,
-        }
-        super().__init__(arguments, num_steps)
-        size = self.event_shape[1]
-        output_size(transition_fn, "transition_fn", size, expected=size)
-
-    def start(self) -> Gaussian:
-        if "initial_cov" in self.given():
-            return super().start()
-        return Gaussian(self.array("initial_mean"), diagonal_matrix(self.array("initial_var")))
-
-    def step_function(self) -> Callable[[Array, Array], Array]:
-        return lambda state, t: as_float(self.transition_fn(state, t))
-
-    def captured(self) -> Any:
-        return self.transition_fn(jnp.zeros(self.event_shape[1]), jnp.int32(0))
 
 
 def is_choosing_values() -> bool:

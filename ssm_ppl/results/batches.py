@@ -55,7 +55,11 @@ class Batch:
     def fit(self, data: Data) -> Fit:
         """The result holds its draws and its own data, and binds the model when it needs that."""
         padded = data if data.first.num_steps == self.num_steps else data.padded(self.num_steps)
-        record = self.request.fit(padded, self._bind(padded)).record
+        try:
+            program = self._bind(padded)
+        except ValueError:  # the padding may be at fault, and an error should name the data's rows
+            padded, program = data, self.request.bind(data)
+        record = self.request.fit(padded, program).record
         program, function = record.model.program, self.request.model
         again = partial(
             _rebind, function, data, program.survey, program.constants, record.draws.at(0)
