@@ -18,6 +18,7 @@ NUTS = {"num_chains": 1, "num_warmup": 200, "num_samples": 297, "progress": Fals
 def at_scales(model, center, size, step, slope):
     """The default priors, with scales that do not follow the data."""
     scales = {"component_scales": np.array([[center], [size], [step], [slope]])}
+    scales["seasonal_size"] = np.array([2 * size])
     return lambda y: KeepConstants(model, scales)(y)
 
 

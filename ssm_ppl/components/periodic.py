@@ -8,12 +8,15 @@ from numpyro.distributions import Beta, LogUniform, constraints
 
 from ssm_ppl.components.arrays import block_diagonal, library, stack
 from ssm_ppl.components.base import Block, Component, Setting
+from ssm_ppl.components.scales import pattern_size
 from ssm_ppl.priors import from_data
 from ssm_ppl.priors.scales import column_means
 from ssm_ppl.validation import require_count
 
 # The standard deviation of a first seasonal effect, in those of the data.
 FIRST_EFFECT = 2.0
+# Where the data's own pattern sets that, it is at least this share of the data's steps.
+LEAST_EFFECT = 0.05
 # The prior mean of a season's sd, as a share of the data's steps.
 SEASON_SHARE = 0.1
 CYCLE_DAMPING = 8.0, 2.0
@@ -57,10 +60,25 @@ def seasonal(
 
     def build(setting: Setting) -> Block:
         noise = setting.sd("sd", sd, SEASON_SHARE * setting.scales.step / (harmonics or 1))
-        first = (FIRST_EFFECT * setting.scales.size[:, None]) ** 2 * np.ones(size)
+        first = wide = FIRST_EFFECT * setting.scales.size
+        if harmonics is None:
+            # With a state for each phase, a wide start would take noise for a season.
+            first = from_data(
+                f"{name}_size", lambda: pattern_size(_unexplained(setting), size + 1, wide)
+            )
+            first = library(first, wide).maximum(first, LEAST_EFFECT * setting.scales.step)
+        first = first[:, None] ** 2 * np.ones(size)
         return Block(transition, loadings, noise[..., None] ** 2 * shocked, first)
 
     return Component(name, build, float(period))
+
+
+def _unexplained(setting: Setting) -> Any:
+    return (
+        setting.y
+        if setting.inputs is None
+        else setting.y - setting.inputs @ setting.rough_weights.T
+    )
 
 
 def cycle(

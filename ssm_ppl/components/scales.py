@@ -13,6 +13,8 @@ from ssm_ppl.priors.scales import column_means, column_scales
 SLOPE_STEPS = 6
 # A scale is never below this share of the data's spread, and needs this many differences.
 LEAST_SHARE, FEWEST_DIFFERENCES = 1e-5, 4
+# A pattern has at least this share of the variance by chance in the mean of at most so many cycles.
+LEAST_PATTERN, MOST_CYCLES = 0.2, 8
 
 
 class Scales(NamedTuple):
@@ -44,6 +46,29 @@ def measure(y: Any, inputs: Any, periods: Sequence[float], least: float) -> tupl
     found = from_data("component_scales", compute)
     count = len(Scales._fields)
     return Scales(*(found[i] for i in range(count))), found[count:].T
+
+
+def pattern_size(y: Any, period: int, wide: Any) -> Any:
+    """The sd of the seasonal pattern, net of what chance alone would give; `wide` if unknown."""
+    xp, changes = library(y), differenced(y.reshape(-1, *y.shape[-2:]), [1])
+    changes = xp.pad(
+        changes, ((0, 0), (0, period - changes.shape[1] % period), (0, 0)), constant_values=np.nan
+    )
+    # Shaped (trial, cycle, phase, channel).
+    changes = changes.reshape(len(changes), -1, period, y.shape[-1])
+    counts = (~xp.isnan(changes)).sum(1, keepdims=True)
+    means = xp.nansum(changes, 1, keepdims=True) / xp.maximum(counts, 1)
+
+    def variance(steps: Any) -> Any:
+        return xp.cumsum(steps - steps.mean(2, keepdims=True), 2).var(2, ddof=1).sum(1)
+
+    cycles = xp.maximum(counts.mean((1, 2)), 2)
+    between = variance(xp.nan_to_num(changes - means)) / (cycles - 1)
+    # The first cycle may differ from the mean, however many there are.
+    least = LEAST_PATTERN * between / xp.minimum(cycles, MOST_CYCLES)
+    found = xp.maximum(variance(means) - between / cycles, least)
+    is_known = (counts.min((1, 2)) > 0) & (counts.mean((1, 2)) >= 2) & (found > 0)
+    return xp.sqrt(xp.where(is_known, found, wide**2).mean(0))
 
 
 def differenced(series: Any, lags: Sequence[int]) -> Any:

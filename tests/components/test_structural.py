@@ -12,6 +12,7 @@ from scipy import integrate, stats
 
 import ssm_ppl as ssm
 from ssm_ppl import components as c
+from ssm_ppl.components.scales import pattern_size
 from ssm_ppl.priors.polynomials import FromPartials
 from tests.helpers import log_joint
 
@@ -221,3 +222,16 @@ def test_partial_autocorrelations_give_roots_outside_the_circle(sign):
     np.testing.assert_allclose(transform.inv(y), x)
     expected = np.linalg.slogdet(jax.jacobian(transform)(x))[1]
     np.testing.assert_allclose(transform.log_abs_det_jacobian(x, y), expected)
+
+
+@pytest.mark.parametrize("size", [0.0, 3.0])
+def test_the_start_of_a_season_follows_its_size_and_not_the_noise(size):
+    rng, wave = np.random.default_rng(0), np.cos(np.arange(12.0) * np.pi / 6)
+    y = size * np.resize(wave / wave.std(ddof=1), 72)[:, None] + rng.normal(size=(72, 200))
+    y += np.arange(72)[:, None]
+    found = pattern_size(y, 12, 100.0)
+    # The mean of six cycles has a noise of 0.41.
+    assert abs(found.mean() - size) < (0.1 if size else 0.25)
+    padded = np.pad(y, ((0, 17), (0, 0)), constant_values=np.nan)
+    np.testing.assert_allclose(pattern_size(padded, 12, 100.0), found)
+    assert (pattern_size(y[:20], 12, 100.0) == 100).all()
