@@ -14,6 +14,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ssm_ppl.analysis.draws import Basis, Draws, over_draws, stack
 from ssm_ppl.analysis.symmetry import Symmetry
+from ssm_ppl.distributions import LaggedEmission
 from ssm_ppl.distributions.emissions import GaussianNoiseEmission
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.simplicity import varimax
@@ -38,6 +39,14 @@ class Geometry(NamedTuple):
     state_mean: np.ndarray  # over the observed span, given the data
     state_cov: np.ndarray
 
+    def of_factors(self, num_lags: int) -> "Geometry":
+        """That of the newest step. Loadings on each lag that has any stand as further channels."""
+        size = self.transition.shape[-1] // num_lags
+        first, *later = np.split(self.loadings, num_lags, -1)
+        A, Q, cov = (x[:, :size, :size] for x in (self.transition, self.noise_cov, self.state_cov))
+        C = np.concatenate([first, *(x for x in later if x.any())], 1)
+        return Geometry(A, Q, C, self.state_mean[:, :size], cov)
+
     def moved(self, basis: Basis) -> "Geometry":
         R, inverse = basis.matrix, np.linalg.inv(basis.matrix)
         return Geometry(
@@ -60,10 +69,22 @@ def _geometry(program: Program, values: Values, key: Array, _: None, name: str) 
     cov = ((means - center).T * weights) @ (means - center) + jnp.tensordot(
         weights, covs.reshape(-1, size, size), 1
     )
-    loadings = [inner_emission(site.emission).array("loadings") for site in path.observed]
+    loadings = [_state_loadings(inner_emission(x.emission), smoothed.mean) for x in path.observed]
     matrices = path.dynamics.array("transition"), path.dynamics.noise_matrix(), *loadings
     A, Q, *C = (x.reshape(-1, *x.shape[-2:])[-1] for x in matrices)
     return Geometry(A, Q, jnp.concatenate(C), center, cov)  # type: ignore[arg-type]
+
+
+def _state_loadings(own: Any, states: Array) -> Array:
+    """A sum over lags is stood in for by one step, enlarged to the same variance."""
+    C = own.array("loadings")
+    if not isinstance(own, LaggedEmission):
+        return C
+    plain = own.replace(loadings=jnp.eye(own.num_factors), bias=None, states=states)
+    summed = plain.set_shape((), (own.event_shape[0], own.num_factors)).predictor()
+    before, after = (x.var(-2).sum() for x in (states[..., : own.num_factors], summed))
+    gain = jnp.sqrt(jnp.where(before > 0, after / before, 1))
+    return jnp.pad(gain * C, ((0, 0), (0, states.shape[-1] - own.num_factors)))
 
 
 def measure(program: Program, draws: Draws, path: Path, indices: Any = None) -> Geometry:
@@ -77,7 +98,7 @@ def channel_scales(path: Path) -> np.ndarray:
     for site in path.unwarped()[0].observed:
         value = np.asarray(site.value).reshape(-1, site.emission.event_shape[1])
         spread = np.ma.masked_invalid(value).std(0).filled(0)
-        is_gaussian = isinstance(site.emission, GaussianNoiseEmission)
+        is_gaussian = isinstance(site.emission, GaussianNoiseEmission | LaggedEmission)
         scales.append(np.where(spread > 0, spread, np.inf) if is_gaussian else np.ones_like(spread))
     return np.concatenate(scales)
 
@@ -93,6 +114,11 @@ def find_basis(
     """`reference` holds the draws of another fit, in the basis in which that fit shows them."""
     require_choice("method", method, METHODS)
     require_choice("form", form, FORMS)
+    if (lags := symmetry.num_lags) > 1:
+        own, target = geometry.of_factors(lags), reference and reference.of_factors(lags)
+        scales = np.resize(scales, own.loadings.shape[1])
+        found = find_basis(symmetry._replace(num_lags=1), own, scales, method, form, target)
+        return symmetry.on_lags(found)
     if form == "unit_noise_variance":
         basis = find_basis(symmetry, geometry, scales, method, None, reference)
         variances = np.linalg.diagonal(geometry.moved(basis).noise_cov)
@@ -130,7 +156,7 @@ def find_basis(
 
     W = whitener(geometry)
     views = _views(geometry, W, scales)
-    match = _procrustes if mixes else _signed_permutation
+    match = _procrustes if mixes else _signed_permutation if symmetry.permutes else _signs
     if reference is not None:
         reference = Geometry(*(x.mean(0, keepdims=True) for x in reference))
         R = match(views, _views(reference, whitener(reference), scales)[0]).mT @ W
@@ -141,7 +167,7 @@ def find_basis(
             turns = match(views, (views @ turns).mean(0))
         R = turns.mT @ W
         spread = np.median(R @ geometry.state_cov @ R.mT, axis=0)
-        R = _orientation((views @ turns).mean(0), spread, mixes, method).T @ R
+        R = _orientation((views @ turns).mean(0), spread, mixes, symmetry.permutes, method).T @ R
         if form is None:
             # Whitening set the states' size to one; give back the size that the priors gave them.
             R = (
@@ -182,8 +208,12 @@ def _signed_permutation(views: np.ndarray, target: np.ndarray) -> np.ndarray:
     return turns
 
 
+def _signs(views: np.ndarray, target: np.ndarray) -> np.ndarray:
+    return np.where((views * target).sum(1) < 0, -1, 1)[:, None, :] * np.eye(target.shape[1])
+
+
 def _orientation(
-    loadings: np.ndarray, spread: np.ndarray, mixes: bool, method: str | None
+    loadings: np.ndarray, spread: np.ndarray, mixes: bool, permutes: bool, method: str | None
 ) -> np.ndarray:
     """A last turn for all draws alike: strongest factor first, its largest loading positive."""
     turn = np.eye(loadings.shape[1])
@@ -191,6 +221,9 @@ def _orientation(
         turn = np.linalg.eigh(loadings.T @ loadings)[1]
     if method == "varimax":
         turn = turn @ np.asarray(varimax(jnp.asarray(loadings @ turn)))
-    turn = turn[:, np.argsort(-((loadings @ turn) ** 2).sum(0) * np.diag(turn.T @ spread @ turn))]
+    if permutes:
+        turn = turn[
+            :, np.argsort(-((loadings @ turn) ** 2).sum(0) * np.diag(turn.T @ spread @ turn))
+        ]
     turned = loadings @ turn
     return turn * np.where(turned.max(0) >= -turned.min(0), 1, -1)

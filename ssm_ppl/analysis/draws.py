@@ -15,13 +15,14 @@ from jax import Array
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values
+from ssm_ppl.solvers.augmentation import markov_size
 from ssm_ppl.solvers.beliefs import Summary
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.validation import FitWarning
 
 # Moments from a Monte Carlo solver average over at most this many parameter draws.
 MONTE_CARLO_DRAWS = 100
-# So do those of components, once the draws times T K³ would exceed this: some ten seconds.
+# So do those of components and lags, once the draws times T K³ would exceed this: some ten seconds.
 SMOOTHING_BUDGET = 2e9
 # Draws in a batch, for a model whose data and sites hold at most so many numbers.
 BATCH, SMALL_MODEL = 20, 2000
@@ -60,8 +61,9 @@ class Draws:
 
     def for_moments(self, model: LabelledModel, path: Path) -> np.ndarray:
         most = MONTE_CARLO_DRAWS if model.solver(path).monte_carlo else len(self)
-        if path.dynamics.structure is not None:
-            work = prod(path.dynamics.shape()) * path.dynamics.event_shape[1] ** 2
+        if path.dynamics.structure is not None or path.is_lagged:
+            size = markov_size(path)
+            work = prod(path.dynamics.shape()[:-1]) * size**3
             most = min(most, max(MONTE_CARLO_DRAWS, int(SMOOTHING_BUDGET / work)))
         return self.spread(min(len(self), most))
 

@@ -74,7 +74,7 @@ def _data_summary(
     when: str,
     cov: bool,
 ) -> Any:
-    reading = program.read(values)
+    reading = program.read(values).as_markov()
     solver = program.solvers(reading, key)[path]
     emission = next(x.emission for x in reading.paths[path].observed if x.name == site)
     summary = summarize_data(getattr(solver, when)(), emission, cov)

@@ -16,6 +16,7 @@ from ssm_ppl.analysis.draws import Draws, heed, mix, over_draws
 from ssm_ppl.analysis.estimates import to_dataset, trouble_in
 from ssm_ppl.analysis.future import extend
 from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.periods import by_own_period, steps_to_cover
 from ssm_ppl.analysis.resources import require_memory
 from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.distributions.arguments import Index
@@ -43,6 +44,7 @@ def forecast(
 ) -> xr.Dataset:
     path, observed = past.emission(site)
     *_, time, _ = dims = past.dims(observed.name, ())
+    horizon = steps_to_cover(horizon, past, site)
     num_steps = int(horizon) if isinstance(horizon, Integral) else np.size(horizon)
     size = prod(path.batch_shape) * observed.emission.event_shape[1] * num_steps
     require_memory(
@@ -72,9 +74,8 @@ def forecast(
             FitWarning,
             stacklevel=2,
         )
-    return dataset.assign(draws=(("draw", *dims), np.concatenate(kept))).assign_coords(
-        draw=np.arange(num_draws)
-    )
+    dataset = dataset.assign(draws=(("draw", *dims), np.concatenate(kept)))
+    return by_own_period(dataset.assign_coords(draw=np.arange(num_draws)), past, site)
 
 
 def _forecast(
@@ -90,12 +91,12 @@ def _forecast(
     exact: bool,
 ) -> Any:
     (inputs, lengths), keys = extra, jax.random.split(key, 3)
-    solver = program.solvers(program.read(values), keys[0])[name]
+    solver = program.solvers(program.read(values).as_markov(), keys[0])[name]
     # At the last step the two agree, but Laplace's smoother is the better approximation.
     # Under a diffuse start the smoother is also the cheaper.
     smooths = isinstance(solver, Laplace) or solver.path.dynamics.diffuse
     belief = solver.smoothed() if smooths else solver.filtered()
-    path = future.with_inputs(inputs).read(values).paths[name]
+    path = future.with_inputs(inputs).read(values).as_markov().paths[name]
     emission = next(x.emission for x in path.observed if x.name == site)
 
     def ahead(index: Index, key: Array) -> tuple[Belief, Array]:

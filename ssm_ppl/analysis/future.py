@@ -17,6 +17,7 @@ from ssm_ppl.data.panels import Panel
 from ssm_ppl.data.uneven import TIMES
 from ssm_ppl.distributions.emissions import require_inputs
 from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.validation import require_count
 
 _FROZEN = "Wrap any statistic that the model takes of its data in ssm.priors.from_data."
 
@@ -25,6 +26,14 @@ class Future(NamedTuple):
     model: LabelledModel
     lengths: np.ndarray  # the steps that each sequence has had
     labels: pd.Index  # of the steps to come
+
+
+def read_horizon(model: LabelledModel, num_steps: Any, times: Any) -> Any:
+    if times is None and not (np.ndim(num_steps) and TIMES in model.data.covariates):
+        require_count("num_steps", num_steps)
+    elif times is not None and num_steps is not None and num_steps != np.size(times):
+        raise ValueError("times says how many steps there are. Leave num_steps out.")
+    return num_steps if times is None else times if np.ndim(times) else [times]
 
 
 def extend(
@@ -100,15 +109,9 @@ def _extended(
         data.covariates,
     )
 
-    def padded(panel: Panel) -> Panel:
-        widths = [(0, count * (axis == panel.time_axis)) for axis in range(panel.values.ndim)]
-        return panel._replace(
-            values=np.pad(panel.values, widths, constant_values=np.nan), time=None
-        )
-
-    joined = {}
+    data, joined = data.padded(first.num_steps + count), {}
     for name, panel in data.covariates.items():
-        new, panel = future[name], padded(panel)
+        new = future[name]
         if np.isnan(new.values).any():
             raise ValueError(
                 f"The future covariate {name!r} holds NaN. Give it a value at every step."
@@ -124,4 +127,4 @@ def _extended(
                 )
             panel = panel._replace(time_axis=1)
         joined[name] = panel._replace(values=values)
-    return Data({name: padded(panel) for name, panel in data.observed.items()}, joined)
+    return Data(data.observed, joined)

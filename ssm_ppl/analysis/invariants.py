@@ -1,5 +1,6 @@
 """What a linear model's parameters mean: its modes, its factors' shares, its impulse responses."""
 
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from ssm_ppl.analysis.alignment import Geometry, channel_scales
 from ssm_ppl.analysis.draws import Basis, Draws, over_draws, stack
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.resources import require_memory
-from ssm_ppl.distributions import ContinuousDynamics, LinearDynamics
+from ssm_ppl.distributions import ContinuousDynamics, LaggedEmission, LinearDynamics
 from ssm_ppl.distributions.emissions import GaussianNoiseEmission, LinearEmission
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.filtering.linalg import psd_root
+from ssm_ppl.program.companion import num_lags
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.path import Path
@@ -102,17 +104,21 @@ def mean_loadings(
         "C"
     ]
     dims = tuple(model.dims(name, ())[-1] for name in (observed.name, path.name))
-    return model.dataset(
-        {"loadings": (dims, (C if basis is None else C @ np.linalg.inv(basis.matrix)).mean(0))}
-    )["loadings"]
+    size = path.dynamics.event_shape[1] // num_lags(model.program, path.name)
+    C = C if C[..., size:].any() else C[..., :size]
+    size = C.shape[-1]
+    C = C if basis is None else C @ np.linalg.inv(basis.matrix)[:, :size, :size]
+    labels: Any = {dims[1]: model.coords[dims[1]][:size]}
+    return model.dataset({"loadings": (dims, C.mean(0))}, **labels)["loadings"]
 
 
-def factor_table(geometry: Geometry, path: Path, threshold: float) -> pd.DataFrame:
+def factor_table(geometry: Geometry, path: Path, threshold: float, lags: int) -> pd.DataFrame:
     """From the mean loadings, so that loadings that are merely uncertain explain nothing."""
     signal = geometry.loadings.mean(0) ** 2 * np.diag(geometry.state_cov.mean(0))
+    signal = signal.reshape(len(signal), lags, -1).sum(1)
     emissions = [inner_emission(site.emission) for site in path.observed]
     is_gaussian = np.repeat(
-        [isinstance(x, GaussianNoiseEmission) for x in emissions],
+        [isinstance(x, GaussianNoiseEmission | LaggedEmission) for x in emissions],
         [x.event_shape[1] for x in emissions],
     )
     scales = channel_scales(path)
@@ -148,6 +154,7 @@ def impulse_response(
     if to == "state":
         R = np.eye(A.shape[-1]) if basis is None else basis.matrix
         state, axis = np.linalg.inv(R) @ np.asarray(psd_root(R @ found["Q"] @ R.mT)), "shock"
+        state = state[..., : A.shape[-1] // num_lags(model.program, path.name)]
     elif "B" in found or "D" in found:
         direct, axis = found.get("D", 0.0), "input"
         state = found["B"] if "B" in found else np.zeros((*A.shape[:2], direct.shape[-1]))
@@ -158,9 +165,12 @@ def impulse_response(
         "These responses",
         "Ask for fewer steps.",
     )
-    rows = []
+    rows, weights = [], getattr(observed.emission, "lag_weights", (1.0,))
+    recent = deque[np.ndarray](maxlen=len(weights))
     for lag in range(num_steps):
-        response, state = C @ state + (lag == 0) * direct, A @ state
+        recent.appendleft(C @ state[:, : C.shape[-1]] + (lag == 0) * direct)
+        response: Any = sum(w * x for w, x in zip(weights, recent, strict=False))
+        state = A @ state
         rows.append(
             [
                 response.mean(0),

@@ -127,6 +127,7 @@ class LabelledModel:
             "channel",
             "other_channel",
             "input",
+            "regressor",
         }
         own = by_role if by_role is not None and is_ours else list(declared or ())
         dims = (
@@ -150,6 +151,8 @@ class LabelledModel:
             own = path.dynamics if is_path else inner_emission(self.emissions[use.user][1].emission)
             *_, time, last = self._sequence_dims[use.user]
             names = {"time": time, "state": self._sequence_dims[path.name][-1], own.axes_name: last}
+            if getattr(own, "num_factors", None) == path.dynamics.event_shape[1]:
+                names["factor"] = names["state"]
             dims = [names.get(axis, axis) for axis in own.own_axes(use.argument)]
             return [f"other_{dim}" if dim in dims[:i] else dim for i, dim in enumerate(dims)]
         return None

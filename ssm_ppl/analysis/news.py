@@ -16,7 +16,7 @@ from jax import Array
 
 from ssm_ppl.analysis.draws import Draws, over_draws
 from ssm_ppl.analysis.labels import LabelledModel
-from ssm_ppl.distributions import GaussianEmission
+from ssm_ppl.distributions import GaussianEmission, LaggedEmission
 from ssm_ppl.filtering.chain import Chain
 from ssm_ppl.filtering.linalg import matvec, outer
 from ssm_ppl.filtering.linear.diffuse import resolve
@@ -48,7 +48,7 @@ def find_target(model: LabelledModel, site: str | None, channel: Any, trial: Any
         )
     path = model.emission(holders[0])[0]
     if Kalman.unsupported_site(path) or not all(
-        isinstance(x.emission, GaussianEmission) for x in path.observed
+        isinstance(x.emission, GaussianEmission | LaggedEmission) for x in path.observed
     ):
         raise ValueError(
             "news needs a linear-Gaussian model, in which a prediction is linear in the data. For "
@@ -81,19 +81,25 @@ def _expected(data: Observations, signal: Array) -> Array:
     return signal + matvec(data.noise @ inverse, data.where_seen(data.values - signal))
 
 
-def _parts(program: Program, values: Values, key: Array, extra: Any, name: str) -> Any:
-    old, new, trial, place = extra
-    dynamics, sites = program.read(values).paths[name].sequence(trial)
-    chain, blank = dynamics.chain(), stack_observations(sites, None)
+def _parts(
+    program: Program, values: Values, key: Array, extra: Any, older: Program, name: str
+) -> Any:
+    """A model may take its matrices from the data, so the older vintage has its own."""
+    inputs, old, new, trial, place = extra
 
-    def given(cells: Array) -> Observations:
-        return replace(blank, values=cells, seen=~jnp.isnan(cells))
+    def given(program: Program, cells: Array) -> tuple[Chain, Observations]:
+        dynamics, sites = program.read(values).as_markov().paths[name].sequence(trial)
+        data = replace(stack_observations(sites, ~jnp.isnan(cells)), values=cells)
+        return dynamics.chain(), data
 
-    revised = jnp.where(jnp.isnan(old), jnp.nan, new)
-    earlier = jax.lax.map(lambda cells: _signal(chain, given(cells)), jnp.stack([old, revised]))
-    after, weights = jax.value_and_grad(lambda cells: _signal(chain, given(cells))[place])(new)
-    levels = jnp.append(earlier[:, *place], after)
-    return levels, _expected(given(revised), earlier[1]), weights
+    revised = given(program, jnp.where(jnp.isnan(old), jnp.nan, new))
+    before, between = _signal(*given(older.with_inputs(inputs), old)), _signal(*revised)
+    after, weights = jax.value_and_grad(lambda cells: _signal(*given(program, cells))[place])(new)
+    return (
+        jnp.stack([before[place], between[place], after]),
+        _expected(revised[1], between),
+        weights,
+    )
 
 
 def news(
@@ -102,10 +108,10 @@ def news(
     path = target.path
     before, after = (np.asarray(x.path(path.name).values())[target.trial] for x in (old, new))
     released = np.isnan(before) & ~np.isnan(after)
-    shared = before, after, target.trial, (step, target.column)
+    shared = old.program.inputs, before, after, target.trial, (step, target.column)
     totals, indices = (0.0, 0.0), draws.for_moments(new, path)
     for levels, expected, weights in over_draws(
-        _parts, (path.name,), new.program, draws, indices, shared=shared
+        _parts, (old.program, path.name), new.program, draws, indices, shared=shared
     ):
         own = [expected[released], weights[released], (weights * (after - expected))[released]]
         totals = totals[0] + levels / len(indices), totals[1] + np.array(own) / len(indices)

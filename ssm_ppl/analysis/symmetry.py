@@ -9,8 +9,9 @@ from ssm_ppl.analysis.draws import Basis, Draws
 from ssm_ppl.distributions import ContinuousDynamics, LinearDynamics
 from ssm_ppl.distributions.emissions import LinearEmission
 from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.program.companion import matrix_sites, num_lags
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
+from ssm_ppl.program.reading import Values, fixed_zeros
 from ssm_ppl.solvers.path import Path
 
 _PRIOR_ARGUMENTS = ("precision", "included")
@@ -24,6 +25,13 @@ class Symmetry(NamedTuple):
     stretches: bool  # otherwise R must be orthogonal
     mixes: bool  # otherwise R may only permute, scale and flip the states
     shifts: bool
+    permutes: bool  # otherwise fixed zeros tie each state to its place
+    num_lags: int  # R and c act on each lag alike
+
+    def on_lags(self, basis: Basis) -> Basis:
+        return Basis(
+            np.kron(np.eye(self.num_lags), basis.matrix), np.tile(basis.shift, self.num_lags)
+        )
 
 
 def find_symmetry(program: Program, path: Path) -> Symmetry | str:
@@ -37,10 +45,12 @@ def find_symmetry(program: Program, path: Path) -> Symmetry | str:
         return "it moves in continuous time"
     if own.diffuse:
         return "its start is diffuse"
-    dynamics = program.direct_sites(path.name)
+    roles, lags = matrix_sites(program, path.name), num_lags(program, path.name)
+    dynamics, values, size = roles[path.name], program.reading.values(), own.event_shape[1] // lags
+    if any(getattr(x, "num_factors", size) != size for x in emissions):
+        return "an emission loads on only some of its states"
     loaded = tuple(
-        {k: v for k, v in program.direct_sites(x.name).items() if k in ("loadings", "bias")}
-        for x in path.observed
+        {k: v for k, v in roles[x.name].items() if k in ("loadings", "bias")} for x in path.observed
     )
     if not all("loadings" in sites for sites in loaded):
         return "its loadings are not a site of their own"
@@ -54,11 +64,12 @@ def find_symmetry(program: Program, path: Path) -> Symmetry | str:
     followers = []
     for name, uses in program.uses.items():
         for use in uses:
-            if use.user == path.name and not use.direct and use.argument != "inputs":
+            is_whole = roles.get(use.user, {}).get(use.argument) == name or use.direct
+            if use.user == path.name and not is_whole and use.argument != "inputs":
                 return f'its {use.argument} is a function of "{name}"'
             if use.user in moved and use.direct and use.argument in _PRIOR_ARGUMENTS:
                 followers.append((name, use.argument, moved[use.user]))
-            elif name in moved and not (use.direct and (use.user in users or use.user in moved)):
+            elif name in moved and not (is_whole and (use.user in users or use.user in moved)):
                 return f'the site "{use.user}" also depends on "{name}"'
     for argument in dynamics.keys() & {"bias", "initial_mean"}:
         if own.event_shape[1] > 1 and own.own_axes(argument)[-1:] != ("state",):
@@ -67,10 +78,13 @@ def find_symmetry(program: Program, path: Path) -> Symmetry | str:
     for name in fixed:
         value = np.asarray(own.noise_matrix() if name == "noise_var" else own.array(name))
         is_square = name in ("transition", "noise_cov", "noise_var", "initial_cov")
-        if np.any(value != (value[..., :1, :1] * np.eye(own.event_shape[1]) if is_square else 0)):
+        value = value[..., :size, :size] if name.startswith("noise") else value
+        if np.any(value != (value[..., :1, :1] * np.eye(value.shape[-1]) if is_square else 0)):
             return f"its {name} is fixed"
-    is_diagonal = (
-        "noise_var" in dynamics and np.shape(own.raw("noise_var"))[-1:] == own.event_shape[1:]
+    if lags > 1 and np.ndim(values.get(dynamics.get("noise_cov", ""), np.eye(1))) < 2:
+        dynamics["noise_var"] = dynamics.pop("noise_cov")
+    is_diagonal = "noise_var" in dynamics and np.shape(values[dynamics["noise_var"]])[-1:] == (
+        size,
     )
     held_noise = any(name.endswith(("_cov", "_var")) for name in fixed) or (
         "noise_var" in dynamics and not is_diagonal
@@ -85,8 +99,10 @@ def find_symmetry(program: Program, path: Path) -> Symmetry | str:
     matrices = [(own, "transition"), *((x, "loadings") for x in emissions)]
     shifts &= all(np.ndim(x.raw(name)) == 2 for x, name in matrices) and "transition" in dynamics
     is_sparse = any(argument == "included" for _, argument, _ in followers)
+    permutes = not any(fixed_zeros(program.reading.free_sites()[name]) for name in moved)
+    mixes = permutes and not (is_diagonal or is_sparse)
     return Symmetry(
-        dynamics, loaded, tuple(followers), not held_noise, not (is_diagonal or is_sparse), shifts
+        dynamics, loaded, tuple(followers), not held_noise, mixes, shifts, permutes, lags
     )
 
 
@@ -120,31 +136,34 @@ def in_bases(program: Program, draws: Draws, bases: Mapping[str, Basis]) -> Draw
 
 def without_states(symmetry: Symmetry, values: Values, dropped: np.ndarray) -> Values:
     """The sites, with zero in each entry that belongs to a dropped state."""
-    rows, both = ~dropped[:, None], np.outer(~dropped, ~dropped)
-    kept = {"input_weights": rows, "transition": both, "noise_cov": both, "initial_cov": both}
-    result = dict(values)
+    result, every_lag = dict(values), {len(dropped) * (x + 1) for x in range(symmetry.num_lags)}
     named = [*symmetry.dynamics.items(), *(("loadings", x["loadings"]) for x in symmetry.emissions)]
-    for argument, name in named:
-        mask = kept.get(argument, ~dropped)
-        if name in values and values[name].shape[2:][-mask.ndim :][:1] == dropped.shape:
-            result[name] = values[name] * mask
+    for argument, name in (x for x in named if x[1] in values):
+        is_square = argument in ("transition", "noise_cov", "initial_cov")
+        for axis in (-2, -1) if is_square else (-2,) if argument == "input_weights" else (-1,):
+            if values[name].ndim + axis >= 2 and (count := values[name].shape[axis]) in every_lag:
+                result[name] = result[name] * np.resize(~dropped, count).reshape(-1, *[1] * ~axis)
     return result
 
 
 def transform(symmetry: Symmetry, values: Values, basis: Basis) -> Values:
     """The sites in the new basis. Every array has a leading axis of draws."""
     (R, shift), result = basis, dict(values)
-    inverse = np.linalg.inv(R)
+    inverse, size = np.linalg.inv(R), R.shape[-1] // symmetry.num_lags
+
+    def corner(matrix: np.ndarray, count: int) -> np.ndarray:
+        """A site may span fewer lags than the state."""
+        return matrix[:, :count, :count]
 
     def left(matrix: np.ndarray, value: np.ndarray) -> np.ndarray:
-        return np.einsum("sij,s...jk->s...ik", matrix, value)
+        return np.einsum("sij,s...jk->s...ik", corner(matrix, value.shape[-2]), value)
 
     def right(value: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        return np.einsum("s...j,sjk->s...k", value, matrix)
+        return np.einsum("s...j,sjk->s...k", value, corner(matrix, value.shape[-1]))
 
     def along(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        is_vector = vectors.shape[1:][-1:] == R.shape[-1:]
-        if R.shape[-1] == 1 and not is_vector:
+        is_vector = vectors.ndim > 1 and vectors.shape[-1] % size == 0
+        if size == 1 and not is_vector:
             return matrix[:, 0, 0] * vectors
         return right(vectors, matrix.mT) if is_vector else vectors
 
@@ -167,17 +186,17 @@ def transform(symmetry: Symmetry, values: Values, basis: Basis) -> Values:
     }
     if symmetry.shifts:
         own = symmetry.dynamics
-        result[own["bias"]] = (
-            result[own["bias"]] + shift - np.matvec(result[own["transition"]], shift)
-        )
+
+        def effect(name: str) -> np.ndarray:
+            return np.matvec(result[name], shift[:, : result[name].shape[-1]])
+
+        result[own["bias"]] = result[own["bias"]] + shift[:, :size] - effect(own["transition"])
         if name := own.get("initial_mean"):
             result[name] = result[name] + np.expand_dims(
                 shift, tuple(range(1, result[name].ndim - 1))
             )
         for sites in symmetry.emissions:
-            result[sites["bias"]] = values[sites["bias"]] - np.matvec(
-                result[sites["loadings"]], shift
-            )
+            result[sites["bias"]] = values[sites["bias"]] - effect(sites["loadings"])
     for name, argument, role in symmetry.followers:
         if argument == "included":
             moved = (

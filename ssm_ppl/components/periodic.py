@@ -61,8 +61,9 @@ def seasonal(
     def build(setting: Setting) -> Block:
         noise = setting.sd("sd", sd, SEASON_SHARE * setting.scales.step / (harmonics or 1))
         first = wide = FIRST_EFFECT * setting.scales.size
-        if harmonics is None:
-            # With a state for each phase, a wide start would take noise for a season.
+        if harmonics is None and not (isinstance(sd, int | float) and sd == 0):
+            # With a state for each phase, a wide start would take noise for a season. One that is
+            # held fixed is a set of regression effects, whose shrinkage would bias the others.
             first = from_data(
                 f"{name}_size", lambda: pattern_size(_unexplained(setting), size + 1, wide)
             )

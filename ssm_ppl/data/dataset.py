@@ -9,8 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from ssm_ppl.data.covariates import read_covariates, require_where_seen
-from ssm_ppl.data.joining import on_one_calendar
-from ssm_ppl.data.panels import Panel, match_columns, match_trials, stack_tables, to_tables
+from ssm_ppl.data.joining import in_periods, on_one_calendar
+from ssm_ppl.data.panels import (
+    Panel,
+    match_columns,
+    match_trials,
+    only_counts,
+    stack_tables,
+    to_tables,
+)
 from ssm_ppl.data.tables import Table
 from ssm_ppl.data.uneven import FROM_INDEX, TIMES, as_numbers
 
@@ -38,6 +45,25 @@ class Data:
         return (
             panel if panel is not None and panel.values.shape[-2:] == np.shape(value)[-2:] else None
         )
+
+    def periods(self) -> dict[str, str]:
+        """Of each part, if they are of several lengths."""
+        if not any(x.period for x in self.observed.values()):
+            return {}
+        return {key: x.period or x.time.freqstr for key, x in self.observed.items()}  # type: ignore[union-attr]
+
+    def labels(self) -> dict[str, dict[str, Any]]:
+        """What `priors.constants.data_labels` tells a model."""
+
+        def of(panel: Panel) -> dict[str, Any]:
+            is_named, months = not only_counts(panel.columns), getattr(panel.time, "month", None)
+            found = {"columns": list(map(str, panel.columns)) if is_named else None}  # type: ignore[arg-type]
+            if months is None or panel.period:
+                return found
+            seen = ~np.isnan(panel.values).all(-1).reshape(-1, panel.num_steps).all(0)
+            return found | {"months": sorted(set(months[seen]))}
+
+        return {key: of(panel) for key, panel in self.observed.items()}
 
     def between(self, start: int, stop: int) -> "Data":
         """The rows from `start` up to `stop`."""
@@ -79,11 +105,16 @@ def takes_index_as_times(data: Data) -> bool:
 
 
 def read_data(
-    y: Any, covariates: Mapping[str, Any] | None, like: Data | None = None, timed: bool = False
+    y: Any,
+    covariates: Mapping[str, Any] | None,
+    like: Data | None = None,
+    timed: bool = False,
+    periods: Mapping[str, str] | None = None,
 ) -> Data:
     """With `like`, columns are matched to those of the training data.
 
-    If the model is `timed` and no covariate gives its times, they come from the index.
+    If the model is `timed` and no covariate gives its times, they come from the index. Parts with
+    dates are taken in the `periods` that the model names for them.
     """
     uneven = (takes_index_as_times(like) if like else timed) and TIMES not in (covariates or {})
     parts = y if isinstance(y, Mapping) and not isinstance(y, xr.Dataset) else {SINGLE: y}
@@ -95,6 +126,7 @@ def read_data(
             else f"a dict with keys {list(like.observed) if like else ''}"
         )
         raise ValueError(f"y must be {wanted}, as the model takes it.")
+    periods = periods or (like.periods() if like else {})
     observed: dict[str, Panel] = {}
     sequences: list[Table] = []
     for key in parts if like is None else like.observed:
@@ -112,7 +144,7 @@ def read_data(
                 f"{panel.values.shape}."
             )
         panel.refuse(np.isinf(panel.values), name, "inf", "Mark a missing cell with NaN.")
-        panel = panel._replace(time_axis=panel.values.ndim - 2)
+        panel = in_periods(panel._replace(time_axis=panel.values.ndim - 2), periods.get(key))
         observed[key] = panel if like is None else match_columns(panel, like.observed[key], name)
     observed = on_one_calendar(observed)
     first, known = next(iter(observed.values())), like.covariates if like else None

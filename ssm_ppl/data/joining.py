@@ -19,6 +19,14 @@ def on_calendar(panel: Panel, index: pd.Index, calendar: pd.Index) -> Panel:
     return panel._replace(values=values, time=calendar)
 
 
+def in_periods(panel: Panel, period: str | None) -> Panel:
+    """With dates turned into the periods that hold them, if each has one to itself."""
+    if period is None or not isinstance(panel.time, pd.DatetimeIndex):
+        return panel
+    found = (local_time(panel.time).to_period(own) for own in (period, "M"))
+    return panel._replace(time=next((x for x in found if x.is_unique), panel.time))
+
+
 def on_one_calendar(observed: dict[str, Panel]) -> dict[str, Panel]:
     """Dated panels that cover different spans are padded to cover them all."""
     indexes = {
@@ -27,7 +35,11 @@ def on_one_calendar(observed: dict[str, Panel]) -> dict[str, Panel]:
     first: Any = next(iter(indexes.values()), None)
     if all(map(only_counts, indexes.values())) or all(first.equals(x) for x in indexes.values()):
         return observed
+    own = {key: x.freqstr for key, x in indexes.items() if isinstance(x, pd.PeriodIndex)}
     indexes, spans = _on_finest_period(indexes)
+    observed = observed | {
+        key: observed[key]._replace(period=x) for key, x in own.items() if x != indexes[key].freqstr
+    }
     union = (
         reduce(pd.Index.union, [*indexes.values(), *spans])
         if len({_kind(x) for x in indexes.values()}) == 1

@@ -19,6 +19,7 @@ class Panel(NamedTuple):
     time: pd.Index | None = None
     columns: pd.Index | None = None
     trials: pd.Index | None = None
+    period: str | None = None  # its own, if that is longer than the steps of `time`
 
     @property
     def num_steps(self) -> int:

@@ -6,6 +6,7 @@ from ssm_ppl.distributions.dynamics import LinearDynamics
 from ssm_ppl.distributions.emissions import GaussianEmission, NonlinearEmission
 from ssm_ppl.distributions.flow import FlowEmission
 from ssm_ppl.distributions.glm import GLMEmission, PoissonEmission
+from ssm_ppl.distributions.lagged import LaggedEmission
 from ssm_ppl.distributions.nonlinear_dynamics import NonlinearDynamics
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "FlowEmission",
     "GLMEmission",
     "GaussianEmission",
+    "LaggedEmission",
     "LinearDynamics",
     "NonlinearDynamics",
     "NonlinearEmission",

@@ -1,5 +1,7 @@
 """Densities and draws of Gaussian noise, for dynamics and emissions alike."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,9 +43,13 @@ def draw_noise(key: Array, distribution: SequenceDistribution, shape: Shape) -> 
     return matvec(psd_root(noise), normals)
 
 
-def singular_argument(distribution: SequenceDistribution) -> str | None:
-    """The name of a covariance argument that is known to be singular, if there is one."""
-    for name in ("noise_var", "noise_cov", "initial_cov"):
+def singular_argument(
+    distribution: SequenceDistribution,
+    names: tuple[str, ...] = ("noise_var", "noise_cov", "initial_cov"),
+    rows: Any = slice(None),
+) -> str | None:
+    """The name of a covariance argument that is known to be singular in those rows, if any is."""
+    for name in names:
         if name not in distribution.given() or not is_concrete(distribution.raw(name)):
             continue
         value = np.asarray(distribution.raw(name), float)
@@ -51,6 +57,8 @@ def singular_argument(distribution: SequenceDistribution) -> str | None:
             value = np.delete(value, 0, axis=-len(distribution.own_axes(name)))
         if name == "initial_cov" and (diffuse := list(getattr(distribution, "diffuse", ()))):
             value = np.delete(np.delete(value, diffuse, -1), diffuse, -2)
+        if not isinstance(rows, slice):
+            value = value[..., rows] if name == "noise_var" else value[..., rows, :][..., rows]
         variances = value if name == "noise_var" else np.diagonal(value, axis1=-2, axis2=-1)
         if (variances <= 0).any():
             return name

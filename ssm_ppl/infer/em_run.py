@@ -24,8 +24,10 @@ from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.infer.relevance import collapsed_log_prior
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Reading, Values
+from ssm_ppl.solvers import lagged
 from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.solvers.laplace import Laplace
+from ssm_ppl.solvers.path import Path
 from ssm_ppl.solvers.rounding import warn_of_rounding
 from ssm_ppl.validation import require_count, require_positive
 
@@ -209,19 +211,28 @@ def _expect(reading: Reading, name: str, guess: Array | None) -> tuple[States, A
     )
 
 
+def _expect_lagged(path: Path) -> tuple[States, Array, dict[str, lagged.Errors]]:
+    (*moments, total), errors = lagged.over_sequences(path, lagged.LaggedSequence.smooth)
+    total = jnp.where(path.dynamics.is_proper(), total + path.unwarped()[1].sum(-1), -jnp.inf)
+    return States(*moments), total.sum(), errors
+
+
 def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState, Array]:
     """The E-step and objective of `state.following`, then its M-step."""
     program, values, uncenter = recipe.centered(program, state.following.values)
     plan, estimate, reading = recipe.plan, state.following.with_values(values), program.read(values)
 
-    states, modes, objective = {}, {}, jnp.zeros(())
-    for name in reading.paths:
+    states, modes, errors, objective = {}, {}, dict[str, lagged.Errors](), jnp.zeros(())
+    for name, path in reading.paths.items():
+        own: dict = {}
         if recipe.is_variational:
-            states[name], term = variational.smooth(plan, reading, estimate, name)
+            states[name], term, own = variational.smooth(plan, reading, estimate, name)
+        elif path.is_lagged:
+            states[name], term, own = _expect_lagged(path)
         else:
             states[name], term, modes[name] = _expect(reading, name, state.modes.get(name))
-        objective += term
-    statistics = recipe.statistics(reading, states)
+        objective, errors = objective + term, errors | own
+    statistics = recipe.statistics(reading, estimate, states, errors)
     if recipe.is_variational:
         objective += variational.parameter_terms(plan, reading, estimate, statistics)
     else:

@@ -20,7 +20,9 @@ from ssm_ppl.infer.mstep.translation import translate
 from ssm_ppl.infer.variance_step import Tuning, first_tuning, move_variances, tune
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values, unconstrain
+from ssm_ppl.solvers import lagged
 from ssm_ppl.solvers.kalman import Kalman
+from ssm_ppl.solvers.path import Path
 from ssm_ppl.validation import require_count
 
 
@@ -67,19 +69,16 @@ class GibbsChain:
             tuning = tune(state.tuning, values, self.variances, state.i, self.num_warmup)
             state = state._replace(tuning=tuning)
         reading = program.read(values)
-        states = {
-            name: States(Kalman(path).sample(jax.random.fold_in(path_key, index)))
-            for index, (name, path) in enumerate(reading.paths.items())
-        }
+        states, errors = {}, dict[str, lagged.Errors]()
+        for index, (name, path) in enumerate(reading.paths.items()):
+            drawn, own = _draw(path, jax.random.fold_in(path_key, index))
+            states[name], errors = States(drawn), errors | own
         for name in recipe.rotated:
             values, states[name] = translate(recipe.plan, reading, name, states[name], sweep.random)
             reading = program.read(values)
-        estimate, statistics, states = recipe.closed_forms(
-            sweep,
-            Estimate(values, {}, {}),
-            recipe.statistics(reading, states, sweep.random),
-            states,
-        )
+        estimate = Estimate(values, {}, {})
+        statistics = recipe.statistics(reading, estimate, states, errors, sweep.random)
+        estimate, statistics, states = recipe.closed_forms(sweep, estimate, statistics, states)
         if names := recipe.plan.numerical:
             values = estimate.values
             position, unravel = ravel_pytree(unconstrain(program.read(values), names))
@@ -95,8 +94,8 @@ class GibbsChain:
                 z=position, potential_energy=energy, z_grad=gradient, rng_key=nuts_key
             )
             nuts = self._nuts(potential, position, key)[1](nuts)
-            drawn = program.read(values, unravel(nuts.z)).values()
-            estimate = estimate.with_values({name: drawn[name] for name in names})
+            moved = program.read(values, unravel(nuts.z)).values()
+            estimate = estimate.with_values({name: moved[name] for name in names})
             state = state._replace(nuts=nuts, diverging=nuts.diverging)
         values = uncenter(sweep.hyperparameters(estimate).values)
         return state._replace(
@@ -108,6 +107,13 @@ class GibbsChain:
 
     def values(self, program: Program, state: GibbsState) -> Values:
         return state.z | state.params
+
+
+def _draw(path: Path, key: Array) -> tuple[Array, dict[str, lagged.Errors]]:
+    if not path.is_lagged:
+        return Kalman(path).sample(key), {}
+    keys = jax.random.split(key, path.batch_shape)
+    return lagged.over_sequences(path, lagged.LaggedSequence.sample, keys)
 
 
 def gibbs_chain(
@@ -122,7 +128,9 @@ def gibbs_chain(
         raise ValueError(
             f"burn_in must lie within the {num_warmup} warm-up sweeps, but is {dense}."
         )
-    variances = tuple(x.site for x in recipe.plan.noises if not x.is_matrix)
+    # With lagged emissions, the likelihood would cost many sweeps.
+    is_lagged = any(path.is_lagged for path in program.reading.paths.values())
+    variances = tuple(x.site for x in recipe.plan.noises if not (x.is_matrix or is_lagged))
     return GibbsChain(recipe, program.reading.sites_of_type("sample"), num_warmup, variances)
 
 

@@ -16,8 +16,12 @@ Guesses = dict[tuple[str, str], np.ndarray]
 LARGEST_RADIUS = 0.95
 
 
-def guess_arguments(path: Path, is_open: IsOpen) -> Guesses:
-    """A value for each argument of a linear path and its emissions, by (site, argument)."""
+def guess_arguments(path: Path, is_open: IsOpen, allowed: Guesses, order: int) -> Guesses:
+    """A value for each argument of a linear path and its emissions, by (site, argument).
+
+    `allowed` marks, in the arguments that have fixed zeros, the other entries. An open transition
+    reaches back `order` steps.
+    """
     path = path.unwarped()[0]
     leading = (*path.batch_shape, path.num_steps)
 
@@ -52,7 +56,11 @@ def guess_arguments(path: Path, is_open: IsOpen) -> Guesses:
     loadings = [np.asarray(site.emission.timed("loadings")) for site in path.observed]
     C = np.concatenate([x.reshape(-1, *x.shape[-2:]).mean(0) for x in loadings])
     if free_basis:
-        states = _principal_components(centered, own.event_shape[1])
+        masks = [
+            allowed.get((site.name, "loadings"), np.ones(x.shape[-2:], bool))[:, : C.shape[1]]
+            for site, x in zip(path.observed, loadings, strict=True)
+        ]
+        states = _block_components(centered, np.concatenate(masks))
         agreement = np.einsum("ntk,ntk->k", states, np.nan_to_num(centered) @ C)
         states = states * np.where(agreement < 0, -1, 1) + live
     else:
@@ -68,6 +76,7 @@ def guess_arguments(path: Path, is_open: IsOpen) -> Guesses:
             by_trial(own.timed("transition"), 2),
             path.name,
             is_open,
+            order,
         )
 
     guesses = fit_dynamics(states)
@@ -122,6 +131,18 @@ def _regress(targets: np.ndarray, regressors: np.ndarray) -> tuple[np.ndarray, n
     return weights, np.where(seen, targets - regressors @ weights.T, np.nan)
 
 
+def _block_components(centered: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """The widest block first, and each from what those before it leave of its channels."""
+    blocks, owners = np.unique(allowed.T, axis=0, return_inverse=True)
+    states = np.zeros((*centered.shape[:2], allowed.shape[1]))
+    for index in np.argsort(-blocks.sum(1), kind="stable"):
+        members, own = blocks[index] | ~blocks[index].any(), owners == index
+        states[..., own] = _principal_components(centered[..., members], own.sum())
+        if len(blocks) > 1:
+            centered = np.where(members, _regress(centered, states[..., own])[1], centered)
+    return states
+
+
 def _principal_components(centered: np.ndarray, count: int) -> np.ndarray:
     """Scores with unit variance. Earlier steps join in where channels are too few."""
     sizes = np.sqrt(_column_means(centered**2))
@@ -146,13 +167,21 @@ def _offsets(name: str, weights: np.ndarray, is_open: IsOpen) -> Guesses:
 
 
 def _fit_dynamics(
-    states: np.ndarray, x: np.ndarray, given: np.ndarray, A: np.ndarray, name: str, is_open: IsOpen
+    states: np.ndarray,
+    x: np.ndarray,
+    given: np.ndarray,
+    A: np.ndarray,
+    name: str,
+    is_open: IsOpen,
+    order: int,
 ) -> Guesses:
-    earlier, size = np.roll(states, 1, axis=1), states.shape[-1]
-    earlier[:, 0] = np.nan
+    earlier = np.concatenate([np.roll(states, lag + 1, axis=1) for lag in range(order)], -1)
+    earlier[:, :order], (count, size) = np.nan, (states.shape[-1], earlier.shape[-1])
     if is_open(name, "transition"):
         A = _regress(states - given, np.concatenate([earlier, x], -1))[0][:, :size]
-        A = A * LARGEST_RADIUS / max(np.abs(np.linalg.eigvals(A)).max(), LARGEST_RADIUS)
+        roots = np.linalg.eigvals(np.vstack([A, np.eye(size - count, size)]))
+        shrink = LARGEST_RADIUS / max(np.abs(roots).max(), LARGEST_RADIUS)
+        A = A * shrink ** (1 + np.arange(size) // count)
     weights, shocks = _regress(states - given - (A @ earlier[..., None])[..., 0], x)
     mean = _column_means(states)
     spread = _positive(_column_means((states - mean) ** 2))

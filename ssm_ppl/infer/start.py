@@ -13,10 +13,12 @@ from ssm_ppl.compat.jax import is_concrete, known_numbers
 from ssm_ppl.compat.numpyro import Message, left_control_flow
 from ssm_ppl.infer.guess import guess_arguments
 from ssm_ppl.infer.relevance import expected_precisions, find_relevances
+from ssm_ppl.infer.stand_in import first_lag, with_lags
 from ssm_ppl.program.chooser import by_leaf, typical_value
+from ssm_ppl.program.companion import matrix_sites, num_lags
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, Values, has_prior, is_outside, support_of
-from ssm_ppl.solvers.laplace import Laplace
+from ssm_ppl.program.reading import Reading, Values, fixed_zeros, has_prior, is_outside, support_of
+from ssm_ppl.solvers.choice import is_linear
 
 
 def at_start(program: Program, given: Mapping[str, Any] | None = None) -> Program:
@@ -24,12 +26,17 @@ def at_start(program: Program, given: Mapping[str, Any] | None = None) -> Progra
     first, uses = program.reading, program.uses
     sites, given = first.free_sites(), _checked(given or {}, first)
     relevances = tuple(x for x in find_relevances(first, uses) if x.site not in given)
+    roles = {
+        (user, argument): name
+        for path in first.paths
+        for user, found in matrix_sites(program, path).items()
+        for argument, name in found.items()
+    }
     open_sites = {
-        (use.user, use.argument): name
-        for name, site in sites.items()
-        if name not in given and (site["type"] == "sample" or site["kwargs"].get("start_from_data"))
-        for use in uses[name]
-        if use.direct and use.user in {*first.paths, *first.emission_names()}
+        role: name
+        for role, name in roles.items()
+        if name not in given
+        if sites[name]["type"] == "sample" or sites[name]["kwargs"].get("start_from_data")
     }
     with known_numbers():
         placeholders = {
@@ -37,7 +44,9 @@ def at_start(program: Program, given: Mapping[str, Any] | None = None) -> Progra
             for name in (*open_sites.values(), *(x.site for x in relevances))
         }
         reading = program.read(placeholders | given, fallback=typical_value)
-        found = _from_data(reading, open_sites) | {x.site: placeholders[x.site] for x in relevances}
+        found = _from_data(program, reading, open_sites) | {
+            x.site: placeholders[x.site] for x in relevances
+        }
         # Sites that the data did not settle go back to their priors.
         reading = program.read(found | given, fallback=typical_value)
         values = reading.values() | expected_precisions(relevances, reading)
@@ -98,20 +107,32 @@ def _checked(given: Mapping[str, Any], first: Reading) -> Values:
     return {name: _as_array(value, sites[name]) for name, value in given.items()}
 
 
-def _from_data(reading: Reading, open_sites: Mapping[tuple[str, str], str]) -> Values:
+def _from_data(
+    program: Program, reading: Reading, open_sites: Mapping[tuple[str, str], str]
+) -> Values:
     values, sites, found = reading.values(), reading.free_sites(), {}
+    allowed = {k: x.allowed for k, name in open_sites.items() if (x := fixed_zeros(sites[name]))}
     for path in reading.paths.values():
         names = {path.name, *(site.name for site in path.observed)}
         known = all(is_concrete(leaf) for leaf in jax.tree.leaves(path))
-        if not (known and any(user in names for user, _ in open_sites)) or Laplace.unsupported_site(
-            path
-        ):
+        if not (known and any(user in names for user, _ in open_sites) and is_linear(path)):
             continue
-        for key, guess in guess_arguments(path, lambda *pair: pair in open_sites).items():
+        lags = num_lags(program, path.name)
+        size = path.dynamics.event_shape[1] // lags
+        if any(getattr(x.emission, "num_factors", size) != size for x in path.observed):
+            continue
+        plain = first_lag(path, size) if lags > 1 or path.is_lagged else path
+        transition = open_sites.get((path.name, "transition"))
+        order = np.shape(values[transition])[-1] // size if transition else 1
+        for key, guess in guess_arguments(
+            plain, lambda *x: x in open_sites, allowed, order
+        ).items():
             if name := open_sites.get(key):
                 shape = np.shape(values[name])
+                guess = with_lags(key[1], guess, shape, size) if lags > 1 else guess
                 is_pooled = guess.ndim == 1 and shape[-1:] != guess.shape
                 guess = np.broadcast_to(guess.mean() if is_pooled else guess, shape)
+                guess = guess * allowed.get(key, 1)
                 if np.isfinite(guess).all() and np.all(support_of(sites[name])(guess)):
                     found[name] = guess
     return found

@@ -1,6 +1,7 @@
 """From a model and its data to the outcome of the chosen method."""
 
 import inspect
+import json
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any
@@ -14,6 +15,7 @@ from ssm_ppl.methods import optimizers, samplers
 from ssm_ppl.methods.outcome import Outcome, Settings
 from ssm_ppl.methods.sharding import automatic_axes, distribute
 from ssm_ppl.methods.start_checks import warn_of_exact_channels, warn_of_hazards
+from ssm_ppl.priors.constants import LABELS, Static
 from ssm_ppl.program.covariate_gaps import bind_covariates
 from ssm_ppl.program.program import Program
 
@@ -61,7 +63,8 @@ def bind_data(
             f"fit calls model(y, **covariates) with the covariates {list(kwargs)}, but the model "
             f"is {getattr(function, '__name__', 'model')}{inspect.signature(function)}: {error}."
         ) from None
-    return bind_covariates(function, args, kwargs, constants, init)
+    labels = {LABELS: Static(json.dumps(data.labels()))}
+    return bind_covariates(function, args, kwargs, labels | (constants or {}), init)
 
 
 def run_program(

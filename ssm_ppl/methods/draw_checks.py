@@ -47,7 +47,9 @@ def identified(program: Program, draws: Draws, bases: Mapping[str, Basis]) -> Va
         geometry = measure(program, draws, path, indices).moved(basis.at(indices))
         # Chain by chain, since chains that disagree on a factor could average it away.
         chains = zip(*(np.split(x, num_chains) for x in geometry), strict=True)
-        tables = [factor_table(type(geometry)(*x), path, ACTIVE_SHARE) for x in chains]
+        tables = [
+            factor_table(type(geometry)(*x), path, ACTIVE_SHARE, symmetry.num_lags) for x in chains
+        ]
         values = without_states(symmetry, values, ~np.any([x["active"] for x in tables], 0))
     return values
 

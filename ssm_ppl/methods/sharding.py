@@ -11,6 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from ssm_ppl.data.dataset import Data
 from ssm_ppl.data.panels import Panel
+from ssm_ppl.priors.constants import static_constants
 from ssm_ppl.program.program import Program, bind
 
 
@@ -56,7 +57,9 @@ def distribute(model: Callable, data: Data, local: Program, mesh: Any) -> tuple[
     if not mesh.is_multi_process:
         return shared, local
     start = local.reading.values()
-    program = bind(model, *shared.arguments.joined(), "fit", tentative=start)
+    program = bind(
+        model, *shared.arguments.joined(), "fit", static_constants(local.constants), start
+    )
     for name, value in program.reading.values().items():
         if np.shape(value) != np.shape(start[name]):
             raise ValueError(

@@ -15,8 +15,10 @@ from numpyro.distributions.transforms import biject_to
 from ssm_ppl.infer.relevance import find_relevances
 from ssm_ppl.methods.outcome import Outcome, Settings
 from ssm_ppl.methods.thinning import sweep_work
+from ssm_ppl.program.companion import matrix_sites
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values, entry_support, has_prior, support_of
+from ssm_ppl.program.reading import Values, entry_support, fixed_zeros, has_prior, support_of
+from ssm_ppl.solvers.choice import is_linear
 from ssm_ppl.solvers.laplace import Laplace
 from ssm_ppl.validation import FitWarning, require_count
 
@@ -111,7 +113,7 @@ def _modes_may_compete(program: Program, num_iterations: int) -> bool:
     reading = program.reading
     if any(support_of(site).is_discrete for site in reading.free_sites().values()):
         return False
-    is_nonlinear = any(map(Laplace.unsupported_site, reading.paths.values()))
+    is_nonlinear = not all(map(is_linear, reading.paths.values()))
     passes = LAPLACE_PASSES if Laplace in map(program.solver_class, reading.paths.values()) else 1
     return is_nonlinear or num_iterations * (passes * sweep_work(program) + OVERHEAD) <= BUDGET
 
@@ -120,17 +122,17 @@ def _other_start(program: Program, factors: Factors, rng: np.random.Generator) -
     """Each site moves in proportion to its own size, so that no unit or origin matters."""
     reading = program.reading
     values, roles = jax.device_get(reading.values()), dict[str, tuple[str, bool]]()
-    for user in (*reading.paths, *reading.emission_names()):
-        sites = program.direct_sites(user).items()
-        roles |= {name: (argument, user in reading.paths) for argument, name in sites}
+    for path in reading.paths:
+        for user, sites in matrix_sites(program, path).items():
+            roles |= {name: (argument, user == path) for argument, name in sites.items()}
     precisions = {x.site for x in find_relevances(reading, program.uses)}
     for name, site in reading.free_sites().items():
         (argument, is_latent), value = roles.get(name, ("", False)), values[name]
-        is_plain = _is_unbounded(site)
+        is_plain, zeros = _is_unbounded(site), fixed_zeros(site)
         if argument.startswith("noise") and is_plain:
             values[name] = value * factors[0 if is_latent else 1]
-        elif argument in ("loadings", "transition") and is_plain:
-            sizes = np.sqrt((value**2).mean(-1, keepdims=True))
+        elif argument in ("loadings", "transition") and (is_plain or zeros):
+            sizes = np.sqrt((value**2).mean(-1, keepdims=True)) * (zeros.allowed if zeros else 1)
             values[name] = value + sizes * rng.normal(size=value.shape) / (2 + 2 * is_latent)
         elif not (argument or name in precisions or support_of(site).is_discrete):
             values[name] = _scattered(program, name, value, rng)

@@ -13,6 +13,7 @@ from ssm_ppl.infer.chains import Chains
 from ssm_ppl.methods.draw_checks import identified, least_effective_size
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values
+from ssm_ppl.solvers.lagged import smoothed_size
 
 # The aim is one effective draw in so many that are kept.
 AIM = 5
@@ -30,9 +31,7 @@ def sweep_work(program: Program) -> int:
     work = 0
     for path in program.reading.paths.values():
         channels = sum(site.emission.event_shape[1] for site in path.observed)
-        work += (
-            prod(path.batch_shape) * path.num_steps * (channels + path.dynamics.event_shape[1] ** 2)
-        )
+        work += prod(path.batch_shape) * path.num_steps * (channels + smoothed_size(path) ** 2)
     return work
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ssm_ppl.analysis.periods import by_own_period
 from ssm_ppl.data.calendar import is_temporal
 from ssm_ppl.plots.canvas import (
     DATA_COLOR,
@@ -15,6 +16,7 @@ from ssm_ppl.plots.canvas import (
     pick,
     times,
 )
+from ssm_ppl.program.companion import num_lags
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.validation import require_probability
 
@@ -22,7 +24,8 @@ from ssm_ppl.validation import require_probability
 def observed_data(fit: Fit, site: str | None) -> xr.DataArray:
     model = fit.record.model
     observed = model.emission(site)[1]
-    return model.dataset({"data": (model.dims(observed.name, ()), observed.value)})["data"]
+    data = model.dataset({"data": (model.dims(observed.name, ()), observed.value)})["data"]
+    return by_own_period(data, model, site)
 
 
 def time_label(fit: Fit) -> str:
@@ -60,9 +63,16 @@ def states(
     x = times(moments, time)
     if data:
         observed = observed_data(fit, fit.record.model.path(site).observed[0].name)
-        lines = ax.plot(x, one_trial(observed, dims, trial), ".", color=DATA_COLOR, markersize=4)
+        lines = ax.plot(
+            times(observed, time),
+            one_trial(observed, dims, trial),
+            ".",
+            color=DATA_COLOR,
+            markersize=4,
+        )
         lines[0].set_label("data")
-    count = moments.sizes[axis]
+    model = fit.record.model
+    count = moments.sizes[axis] // num_lags(model.program, model.path(site).name)
     for index in range(count) if state is None else [state]:
         own = pick(moments, axis, index, "state")
         name = own[axis].item()

@@ -11,11 +11,13 @@ from numpyro.distributions import Distribution, constraints
 from ssm_ppl.distributions.arguments import Shape, as_array, as_float
 from ssm_ppl.distributions.gaussian import noise_log_prob
 from ssm_ppl.filtering.linear.observations import LOG_2PI
+from ssm_ppl.priors.zeros import WithZeros
 
 
 class ConjugateNormal(Distribution):
     """Weights w[i, j] ~ N(mean[i, j], noise[i] / precision[j]), exactly zero where not `included`.
 
+    Entries that are zero for good go in `zeros`, which makes them part of the support.
     A vector is one column. With `noise_cov`, each column has that covariance over its precision.
     With `weights` and `center`, the vector is an offset, and this is the prior of its value there.
     """
@@ -30,6 +32,7 @@ class ConjugateNormal(Distribution):
         "weights",
         "center",
     )
+    pytree_aux_fields = ("zeros",)
 
     def __init__(
         self,
@@ -41,7 +44,9 @@ class ConjugateNormal(Distribution):
         weights: Any = None,
         center: Any = None,
         scale: Any = None,
+        zeros: WithZeros | None = None,
     ) -> None:
+        self.zeros, included = zeros, included if zeros is None else zeros.allowed
         # NumPyro's LocScaleReparam builds a vector's prior anew from `loc` and `scale`.
         noise_var = noise_var if scale is None else scale**2
         self.given_loc, self.precision, self.included = as_array(loc), as_array(precision), included
@@ -96,7 +101,7 @@ class ConjugateNormal(Distribution):
 
     @property
     def support(self) -> Any:
-        return constraints.independent(constraints.real, self.event_dim)
+        return self.zeros or constraints.independent(constraints.real, self.event_dim)
 
     @property
     def mean(self) -> Array:

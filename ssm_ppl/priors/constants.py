@@ -1,5 +1,6 @@
 """Constants that a model takes from its training data."""
 
+import json
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,11 +10,11 @@ from numpyro.primitives import Messenger
 from ssm_ppl.compat.numpyro import active_handlers, send
 
 SITE_TYPE = "data_constant"
-EDITION = "edition of the default priors"
+EDITION, LABELS = STATIC = "edition of the default priors", "labels of the data"
 
 
 @jax.tree_util.register_static
-class Edition(str):
+class Static(str):
     """A constant that chooses between programs, so it is never traced."""
 
 
@@ -40,12 +41,18 @@ def from_data(name: str, compute: Callable[[], Any]) -> Any:
 
 def edition(newest: str) -> str:
     """Which default priors the running fit was made with. Outside a fit, the newest."""
-    return from_data(EDITION, lambda: Edition(newest)) if active_handlers(KeepConstants) else newest
+    return from_data(EDITION, lambda: Static(newest)) if active_handlers(KeepConstants) else newest
 
 
-def edition_of(constants: Mapping[str, Any]) -> dict[str, Edition]:
-    """The constants that do not come from the data, which a refit keeps."""
-    return {name: Edition(x) for name, x in constants.items() if name.endswith(EDITION)}
+def data_labels() -> dict[str, Any]:
+    """Within a fit, by part of the training data: its `columns` as text, and its seen `months`."""
+    text = from_data(LABELS, lambda: Static("{}")) if active_handlers(KeepConstants) else "{}"
+    return json.loads(text)
+
+
+def static_constants(constants: Mapping[str, Any]) -> dict[str, Static]:
+    """The constants that do not come from the data's values, which a refit keeps."""
+    return {name: Static(x) for name, x in constants.items() if name.endswith(STATIC)}
 
 
 class KeepConstants(Messenger):
@@ -57,6 +64,6 @@ class KeepConstants(Messenger):
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == SITE_TYPE and msg["value"] is None:
-            # An edition under its bare name serves within any `scope`.
-            shared = self.values.get(EDITION) if msg["name"].endswith(EDITION) else None
+            # A static constant under its bare name serves within any `scope`.
+            shared = next((self.values.get(x) for x in STATIC if msg["name"].endswith(x)), None)
             msg["value"] = self.values.get(msg["name"], shared)

@@ -15,7 +15,7 @@ from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.handlers.dependence import shape_of
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.handlers.path_finder import PathFinder, require_dynamics, unwrap
-from ssm_ppl.priors.constants import KeepConstants, edition_of
+from ssm_ppl.priors.constants import KeepConstants, static_constants
 from ssm_ppl.program.arguments import Arguments
 from ssm_ppl.program.chooser import Chooser, feasible_value, typical_value, with_leaves
 from ssm_ppl.program.holdings import settle_holdings
@@ -24,7 +24,7 @@ from ssm_ppl.program.staging import stage
 from ssm_ppl.program.survey import Survey, Use
 from ssm_ppl.solvers.base import Solver, SolverFactory
 from ssm_ppl.solvers.choice import automatic, solver_class
-from ssm_ppl.solvers.path import Gaps, Path
+from ssm_ppl.solvers.path import Broken, Gaps, Path
 
 _UNKNOWN: Any = None
 
@@ -47,6 +47,7 @@ class Program:
     declared: Values = field(default_factory=dict)  # by the `param` sites
     gaps: Mapping[str, Gaps] = field(default_factory=dict)
     most_gaps: Mapping[str, int | None] = field(default_factory=dict)
+    broken: Mapping[str, Broken | None] = field(default_factory=dict)
     traces_data: bool = True  # otherwise the model reads it with NumPy, and it is compiled in
     reading: Reading = _UNKNOWN  # at an engine's starting values, or at a fit's first draw
     survey: Survey = _UNKNOWN
@@ -88,7 +89,8 @@ class Program:
             inputs = self.inputs and ([jnp.asarray(x) for x in self.inputs[0]], self.constants)
         leaves, structure = jax.tree.flatten((inputs, examples))
         known = {} if self.series is None or name is None else self.series.compiled
-        key = name, structure, *map(shape_of, leaves), *self.gaps.items(), *self.most_gaps.items()
+        gaps = *self.gaps.items(), *self.most_gaps.items(), *self.broken.items()
+        key = name, structure, *map(shape_of, leaves), *gaps
         with ONE_THREAD:
             if key not in known:
                 self.survey.require_unchanged()
@@ -101,20 +103,22 @@ class Program:
     def at(self, values: Mapping[str, Any]) -> "Program":
         """The program with its `reading` at these values, and the gaps that its data has there."""
         with known_numbers():
-            reading = replace(self, gaps={}, most_gaps={}).read(values)
+            reading = replace(self, gaps={}, most_gaps={}, broken={}).read(values)
         gaps = {name: path.known_gaps() or "any" for name, path in reading.paths.items()}
         paths = {name: replace(path, gaps=gaps[name]) for name, path in reading.paths.items()}
         most = {name: path.known_most_gaps() for name, path in paths.items()}
         if self.series and self.series.num_gaps:
             gaps = dict.fromkeys(gaps, "any")
             most = {name: max(count or 0, self.series.num_gaps) for name, count in most.items()}
-        return replace(self, gaps=gaps, most_gaps=most, reading=replace(reading, paths=paths))
+        broken = {name: path.known_broken() for name, path in paths.items()}
+        reading = replace(reading, paths=paths)
+        return replace(self, gaps=gaps, most_gaps=most, broken=broken, reading=reading)
 
     def on_other_data(self, args: tuple, kwargs: dict) -> "Program":
         """On known arrays of the same shapes, with constants of their own, and no new survey."""
         other = replace(self, arguments=Arguments.of(args, kwargs), constants={}, declared={})
         chooser = Chooser({}, {}, typical_value)
-        reading = replace(other, gaps={}, most_gaps={}).read_with(chooser)
+        reading = replace(other, gaps={}, most_gaps={}, broken={}).read_with(chooser)
         declared = {name: reading.trace[name]["value"] for name in chooser.declared}
         return replace(other, constants=reading.constants(), declared=declared, reading=reading)
 
@@ -129,11 +133,13 @@ class Program:
             )
         if same_arrays:
             return self
-        other = replace(self, arguments=new, gaps=dict.fromkeys(self.gaps, "any"), most_gaps={})
+        other = replace(
+            self, arguments=new, gaps=dict.fromkeys(self.gaps, "any"), most_gaps={}, broken={}
+        )
         if not self.constants:
             return other
         try:
-            reading = replace(other, constants=edition_of(self.constants)).read(
+            reading = replace(other, constants=static_constants(self.constants)).read(
                 self.reading.values()
             )
         except Exception:
@@ -154,7 +160,10 @@ class Program:
         finder = PathFinder(gaps=self.gaps)
         trace = self._run(chooser, finder)
         hidden = {site["name"]: site for site in finder.held_back} | finder.path_sites
-        paths = {k: replace(x, most_gaps=self.most_gaps.get(k)) for k, x in finder.finish().items()}
+        paths = {
+            k: replace(x, most_gaps=self.most_gaps.get(k), broken=self.broken.get(k))
+            for k, x in finder.finish().items()
+        }
         return Reading(trace, paths, hidden, dict(chooser.unconstrained))
 
     def trace(self, values: Mapping[str, Any]) -> Trace:

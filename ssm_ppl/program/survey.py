@@ -1,14 +1,22 @@
 """One abstract trace of a model: how each site is used, and whether the model is still the same."""
 
 from collections.abc import Callable, Hashable, Mapping
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ssm_ppl.compat.jax import fold_constants, identify, with_own_constants
+from ssm_ppl.compat.jax import (
+    as_function,
+    fold_constants,
+    identify,
+    is_concrete,
+    with_own_constants,
+)
 from ssm_ppl.compat.numpyro import ONE_THREAD, Message, Trace
-from ssm_ppl.distributions import GaussianEmission, NonlinearDynamics
+from ssm_ppl.distributions import GaussianEmission, LaggedEmission, NonlinearDynamics
 from ssm_ppl.distributions.arguments import SequenceDistribution
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.distributions.flow import inner_emission
@@ -44,6 +52,7 @@ class Survey:
         self._run, self._inputs, self._paths = run, inputs, reading.paths
         self._values = reading.values() | path_shapes(reading.paths)
         self._first, self._outlines = self._trace()
+        self.companions: dict[str, Any] = {}  # by path, as `companion_of` finds them
         self._identity = identify(self._first.traced)
         self.fingerprint: Hashable = self._identity.digest, *self._outlines.items()
 
@@ -76,6 +85,24 @@ class Survey:
         for name, argument in found.parts:
             outlines[name] = (*outlines.get(name, ()), argument)
         return found._replace(traced=with_own_constants(found.traced)), outlines
+
+    def evaluator(self, parts: list[Part]) -> Callable[[Values], dict[Part, np.ndarray]]:
+        """Those arguments as a function of the sites, which checks no value."""
+        traced, places = self._first.traced, list(map(self._first.parts.index, parts))
+        whole, shapes = as_function(traced.jaxpr, traced.consts), traced.in_avals
+        wanted = jax.jit(lambda inputs: itemgetter(*places)(whole(*inputs)))
+
+        def evaluate(values: Values) -> dict[Part, np.ndarray]:
+            given = [*map(values.get, self._values), *jax.tree.leaves(self._inputs)]
+            inputs = [
+                np.asarray(
+                    x if x is not None and is_concrete(x) else np.ones(like.shape), like.dtype
+                )
+                for x, like in zip(given, shapes, strict=True)
+            ]
+            return dict(zip(parts, jax.device_get(wanted(inputs)), strict=True))
+
+        return evaluate
 
     def require_unchanged(self) -> None:
         """Raises if the model no longer computes what it did."""
@@ -124,7 +151,7 @@ def _outline(site: Message) -> tuple:
     varying = filter(inner.varies, inner.given()) if isinstance(own, SequenceDistribution) else ()
     # A class that the model defines is a new one in each run.
     classes = type(own).__name__, type(inner).__name__
-    marks = (getattr(own, name, ()) for name in ("angles", "diffuse"))
+    marks = (getattr(own, name, ()) for name in ("angles", "diffuse", "lag_weights"))
     return *classes, is_free(site), site["is_observed"], *marks, *varying
 
 
@@ -133,7 +160,7 @@ def _behaviour(site: Message) -> Any:
     if isinstance(own, NonlinearDynamics):
         path = site["value"].reshape(-1, *own.event_shape)[0]
         return jax.vmap(own.step_function())(path, jnp.arange(len(path), dtype=jnp.int32))
-    if not isinstance(own, Emission) or isinstance(own, GaussianEmission):
+    if not isinstance(own, Emission) or isinstance(own, GaussianEmission | LaggedEmission):
         return None if is_free(site) else site["value"]
     inner = inner_emission(own)
     return inner.mean if singular_argument(inner) else own.step_log_prob(site["value"])

@@ -22,7 +22,7 @@ from ssm_ppl.program.reading import Values, support_of, unconstrain
 from ssm_ppl.program.survey import Survey
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.results.pipeline import Request
-from ssm_ppl.solvers.path import GAP_ROUNDING
+from ssm_ppl.solvers.path import round_gaps
 
 # A series is padded to at most this many times its length.
 MOST_PADDING = 2
@@ -34,7 +34,7 @@ class Batch:
     def __init__(self, request: Request, members: list[Data]) -> None:
         self.request, self.num_steps = request, max(x.first.num_steps for x in members)
         count = max(most_gaps(x, self.num_steps) for x in members)
-        self._series = Series(-(-count // GAP_ROUNDING) * GAP_ROUNDING, {})
+        self._series = Series(round_gaps(count), {})
         self._first: Program | None = None
         self._lock = threading.Lock()
 

@@ -15,8 +15,10 @@ from ssm_ppl.analysis.alignment import measure
 from ssm_ppl.analysis.any_times import at_times
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.forecast import forecast
+from ssm_ppl.analysis.future import read_horizon
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.news import find_target, news
+from ssm_ppl.analysis.periods import by_own_period
 from ssm_ppl.analysis.predictive import predictive_groups
 from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.compat import arviz
@@ -25,7 +27,8 @@ from ssm_ppl.data.vintages import read_vintages
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.methods.dispatch import run_method
 from ssm_ppl.methods.outcome import Correction, Settings
-from ssm_ppl.priors.constants import edition_of
+from ssm_ppl.priors.constants import static_constants
+from ssm_ppl.program.companion import num_lags
 from ssm_ppl.results import display, export, saving, views
 from ssm_ppl.results.record import Record
 from ssm_ppl.validation import (
@@ -176,18 +179,20 @@ class Fit:
         """The `mean` and `sd` of a fresh observation of every cell, given the `states`.
 
         With `one_step`, this is the forecast of each step from the data before it. A model with
-        uneven times predicts at any `times`.
+        uneven times predicts at any `times`. Data of a longer period is labelled by that.
         """
         options = self._draws, site, _when(filtered, one_step), cov
         model = self._bind(y, covariates)
-        return at_times(model, self._draws, times, lambda x: estimates.predictions(x, *options))
+        found = at_times(model, self._draws, times, lambda x: estimates.predictions(x, *options))
+        return by_own_period(found, model, site)
 
     @in_float64
     def residuals(
         self, y: Any = None, *, covariates: Covariates = None, site: str | None = None
     ) -> xr.DataArray:
         """Each cell's error in a forecast from the step before, over that forecast's sd."""
-        return estimates.residuals(self._bind(y, covariates), self._draws, site)
+        model = self._bind(y, covariates)
+        return by_own_period(estimates.residuals(model, self._draws, site), model, site)
 
     @in_float64
     def sample_states(
@@ -219,13 +224,10 @@ class Fit:
         """The `mean`, `sd` and joint `draws` of the next steps, for which `covariates` holds rows.
 
         A single series goes on from its last row, and each trial from its last observed row.
-        A model with uneven times takes the `times` that are wanted, in place of `num_steps`.
+        A model with uneven times takes the `times` that are wanted, in place of `num_steps`. A site
+        whose data has a longer period, such as quarters among months, counts in those.
         """
-        if times is None and not (np.ndim(num_steps) and "times" in self._model.data.covariates):
-            require_count("num_steps", num_steps)
-        elif times is not None and num_steps is not None and num_steps != np.size(times):
-            raise ValueError("times says how many steps there are. Leave num_steps out.")
-        horizon = num_steps if times is None else times if np.ndim(times) else [times]
+        horizon = read_horizon(self._model, num_steps, times)
         require_count("num_draws", num_draws)
         return forecast(self._model, self._draws, horizon, covariates, site, num_draws, seed)
 
@@ -316,7 +318,7 @@ class Fit:
             own, data = self.record, self._model.data
             self._model.program.survey.require_unchanged()
             given = own.method, Settings(own.seed), own.options, own.last_values()
-            edition = edition_of(self._model.program.constants)
+            edition = static_constants(self._model.program.constants)
             model, outcome = run_method(self._model.function, data.until(step), *given, edition)
             earlier = Record(model, own.method, own.seed, own.options, outcome)
             for problem in views.aligned_by_default(earlier, everywhere=True).problems:
@@ -381,7 +383,9 @@ class Fit:
         geometry = measure(self._model.program, self._draws, path, indices)
         if basis := views.basis_of(self.record, path):
             geometry = geometry.moved(basis.at(indices))
-        return invariants.factor_table(geometry, path, threshold)
+        return invariants.factor_table(
+            geometry, path, threshold, num_lags(self._model.program, path.name)
+        )
 
     @in_float64
     def loadings(self, *, site: str | None = None) -> xr.DataArray:

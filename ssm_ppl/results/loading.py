@@ -17,7 +17,7 @@ from ssm_ppl.data.dataset import Data
 from ssm_ppl.data.panels import Panel
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.methods.outcome import Correction, Outcome
-from ssm_ppl.priors.constants import EDITION, edition_of
+from ssm_ppl.priors.constants import EDITION, static_constants
 from ssm_ppl.results.encoding import decode
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.results.record import Record
@@ -41,7 +41,9 @@ def load(path: str | PathLike, model: Callable) -> Fit:
     # A file that names no edition of the default priors was made with the first.
     constants = {EDITION: "1"} | saved["constants"]
     try:
-        labelled = LabelledModel.create(model, data, constants | edition_of(constants), draws.at(0))
+        labelled = LabelledModel.create(
+            model, data, constants | static_constants(constants), draws.at(0)
+        )
     except (TypeError, ValueError) as error:
         sites = {name: x.shape[2:] for name, x in draws.values.items()}
         raise ValueError(

@@ -100,7 +100,8 @@ class Request(NamedTuple):
     def read(self, y: Any, covariates: Mapping[str, Any] | None) -> Data:
         times = inspect.signature(self.model).parameters.get(TIMES)
         is_required = times is not None and times.default is times.empty
-        return read_data(y, covariates, timed=is_required)
+        periods = getattr(inspect.unwrap(self.model), "periods", None)
+        return read_data(y, covariates, timed=is_required, periods=periods)
 
     def bind(self, data: Data) -> Program:
         return bind_data(self.model, data, None, self.start)

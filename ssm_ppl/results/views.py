@@ -95,7 +95,10 @@ def _geometry_of_values(reference: Mapping[str, Any], record: Record, path: Path
     )
     names = [sites["loadings"] for sites in symmetry.emissions]
     if lacking := [x for x in (*names, *symmetry.dynamics.values()) if x not in given]:
-        size, own = path.dynamics.event_shape[1], aligned(record, path.name).params
+        size, own = (
+            path.dynamics.event_shape[1] // symmetry.num_lags,
+            aligned(record, path.name).params,
+        )
         values = {name: x[None] for name, x in own.items()}
         ours, theirs = (
             np.concatenate([x.get(name, 0 * own[name]).reshape(-1, size) for name in names])
@@ -107,6 +110,6 @@ def _geometry_of_values(reference: Mapping[str, Any], record: Record, path: Path
                 "result of ssm.simulate."
             )
         R = np.linalg.pinv(theirs) @ ours
-        values = transform(symmetry, values, Basis(R[None], np.zeros((1, size))))
+        values = transform(symmetry, values, symmetry.on_lags(Basis(R[None], np.zeros((1, size)))))
     point = {name: x[None] for name, x in (values | given).items()}
     return measure(model.program, Draws(point, (1, 1)), path)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ssm_ppl.compat.jax import is_float32
+from ssm_ppl.distributions import LaggedEmission
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.solvers.beliefs import Belief, cloud_lag_covs, summarize_data
 from ssm_ppl.solvers.path import Path
@@ -50,7 +51,8 @@ class Solver:
         if not isinstance(path.dynamics, cls.dynamics_types):
             return path.name, path.dynamics
         for name, emission, _ in path.observed:
-            if not isinstance(inner_emission(emission), cls.emission_types):
+            is_beyond = isinstance(emission, LaggedEmission) and not cls.exact
+            if is_beyond or not isinstance(inner_emission(emission), cls.emission_types):
                 return name, inner_emission(emission)
         return None
 

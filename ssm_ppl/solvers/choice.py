@@ -15,7 +15,16 @@ from ssm_ppl.solvers.path import Path
 def best_solver(path: Path) -> type[Solver]:
     """The exact solver where there is one, and otherwise the first approximation that applies."""
     candidates = (Kalman, Laplace, GaussianFilter, ParticleFilter)
+    if path.is_lagged and (found := Kalman.unsupported_site(path)):
+        raise ValueError(
+            f'A LaggedEmission needs a linear-Gaussian path, but the site "{found[0]}" is a '
+            f"{type(found[1]).__name__}. Put the lags in the state instead."
+        )
     return next(solver for solver in candidates if solver.unsupported_site(path) is None)
+
+
+def is_linear(path: Path) -> bool:
+    return best_solver(path) in (Kalman, Laplace)
 
 
 def automatic(path: Path, key: Array | None = None) -> Solver:

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import TypeVar
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ssm_ppl.distributions import GaussianEmission, LinearDynamics
+from ssm_ppl.distributions import GaussianEmission, LaggedEmission, LinearDynamics
 from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.filtering.chain import Chain, Gaussian
 from ssm_ppl.filtering.linalg import diagonal, matvec, sandwich
@@ -18,8 +18,10 @@ from ssm_ppl.filtering.linear.diffuse_filter import Unbounded, diffuse_filter, o
 from ssm_ppl.filtering.linear.observations import Observations, reduce_observations
 from ssm_ppl.filtering.linear.parallel import smooth_in_parallel
 from ssm_ppl.filtering.recursion import in_turn
+from ssm_ppl.solvers import lagged
+from ssm_ppl.solvers.augmentation import as_markov
 from ssm_ppl.solvers.base import Solver
-from ssm_ppl.solvers.beliefs import Belief
+from ssm_ppl.solvers.beliefs import Belief, summarize_data
 from ssm_ppl.solvers.path import Gaps, Observed, Path
 from ssm_ppl.solvers.short_cuts import (
     chain_blocks,
@@ -40,7 +42,7 @@ COVARIANCE_ARGUMENTS = {"transition", "loadings", "noise_cov", "noise_var", "ini
 class Kalman(Solver):
     name = "kalman"
     dynamics_types = (LinearDynamics,)
-    emission_types = (GaussianEmission,)
+    emission_types = (GaussianEmission, LaggedEmission)
     complaint = (
         "the data has no finite density at {where}",
         "Look for a channel with no variance at all, a transition that overflows, NaN in a site, "
@@ -53,19 +55,29 @@ class Kalman(Solver):
         self.parallel = parallel
         if parallel:
             self.path.dynamics.refuse_diffuse("parallel filter")
-        for site in self.path.observed if parallel else ():
+        for site in self._markov.observed if parallel else ():
             if singular_argument(site.emission):
                 raise ValueError(
                     f'kalman(parallel=True) needs regular noise, but that of "{site.name}" is '
                     "singular. Leave parallel off."
                 )
 
+    @cached_property
+    def _markov(self) -> Path:
+        return as_markov(self.path)
+
+    def _of_own_states(self, belief: Any) -> Belief:
+        size = self.path.dynamics.event_shape[1]
+        if not self.path.is_lagged:
+            return belief
+        return Gaussian(belief.mean[..., :size], belief.cov[..., :size, :size])
+
     def over_sequences(self, function: Callable[..., Result], *extras: Array) -> Result:
         """Stack `function(chain, data, *extras)` over the batch, along which the extras run.
 
         Sequences with the same gaps share one mask, so `vmap` runs their covariances once.
         """
-        path = self.path
+        path = self._markov
         users = (path.dynamics, *(site.emission for site in path.observed))
         matrices_shared = not any(COVARIANCE_ARGUMENTS & set(x.batched_arguments()) for x in users)
 
@@ -88,7 +100,7 @@ class Kalman(Solver):
         return jax.lax.cond(jnp.isnan(path.values().sum()), lambda: run("any"), lambda: run("none"))
 
     def _log_likelihood(self) -> Array:
-        path = self.path
+        path = self._markov
         count = separate_channels(path)
         found = None if self.parallel else find_differencing(path, count)
 
@@ -124,25 +136,34 @@ class Kalman(Solver):
         return self.over_sequences(_leave_one_out)
 
     def predicted(self) -> Belief:
-        return self.over_sequences(_predicted)
+        return self._of_own_states(self.over_sequences(_predicted))
 
     def filtered(self) -> Belief:
-        return self.over_sequences(_filtered)
+        return self._of_own_states(self.over_sequences(_filtered))
 
     def smoothed(self) -> Gaussian:
         if self.parallel:
-            return self.over_sequences(_smoothed_in_parallel)
+            return self._of_own_states(self.over_sequences(_smoothed_in_parallel))  # type: ignore[return-value]
         return Gaussian(*self.moments()[:2])
 
     def moments(self) -> smoother.Smoothed:
         """Smoothed moments, whose normaliser is the log-likelihood."""
+        if self.path.is_lagged:
+            return lagged.over_sequences(self.path, lagged.LaggedSequence.smooth)[0]
         return self.over_sequences(_moments)
 
     def lag_covs(self) -> Array:
         return self.moments().lag_covs
 
     def sample(self, key: Array) -> Array:
-        return self.over_sequences(_sample, jax.random.split(key, self.path.batch_shape))
+        keys = jax.random.split(key, self.path.batch_shape)
+        if self.path.is_lagged:
+            return lagged.over_sequences(self.path, lagged.LaggedSequence.sample, keys)[0]
+        return self.over_sequences(_sample, keys)
+
+    def _expected_data(self) -> list[tuple[Array, Array]]:
+        belief = self.over_sequences(_predicted)
+        return [summarize_data(belief, site.emission)[:2] for site in self._markov.observed]
 
 
 # Compiled, so that eager calls and NumPyro's repeated traces reuse their work.

@@ -17,14 +17,21 @@ from ssm_ppl.distributions.batching import flatten, unflatten
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import require_inputs
 from ssm_ppl.distributions.flow import FlowEmission
+from ssm_ppl.distributions.lagged import LaggedEmission
 from ssm_ppl.filtering.recursion import in_turn
 
 # Whether cells are missing: nowhere, in the same places in every sequence, or anywhere.
 Gaps = Literal["none", "shared", "any"]
 GAP_ROUNDING = 8
+# By `LaggedEmission`, the channels in which some sequence has a gap between two values.
+Broken = tuple[tuple[str, tuple[int, ...]], ...]
 
 
 Result = TypeVar("Result")
+
+
+def round_gaps(count: int) -> int:
+    return int(-(-count // GAP_ROUNDING) * GAP_ROUNDING)
 
 
 class Observed(NamedTuple):
@@ -47,6 +54,7 @@ class Path:
     observed: tuple[Observed, ...] = ()
     gaps: Gaps | None = field(default=None, metadata={"static": True})  # if known of traced data
     most_gaps: int | None = field(default=None, metadata={"static": True})  # in one channel
+    broken: Broken | None = field(default=None, metadata={"static": True})
 
     @property
     def batch_shape(self) -> Shape:
@@ -56,6 +64,10 @@ class Path:
     @property
     def num_steps(self) -> int:
         return self.dynamics.event_shape[0]
+
+    @property
+    def is_lagged(self) -> bool:
+        return any(isinstance(site.emission, LaggedEmission) for site in self.observed)
 
     def with_site(self, site: Observed) -> "Path":
         return replace(self, observed=(*self.observed, site))
@@ -116,7 +128,19 @@ class Path:
         if self.most_gaps is not None or not all(is_concrete(x.value) for x in self.observed):
             return self.most_gaps
         most = max((np.isnan(x.value).sum(-2).max() for x in self.observed), default=0)
-        return int(-(-most // GAP_ROUNDING) * GAP_ROUNDING)
+        return round_gaps(most)
+
+    def known_broken(self) -> Broken | None:
+        if self.broken is not None or not all(is_concrete(x.value) for x in self.observed):
+            return self.broken
+
+        def channels(value: Any) -> tuple[int, ...]:
+            seen = ~np.isnan(value).reshape(-1, *np.shape(value)[-2:])
+            spans = seen[:, 0] + (seen[:, 1:] & ~seen[:, :-1]).sum(1)
+            return tuple(np.flatnonzero((spans > 1).any(0)).tolist())
+
+        lagged = (x for x in self.observed if isinstance(x.emission, LaggedEmission))
+        return tuple((site.name, channels(site.value)) for site in lagged)
 
     def seen_rows(self) -> Any:
         """The steps at which anything is observed. A NumPy array, if the data is known."""
@@ -160,8 +184,8 @@ class Path:
                 inner, terms = site.emission.invert(site.value)
                 site, log_det = Observed(site.name, site.emission.emission, inner), log_det + terms
             sites.append(site)
-        known = {"gaps": self.known_gaps(), "most_gaps": self.known_most_gaps()}
-        return replace(self, observed=tuple(sites), **known), log_det  # type: ignore[arg-type]
+        known = self.known_gaps(), self.known_most_gaps(), self.known_broken()
+        return Path(self.name, self.dynamics, tuple(sites), *known), log_det
 
     def missing_inputs(self) -> Array | bool:
         """Whether a sequence needs an input that is NaN. For traced values, which cannot raise."""

@@ -152,7 +152,8 @@ def _state_variances(path: Path, emission: Any) -> tuple[Array, Array]:
         shocks, start = (jnp.maximum(x, (growth @ x[..., None])[..., 0]) for x in (shocks, start))
     if isinstance(emission, LinearEmission):
         weights = (emission.timed("loadings") ** 2).mean(-3)
-        return (weights @ shocks[..., None])[..., 0], (weights @ start[..., None])[..., 0]
+        shocks, start = (x[..., : weights.shape[-1], None] for x in (shocks, start))
+        return (weights @ shocks)[..., 0], (weights @ start)[..., 0]
 
     def through_function(mean: Array, variances: Array) -> Array:
         at_start = lambda state: emission.step_function()(state, steps(1)[0])  # noqa: E731

@@ -6,6 +6,7 @@ from ssm_ppl.zoo.factors import dynamic_factor, factor_analysis, ppca
 from ssm_ppl.zoo.flow import flow_lds
 from ssm_ppl.zoo.linear import lds, local_level
 from ssm_ppl.zoo.nonlinear import gauss_markov
+from ssm_ppl.zoo.nowcasting import nowcast
 from ssm_ppl.zoo.structural_series import structural
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "gauss_markov",
     "lds",
     "local_level",
+    "nowcast",
     "poisson_lds",
     "ppca",
     "structural",

@@ -15,6 +15,7 @@ from ssm_ppl.priors.conjugate import ConjugateNormal
 from ssm_ppl.priors.scales import column_means, column_scales, constant
 from ssm_ppl.validation import require_choice, require_count, require_positive
 from ssm_ppl.zoo.defaults import VAGUE, Gamma
+from ssm_ppl.zoo.lags import companion, decaying, padded
 from ssm_ppl.zoo.sites import (
     DIMS,
     Inputs,
@@ -28,6 +29,12 @@ from ssm_ppl.zoo.sites import (
 
 # Offsets have a prior standard deviation of ten times their channel's noise.
 OFFSET_PRECISION = 0.01
+LAGGED_DIMS = {
+    "transition": ("factor", "state"),
+    "state_input_weights": ("factor", "input"),
+    "state_bias": ("factor",),
+    "loadings": ("channel", "factor"),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +74,7 @@ class _FactorOptions:
         settings: dict[str, Any] = {
             "concentration": concentration,
             "rate": rate,
-            "dims": DIMS[name],
+            "dims": site.dims[name],
         }
         return site(name, partial(block, name, site.shape(name), noise_var=noise_var, **settings))
 
@@ -79,10 +86,11 @@ class _FactorOptions:
         noise_var = site("obs_noise_var", noise_prior, scalar=isotropic)
 
         def offset(name: str, mean: Any, precision: Any, **origin: Any) -> Any:
-            options = {"precision": precision, "noise_var": noise_var, "dims": DIMS[name]}
+            options = {"precision": precision, "noise_var": noise_var, "dims": site.dims[name]}
             return site(name, partial(scaled_normal, name, mean, **options, **origin))
 
         loadings = self.relevant(site, "loadings", site.defaults.loadings_ard, noise_var)
+        loadings = padded(loadings, site.sizes["state"], -1)
         emission, origin = partial(GaussianEmission, loadings=loadings, noise_var=noise_var), {}
         if inputs is not None:
             zeros = np.zeros(site.shape("obs_input_weights"))
@@ -92,31 +100,36 @@ class _FactorOptions:
         return partial(emission, bias=offset("obs_bias", center, OFFSET_PRECISION, **origin))
 
     def dynamics(self, site: Sites, num_steps: int, inputs: Inputs | None) -> LinearDynamics:
-        size = site.sizes["state"]
+        size, count = site.sizes["state"], site.sizes["factor"]
         if self.maximum_likelihood:
             initial_cov = site.fixed("initial_cov", np.eye(size))
         else:
             initial_cov = site("initial_cov", inverse_wishart_distribution(np.eye(size)))
+        gamma = decaying(site.defaults.transition_ard(count), count, size // count)
+        transition = self.relevant(site, "transition", gamma)
+        mean = site("initial_mean", ConjugateNormal(jnp.zeros(size), 1.0, noise_cov=initial_cov))
+        offsets = site.offsets("state", inputs, 0.0, 0.1, 1.0)
         return LinearDynamics(
-            self.relevant(site, "transition", site.defaults.transition_ard(size)),
-            noise_var=1.0,
-            initial_mean=site(
-                "initial_mean", ConjugateNormal(jnp.zeros(size), 1.0, noise_cov=initial_cov)
-            ),
+            companion(transition, size),
+            noise_var=1.0 if size == count else padded(np.ones(count), size),
+            initial_mean=mean,
             initial_cov=initial_cov,
-            **site.offsets("state", inputs, 0.0, 0.1, 1.0),
+            **{name: x if name == "inputs" else padded(x, size) for name, x in offsets.items()},
             num_steps=num_steps,
         )
 
-    def model(self, num_factors: int, dynamic: bool) -> Callable:
+    def model(self, num_factors: int, dynamic: bool, lags: int = 1) -> Callable:
         require_count("num_factors", num_factors)
+        require_count("lags", lags)
 
         def model(y: Any, inputs: Any = None) -> None:
             num_steps, size = data_shape(y)
             site = Sites(
                 self.priors,
                 self.maximum_likelihood,
-                state=num_factors,
+                DIMS if lags == 1 else DIMS | LAGGED_DIMS,
+                state=num_factors * lags,
+                factor=num_factors,
                 channel=size,
                 input=count_inputs(inputs),
             )
@@ -138,6 +151,7 @@ class _FactorOptions:
 def dynamic_factor(
     num_factors: int,
     *,
+    lags: int = 1,
     obs_noise: str = "diagonal",
     sparse: bool = False,
     ard_concentration: float | None = None,
@@ -153,6 +167,7 @@ def dynamic_factor(
 
     Args:
         num_factors: The most factors that the model may use.
+        lags: The order of their vector autoregression. The state holds them at so many steps.
         obs_noise: "diagonal" for a variance per channel, or "isotropic" for one in all.
         sparse: Let each loading and each entry of the transition be exactly zero.
         ard_concentration: The shape of the gamma prior on each column's precision.
@@ -176,7 +191,7 @@ def dynamic_factor(
         input_scale=input_scale,
         input_center=input_center,
     )
-    return options.model(num_factors, dynamic=True)
+    return options.model(num_factors, dynamic=True, lags=lags)
 
 
 def factor_analysis(num_factors: int, **options: Any) -> Callable:

@@ -16,6 +16,7 @@ from ssm_ppl.distributions.arguments import as_float
 from ssm_ppl.priors import scaled_normal
 from ssm_ppl.priors.blocks import sample_named
 from ssm_ppl.priors.scales import column_means, column_scales, constant
+from ssm_ppl.priors.zeros import WithZeros
 from ssm_ppl.zoo.defaults import defaults
 
 DIMS = {
@@ -45,12 +46,19 @@ class Sites:
     it.
     """
 
-    def __init__(self, priors: Priors, maximum_likelihood: bool, **sizes: int) -> None:
+    def __init__(
+        self,
+        priors: Priors,
+        maximum_likelihood: bool,
+        dims: Mapping[str, tuple[str, ...]] = DIMS,
+        **sizes: int,
+    ) -> None:
+        self.dims = dims
         self.priors, self.maximum_likelihood = dict(priors or {}), maximum_likelihood
         self.sizes, self.declared, self.defaults = sizes, list[str](), defaults()
 
     def shape(self, name: str) -> tuple[int, ...]:
-        return tuple(self.sizes[dim.removeprefix("other_")] for dim in DIMS[name])
+        return tuple(self.sizes[dim.removeprefix("other_")] for dim in self.dims[name])
 
     def __call__(
         self,
@@ -59,18 +67,19 @@ class Sites:
         *,
         scalar: bool = False,
         start: Any = None,
+        constraint: Any = None,
     ) -> Any:
         """The site's value. `default` is its prior, or a function that emits the site.
 
         As a `param`, a variance begins at `start`, unless the engine finds a value from the data.
         """
         self.declared.append(name)
-        dims, shape = ((), ()) if scalar else (DIMS[name], self.shape(name))
+        dims, shape = ((), ()) if scalar else (self.dims[name], self.shape(name))
         chosen = self.priors.get(name, default)
         if name in self.priors and not isinstance(chosen, Distribution):
             return self._constant(name, chosen, shape)
         if self.maximum_likelihood and name not in self.priors:
-            return self._param(name, shape, dims, start)
+            return self._param(name, shape, dims, start, constraint)
         if not isinstance(chosen, Distribution):
             return chosen()
         batch = shape[: len(shape) - chosen.event_dim]
@@ -99,7 +108,7 @@ class Sites:
                 jnp.broadcast_to(as_float(mean), self.shape(name)),
                 precision=1.0,
                 noise_var=sd**2,
-                dims=DIMS[name],
+                dims=self.dims[name],
                 **inputs.origin(weights),
             )
         return {"bias": self(name, prior), "input_weights": weights, "inputs": inputs.values}
@@ -125,7 +134,9 @@ class Sites:
             else jnp.broadcast_to(value, shape)
         )
 
-    def _param(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...], start: Any) -> Any:
+    def _param(
+        self, name: str, shape: tuple[int, ...], dims: tuple[str, ...], start: Any, given: Any
+    ) -> Any:
         if name.endswith("_cov"):
             value, constraint = jnp.eye(shape[0]), constraints.positive_definite
         elif name.endswith("_var"):
@@ -137,8 +148,9 @@ class Sites:
             value, constraint = jnp.eye(*shape) / 2, constraints.real
         else:
             value, constraint = jnp.zeros(shape), constraints.real
+        value = value * given.allowed if isinstance(given, WithZeros) else value
         return numpyro.param(
-            name, value, constraint=constraint, event_dims=list(dims), start_from_data=True
+            name, value, constraint=given or constraint, event_dims=list(dims), start_from_data=True
         )
 
 

@@ -10,15 +10,17 @@ from jax import Array
 
 from ssm_ppl.distributions import ContinuousDynamics
 from ssm_ppl.distributions.flow import inner_emission
-from ssm_ppl.distributions.gaussian import singular_argument
+from ssm_ppl.infer.mstep import serial
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
-from ssm_ppl.infer.mstep.plan import Plan, has_zeros, make_plan
+from ssm_ppl.infer.mstep.plan import Plan, Uses, has_zeros, make_plan
+from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.rotation import Rotation, obstacle
 from ssm_ppl.infer.mstep.rotation_search import choose_change
 from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
-from ssm_ppl.infer.mstep.statistics import States, collect
+from ssm_ppl.infer.mstep.statistics import States, Statistics, collect
 from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep
 from ssm_ppl.infer.randomness import Randomness
+from ssm_ppl.program.companion import companion_of
 from ssm_ppl.program.origins import (
     CenteredProgram,
     Origin,
@@ -29,9 +31,17 @@ from ssm_ppl.program.origins import (
     fixed_offsets,
 )
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, Values, require_inside, scale_of, support_of
+from ssm_ppl.program.reading import (
+    Reading,
+    Values,
+    fixed_zeros,
+    require_inside,
+    scale_of,
+    support_of,
+)
 from ssm_ppl.solvers.choice import best_solver
 from ssm_ppl.solvers.kalman import Kalman
+from ssm_ppl.solvers.lagged import Errors
 from ssm_ppl.solvers.laplace import Laplace
 from ssm_ppl.validation import FitWarning
 
@@ -62,10 +72,23 @@ class Recipe(NamedTuple):
         )
 
     def statistics(
-        self, reading: Reading, states: Mapping[str, States], random: Randomness | None = None
+        self,
+        reading: Reading,
+        estimate: Estimate,
+        states: Mapping[str, States],
+        errors: Mapping[str, Errors],
+        random: Randomness | None = None,
     ) -> AllStatistics:
-        gaussian = (x for x in self.plan.regressions if x.kind != "glm")
-        return {x: collect(x, reading, states[x.path], random) for x in gaussian}
+        """`errors` are those of the lagged emissions, by site."""
+
+        def of(regression: Regression) -> Statistics:
+            own = states[regression.path]
+            if regression.kind != "lagged":
+                return collect(regression, reading, own, random)
+            sums = serial.collect_sums(regression, reading, own.means, errors[regression.site])
+            return serial.as_statistics(self.plan, reading, estimate, regression, sums)
+
+        return {x: of(x) for x in self.plan.regressions if x.kind != "glm"}
 
     def closed_forms(
         self,
@@ -75,11 +98,13 @@ class Recipe(NamedTuple):
         states: Mapping[str, States],
     ) -> tuple[Estimate, AllStatistics, dict[str, States]]:
         """The statistics and states come back too, since a rotation changes their basis."""
+        estimate, statistics = sweep.autoregressions(estimate, statistics)
         for path in self.rotated:
             rotation = Rotation(sweep, estimate, statistics, path)
             change = choose_change(rotation)
             estimate, statistics = rotation.apply(change)
-            states = {**states, path: states[path].moved(change[:-1, :-1], change[:-1, -1])}
+            whole = rotation.on_state(change)
+            states = {**states, path: states[path].moved(whole[:-1, :-1], whole[:-1, -1])}
         return sweep.regressions(estimate, statistics, states), statistics, dict(states)
 
     def sweep(self, program: Program, step: Array, key: Array) -> Sweep:
@@ -101,9 +126,11 @@ def prepare(
             stacklevel=2,
         )
     uses = CenteredProgram.of(program, origins, detached).uses
-    plan = make_plan(reading, uses, update_params=how is not Extraction.DRAW)
+    companions = {name: companion_of(program, name) for name in reading.paths}
+    plan = make_plan(reading, uses, companions, update_params=how is not Extraction.DRAW)
     _require_regular(plan, reading, how.value)
     _require_updatable(plan, reading, how)
+    _require_plain_errors(plan, uses, how.value)
     require_inside(reading, plan.numerical)
     obstacles = {path: obstacle(plan, reading, path) for path in reading.paths}
     for path, reason in obstacles.items():
@@ -131,7 +158,7 @@ def _require_linear(program: Program, reading: Reading, how: Extraction) -> None
                 f'{how.value} has no closed form for the ContinuousDynamics "{name}". Use '
                 'method="nuts", "svi" or "map".'
             )
-        solver = Laplace if how is Extraction.MODE else Kalman
+        solver = Laplace if how is Extraction.MODE and not path.is_lagged else Kalman
         if found := solver.unsupported_site(path):
             remedies = (
                 '"nuts" or "em"' if best_solver(path) is Laplace else '"nuts", "map" or "pmmh"'
@@ -165,13 +192,17 @@ def _require_regular(plan: Plan, reading: Reading, engine: str) -> None:
                     f'{engine} cannot learn a start of "{regression.site}" that is in part '
                     'diffuse. Fix its mean and covariance, or use method="nuts", "svi" or "map".'
                 )
-        name = singular_argument(own)
-        is_start = name == "initial_cov"
-        if name and (not is_start or (regression.kind == "start" and regression in learned)):
+        if regression.is_singular(reading) and (
+            regression.kind != "start" or regression in learned
+        ):
+            name = "initial_cov" if regression.kind == "start" else own.noise_name
+            beyond = ", and not only in states whose rows are constants" * (
+                regression.kind == "transition"
+            )
             raise ValueError(
                 f"{engine} needs a density of the complete data, but the {name} of "
-                f'"{regression.site}" is singular. Use method="nuts", "svi" or "map", which '
-                "integrate the path out."
+                f'"{regression.site}" is singular{beyond}. Use method="nuts", "svi" or "map", '
+                "which integrate the path out."
             )
         has_gaps = reading.paths[regression.path].gaps != "none"
         if (
@@ -187,6 +218,17 @@ def _require_regular(plan: Plan, reading: Reading, engine: str) -> None:
             )
 
 
+def _require_plain_errors(plan: Plan, uses: Uses, engine: str) -> None:
+    lagged = {x.site for x in plan.regressions if x.kind == "lagged"}
+    for name, use in ((x, own) for x in plan.numerical for own in uses[x]):
+        if use.user in lagged and use.argument in ("noise_ar", "noise_scale", "data"):
+            raise ValueError(
+                f'{engine} cannot update the site "{name}", on which the {use.argument} of '
+                f'"{use.user}" depends. It needs noise_ar to be a site itself, used nowhere else, '
+                'and the data and noise_scale to be known. Use method="nuts", "svi" or "map".'
+            )
+
+
 def _require_updatable(plan: Plan, reading: Reading, how: Extraction) -> None:
     sites = reading.free_sites()
     for name in plan.numerical:
@@ -196,7 +238,7 @@ def _require_updatable(plan: Plan, reading: Reading, how: Extraction) -> None:
                 "indicators of ssm.priors.spike_and_slab, on weights with diagonal Gaussian noise. "
                 "For others, compose ssm.infer.FFBS with NumPyro's Gibbs and DiscreteGibbs."
             )
-        if has_zeros(reading, name):
+        if has_zeros(reading, name) and not fixed_zeros(sites[name]):
             raise ValueError(
                 f'{how.value} cannot keep the exact zeros of "{name}". A spike-and-slab site must '
                 "be a matrix of a Gaussian regression itself, and be used nowhere else."
@@ -204,6 +246,7 @@ def _require_updatable(plan: Plan, reading: Reading, how: Extraction) -> None:
         if how is Extraction.MOMENTS:
             raise ValueError(
                 f'VBEM cannot update the site "{name}". It needs each site to be a matrix of the '
-                "model itself, with a conjugate prior or as a param, and to be used nowhere else. "
+                "model itself, or a part of one in a companion form, with a conjugate prior or as "
+                "a param, and to be used nowhere else. "
                 'Use method="em", "gibbs", "svi" or "nuts".'
             )

@@ -124,6 +124,9 @@ def noise_prior(block: Noise, reading: Reading, random: Randomness | None = None
 def observe(block: Noise, belief: InverseWishart, count: Array, scatter: Array) -> InverseWishart:
     """Add residuals with this count and scatter, each led by axes of batch and time."""
     shape = as_value(block, belief.scale).shape
+    if block.rows is not None:
+        scatter = scatter[..., block.rows]
+        scatter = scatter[..., block.rows, :] if block.is_matrix else scatter
     if block.is_matrix:
         count = sum_to(count.sum(-2)[..., None], belief.dof.shape)
         scatter = sum_to(scatter.sum(-3), shape)

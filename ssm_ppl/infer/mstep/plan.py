@@ -5,16 +5,18 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from ssm_ppl.distributions import GLMEmission
+from ssm_ppl.distributions import GLMEmission, LaggedEmission
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.relevance import Relevance, find_relevances
 from ssm_ppl.priors import BetaPrime, MatrixF
 from ssm_ppl.priors.conjugate import ConjugateNormal
-from ssm_ppl.program.reading import Reading, entry_support, has_prior
+from ssm_ppl.program.companion import Companion, Place
+from ssm_ppl.program.reading import Reading, entry_support, fixed_zeros, has_prior
 from ssm_ppl.program.survey import Use
 
 Uses = Mapping[str, list[Use]]
@@ -37,6 +39,15 @@ class Noise(NamedTuple):
     regressions: tuple[Regression, ...]
     is_matrix: bool
     flat: bool
+    rows: tuple[int, ...] | None = None  # of the regression, if it has others too
+
+
+class Autoregression(NamedTuple):
+    """The `noise_ar` of lagged emissions."""
+
+    site: str
+    regressions: tuple[Regression, ...]
+    flat: bool
 
 
 class Indicators(NamedTuple):
@@ -51,6 +62,7 @@ class Plan(NamedTuple):
     noises: tuple[Noise, ...]
     relevances: tuple[Relevance, ...]
     indicators: tuple[Indicators, ...]
+    autoregressions: tuple[Autoregression, ...]
     numerical: tuple[str, ...]
     # The regressions that numerical sites enter, and those whose data or inputs they change.
     touched: tuple[Regression, ...]
@@ -60,8 +72,10 @@ class Plan(NamedTuple):
         return next((block for block in self.weights if block.scaled_by == noise), None)
 
 
-def make_plan(reading: Reading, uses: Uses, update_params: bool) -> Plan:
-    regressions = tuple(_regressions(reading))
+def make_plan(
+    reading: Reading, uses: Uses, companions: Mapping[str, Companion | None], update_params: bool
+) -> Plan:
+    regressions = tuple(_regressions(reading, companions))
     sites = reading.free_sites()
     free = [name for name, site in sites.items() if update_params or site["type"] == "sample"]
     reached = {name: _reached(reading, regressions, uses[name]) for name in free}
@@ -78,7 +92,9 @@ def make_plan(reading: Reading, uses: Uses, update_params: bool) -> Plan:
     indicators = tuple(
         filter(None, (_as_indicators(reading, name, uses, weights) for name in free))
     )
+    serial = tuple(filter(None, (_as_autoregression(reading, x, uses, reached) for x in free)))
 
+    named |= {x.site for x in serial}
     named |= {name for block in weights for name in block.sites} | {x.site for x in relevances}
     named |= {name for block in indicators for name in (block.site, block.rate) if name}
     numerical = tuple(name for name in free if name not in named)
@@ -86,16 +102,18 @@ def make_plan(reading: Reading, uses: Uses, update_params: bool) -> Plan:
     touched = {regression for regression, _ in entered}
     restated = {regression for regression, use in entered if use.argument in ("data", "inputs")}
     subsets = (tuple(x for x in regressions if x in subset) for subset in (touched, restated))
-    return Plan(regressions, weights, noises, relevances, indicators, numerical, *subsets)
+    return Plan(regressions, weights, noises, relevances, indicators, serial, numerical, *subsets)
 
 
-def _regressions(reading: Reading) -> list[Regression]:
+def _regressions(reading: Reading, companions: Mapping[str, Companion | None]) -> list[Regression]:
     found = []
     for name, path in reading.paths.items():
-        found += [Regression("start", name, name), Regression("transition", name, name)]
+        own: list[tuple[Any, str]] = [("start", name), ("transition", name)]
         for site in path.observed:
             is_glm = isinstance(inner_emission(site.emission), GLMEmission)
-            found.append(Regression("glm" if is_glm else "emission", name, site.name))
+            is_lagged = isinstance(site.emission, LaggedEmission)
+            own.append(("glm" if is_glm else "lagged" if is_lagged else "emission", site.name))
+        found += [Regression(kind, name, site, companions[name]) for kind, site in own]
     return found
 
 
@@ -119,9 +137,12 @@ def _reached(reading: Reading, regressions: tuple[Regression, ...], uses: list[U
     return found
 
 
-def _is_plain(reading: Reading, regression: Regression, use: Use, allowed: tuple[str, ...]) -> bool:
+def _is_plain(
+    reading: Reading, name: str, regression: Regression, use: Use, allowed: tuple[str, ...]
+) -> bool:
+    """Whether the site is one of those arguments, or a part of one in a companion form."""
     return (
-        use.direct
+        (use.direct or regression.place(use.argument, name) is not None)
         and use.argument in allowed
         and not regression.distribution(reading).varies(use.argument)
     )
@@ -138,8 +159,9 @@ def _find_weights(
 ) -> tuple[Weights, ...]:
     values, groups = reading.values(), defaultdict(list)
     for name, entries in reached.items():
-        flat = _is_flat(reading.free_sites()[name], constraints.real)
-        plain = all(_is_plain(reading, x, use, x.weight_arguments) for x, use in entries)
+        site = reading.free_sites()[name]
+        flat = _is_flat(site, constraints.real, fixed_zeros(site))
+        plain = all(_is_plain(reading, name, x, use, x.weight_arguments) for x, use in entries)
         if not (entries and plain and len(entries) == len(uses[name])):
             continue
         regressions, argument = tuple(x for x, _ in entries), entries[0][1].argument
@@ -149,20 +171,29 @@ def _find_weights(
             has_prior(reading, name, ConjugateNormal) and reading.prior(name).noise_cov is not None
         )
         recognised = flat or correlated or has_prior(reading, name, dist.Normal, ConjugateNormal)
-        whole = jnp.ndim(values[name]) > 0 or all(
-            x.distribution(reading).event_shape[1] == 1 for x in regressions
+        places = [x.place(use.argument, name) for x, use in entries]
+        whole = (
+            any(places)
+            or jnp.ndim(values[name]) > 0
+            or all(x.distribution(reading).event_shape[1] == 1 for x in regressions)
         )
-        same_role = len({use.argument for _, use in entries}) == 1
+        roles = {(use.argument, x and x[3:5]) for (_, use), x in zip(entries, places, strict=True)}
         awkward = (correlated and batch) or (
             is_glm
-            and (correlated or has_zeros(reading, name) or not _suits_newton(reading, regressions))
+            and (
+                correlated
+                or any(places)
+                or has_zeros(reading, name)
+                or not _suits_newton(reading, regressions)
+            )
         )
-        if recognised and whole and same_role and not awkward:
+        if recognised and whole and len(roles) == 1 and not awkward:
             scalers = (
                 k
                 for k, found in uses.items()
                 for use in found
                 if use.user == name and use.direct and use.argument.startswith("noise")
+                if _keeps_rows(places[0], jnp.shape(values[name]), regressions[0].num_rows(reading))
             )
             groups[regressions, batch, flat, next(scalers, None)].append(
                 (name, argument, correlated)
@@ -177,7 +208,16 @@ def _find_weights(
     return tuple(blocks)
 
 
+def _keeps_rows(place: Place | None, shape: tuple[int, ...], count: int) -> bool:
+    """Whether the site's rows are those of its regression."""
+    return place is None or (
+        shape[:1] == (count,) and place.rows == tuple(np.indices(shape)[0].ravel().tolist())
+    )
+
+
 def has_zeros(reading: Reading, name: str) -> bool:
+    if fixed_zeros(reading.free_sites()[name]):
+        return True
     return has_prior(reading, name, ConjugateNormal) and reading.prior(name).included is not None
 
 
@@ -194,11 +234,18 @@ def _as_noise(
     weights: tuple[Weights, ...],
 ) -> Noise | None:
     entries = reached[name]
-    if not entries or not all(_is_plain(reading, x, use, x.noise_arguments) for x, use in entries):
+    if not entries or not all(
+        _is_plain(reading, name, x, use, x.noise_arguments) for x, use in entries
+    ):
         return None
     regressions = tuple(x for x, _ in entries)
-    shapes = {use.argument != "noise_var" for _, use in entries}
-    is_matrix = any(shapes)
+    places = [x.place(use.argument, name) for x, use in entries]
+    is_square = jnp.ndim(reading.values()[name]) == 2
+    shapes = {
+        (is_square if x else use.argument != "noise_var", None if not x or x.is_corner else x.rows)
+        for (_, use), x in zip(entries, places, strict=True)
+    }
+    is_matrix, rows = next(iter(shapes))
     if is_matrix:
         positive = (constraints.positive_definite,)
     else:
@@ -212,16 +259,27 @@ def _as_noise(
     others = [use for use in uses[name] if use not in (use for _, use in entries)]
     children = (
         scaled[0].sites
-        if len(scaled) == 1 and set(scaled[0].regressions) <= set(regressions)
+        if len(scaled) == 1 and rows is None and set(scaled[0].regressions) <= set(regressions)
         else ()
     )
     role = "noise_cov" if is_matrix else "noise_var"
     sound = all(use.direct and use.argument == role and use.user in children for use in others)
     return (
-        Noise(name, regressions, is_matrix, flat)
+        Noise(name, regressions, is_matrix, flat, rows)
         if (flat or conjugate) and sound and len(shapes) == 1
         else None
     )
+
+
+def _as_autoregression(
+    reading: Reading, name: str, uses: Uses, reached: Mapping[str, Reached]
+) -> Autoregression | None:
+    entries, site = reached[name], reading.free_sites()[name]
+    if not entries or not all(use.direct and use.argument == "noise_ar" for use in uses[name]):
+        return None
+    flat = site["type"] == "param"
+    by_entry = flat or (site["scale"] is None and not reading.prior(name).event_shape)
+    return Autoregression(name, tuple(x for x, _ in entries), flat) if by_entry else None
 
 
 def _as_indicators(
@@ -231,7 +289,13 @@ def _as_indicators(
         return None
     (use,) = uses[name]
     blocks = (
-        x for x in weights if use.user in x.sites and x.by_rows and x.regressions[0].kind != "glm"
+        x
+        for x in weights
+        if use.user in x.sites and x.by_rows and x.regressions[0].kind != "glm"
+        if all(
+            place is None or place.is_corner
+            for place in map(x.regressions[0].place, x.arguments, x.sites)
+        )
     )
     if not (use.direct and use.argument == "included" and any(blocks)):
         return None

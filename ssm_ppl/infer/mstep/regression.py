@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.distributions.gaussian import singular_argument
+from ssm_ppl.program.companion import Companion, Place
 from ssm_ppl.program.reading import Reading
 from ssm_ppl.solvers.path import Observed
 
-Kind = Literal["start", "transition", "emission", "glm"]
+Kind = Literal["start", "transition", "emission", "lagged", "glm"]
 
 
 class Linear(NamedTuple):
@@ -29,6 +31,19 @@ class Regression(NamedTuple):
     kind: Kind
     path: str
     site: str
+    companion: Companion | None = None  # of the path
+
+    @property
+    def rows(self) -> Any:
+        """The targets among the states. Those that only copy have no density, and are left out."""
+        is_partial = self.kind == "transition" and self.companion
+        return np.array(self.companion.noisy) if is_partial else slice(None)  # type: ignore[union-attr]
+
+    def num_rows(self, reading: Reading) -> int:
+        return len(np.arange(self.distribution(reading).event_shape[1])[self.rows])
+
+    def place(self, argument: str, site: str) -> Place | None:
+        return self.companion and self.companion.place(self.site, argument, site)  # type: ignore[return-value]
 
     @property
     def is_latent(self) -> bool:
@@ -70,15 +85,17 @@ class Regression(NamedTuple):
         if self.kind == "start":
             return {"initial_mean": own.start().mean[..., None, :, None]}
         matrices = [name for name in self.weight_arguments[:2] if name in own.given()]
-        return {name: self._timed(reading, name) for name in matrices} | {
-            "bias": self._timed(reading, "bias")[..., None]
-        }
+        parts = {name: self._timed(reading, name) for name in matrices}
+        parts["bias"] = self._timed(reading, "bias")[..., None]
+        return {name: part[..., self.rows, :] for name, part in parts.items()}
 
     def columns(self, reading: Reading, arguments: tuple[str, ...]) -> np.ndarray:
         """Where the given arguments lie among the columns of W."""
         parts = self._parts(reading)
         owners = np.repeat(list(parts), [part.shape[-1] for part in parts.values()])
-        return np.concatenate([np.flatnonzero(owners == argument) for argument in arguments])
+        return np.concatenate(
+            [np.flatnonzero(owners == argument) for argument in dict.fromkeys(arguments)]
+        )
 
     def arrays(self, reading: Reading) -> Linear:
         own, parts = self.distribution(reading), self._parts(reading).values()
@@ -88,16 +105,24 @@ class Regression(NamedTuple):
         if self.kind == "glm":
             return Linear(weights, None, True)
         diagonal = self.has_diagonal_noise(reading)
-        noise = (
-            own.start().cov[..., None, :, :]
-            if self.kind == "start"
-            else self._timed(
-                reading, own.noise_name, 1.0 if diagonal else jnp.eye(own.event_shape[1])
-            )
-        )
+        if self.kind == "start":
+            noise = own.start().cov[..., None, :, :]
+        elif own.noise_name == "noise_var":
+            noise = self._timed(reading, "noise_var", 1.0)[..., self.rows]
+        else:
+            noise = self._timed(reading, "noise_cov", jnp.eye(own.event_shape[1]))
+            noise = noise[..., self.rows, :][..., self.rows]
+            noise = jnp.linalg.diagonal(noise) if diagonal else noise
         return Linear(
             weights, jnp.expand_dims(noise, range(ndim + 2 - diagonal - noise.ndim)), diagonal
         )
+
+    def is_singular(self, reading: Reading) -> bool:
+        """Whether its noise is known to be."""
+        own = self.distribution(reading)
+        if self.kind == "start":
+            return singular_argument(own, ("initial_cov",)) is not None
+        return singular_argument(own, self.noise_arguments, self.rows) is not None
 
     def leading_shape(self, reading: Reading) -> tuple[int, ...]:
         """The axes of batch and time along which the weights or the noise vary; one elsewhere."""
@@ -108,6 +133,8 @@ class Regression(NamedTuple):
         )
 
     def has_diagonal_noise(self, reading: Reading) -> bool:
+        if self.kind == "transition" and self.companion:
+            return self.companion.diagonal
         return self.kind == "glm" or (
             self.kind != "start" and self.distribution(reading).noise_name == "noise_var"
         )

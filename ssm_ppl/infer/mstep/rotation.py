@@ -5,7 +5,7 @@ the ARD precisions and the state noise at their best for each R (integrated out,
 objective is a cheap function of R. EM and VBEM climb it. Gibbs takes Metropolis steps on it, in
 which its log-determinant term is the Jacobian of the move.
 
-A change is held as the matrix [[R, c], [0, 1]].
+A change is held as the matrix [[R, c], [0, 1]]. In a companion form it acts on every lag alike.
 """
 
 from dataclasses import dataclass
@@ -13,8 +13,8 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import block_diag
 
-from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.filtering.linalg import diagonal
 from ssm_ppl.infer.mstep import noise
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction, extract_noise, extract_precision
@@ -25,7 +25,7 @@ from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep, residual_scatter, we
 from ssm_ppl.infer.mstep.weights import Layout, weight_prior
 from ssm_ppl.infer.relevance import precision_posterior
 from ssm_ppl.priors.conjugate import ConjugateNormal
-from ssm_ppl.program.reading import Reading, Values, has_prior
+from ssm_ppl.program.reading import Reading, Values, fixed_zeros, has_prior
 
 
 def obstacle(plan: Plan, reading: Reading, path: str) -> str | None:
@@ -33,8 +33,12 @@ def obstacle(plan: Plan, reading: Reading, path: str) -> str | None:
     own = [x for x in plan.regressions if x.path == path]
     if reading.paths[path].dynamics.diffuse:
         return "its start is diffuse"
-    if singular_argument(reading.paths[path].dynamics):
+    if own[0].is_singular(reading):
         return "its initial covariance is singular"
+    if (companion := own[0].companion) and not (
+        companion.num_lags and all(x.is_corner for x in companion.places)
+    ):
+        return "its sites do not fill whole lags of a vector autoregression"
     for regression in own:
         blocks = [x for x in plan.weights if regression in x.regressions]
 
@@ -43,12 +47,21 @@ def obstacle(plan: Plan, reading: Reading, path: str) -> str | None:
         if not regression.is_latent and not any("loadings" in x.arguments for x in blocks):
             return f'the loadings of "{regression.site}" are not a conjugate site'
 
+        if regression.kind == "lagged" and (
+            regression.distribution(reading).num_factors != own[1].num_rows(reading)
+        ):
+            return f'"{regression.site}" loads on only some of the states'
+
         users = [x.regressions for x in plan.weights] + [x.regressions for x in plan.noises]
         sharing = any(regression in x and len(x) > 1 for x in users)
         if set(regression.leading_shape(reading)) != {1} or sharing:
             return f'the matrices of "{regression.site}" vary by step or trial, or are shared'
-        drawn = {x.weights for x in plan.indicators}
-        if any(has_zeros(reading, name) and name not in drawn for x in blocks for name in x.sites):
+        drawn, sites = {x.weights for x in plan.indicators}, reading.free_sites()
+        if any(
+            has_zeros(reading, name) and name not in drawn and not fixed_zeros(sites[name])
+            for x in blocks
+            for name in x.sites
+        ):
             return f'the weights of "{regression.site}" have fixed zeros'
         correlated = any(has_prior(reading, name, *CORRELATED) for x in blocks for name in x.sites)
         scaled = any(
@@ -79,8 +92,11 @@ class Rotation:
     def __post_init__(self) -> None:
         plan = self.sweep.plan
         self.reading = self.sweep.program.read(self.estimate.values)
-        self.size = self.reading.paths[self.path].dynamics.event_shape[1]
-        self.regressions = [x for x in plan.regressions if x.path == self.path]
+        self.regressions = start, transition, *_ = [
+            x for x in plan.regressions if x.path == self.path
+        ]
+        self.size = transition.num_rows(self.reading)
+        self.num_lags = start.num_rows(self.reading) // self.size
         self.blocks = [x for x in plan.weights if x.regressions[0].path == self.path]
         moved = {name for block in self.blocks for name in block.sites}
         self.relevances = [x for x in plan.relevances if moved & set(x.weights)]
@@ -90,32 +106,39 @@ class Rotation:
             if x.regressions[0].is_latent and x.regressions[0].path == self.path
         }
         self.widths = {x: x.arrays(self.reading).weights.shape[-1] for x in self.regressions}
-        self.num_states = sum(
-            self.statistics[x].counts.sum() for x in self.regressions if x.is_latent
-        )
+        starts, steps = (self.statistics[x].counts.sum() for x in (start, transition))
+        self.num_states = self.num_lags * starts + steps
         is_sparse = any(x.weights in moved for x in plan.indicators)
-        self.scale_only = is_sparse & (self.sweep.step >= self.sweep.schedule.burn_in)
+        is_held = any(fixed_zeros(self.reading.free_sites()[name]) for name in moved)
+        self.scale_only = is_held | is_sparse & (self.sweep.step >= self.sweep.schedule.burn_in)
         # A shift moves the matrices into the biases, so each pair must lie in one block.
         moving = [x for x in self.blocks if x.arguments[0] in ("transition", "loadings")]
         self.shifts = all("bias" in x.arguments for x in moving)
-        self.turns_once = is_sparse and self.sweep.schedule.burn_in > 0
+        self.turns_once = is_sparse and not is_held and self.sweep.schedule.burn_in > 0
+
+    def on_state(self, change: Array) -> Array:
+        """The change of the whole state, with its lags."""
+        if self.num_lags == 1:
+            return change
+        shift = jnp.tile(change[:-1, -1], self.num_lags)
+        return block_diag(*[change[:-1, :-1]] * self.num_lags, 1.0).at[:-1, -1].set(shift)
+
+    def _on_targets(self, regression: Regression, change: Array) -> Array:
+        return self.on_state(change) if regression.kind == "start" else change
 
     def _on_regressors(self, regression: Regression, change: Array) -> Array:
         """G such that the regressors become G v."""
         G = jnp.eye(self.widths[regression])
         if regression.kind == "start":
             return G
-        return (
-            G.at[: self.size, : self.size]
-            .set(change[:-1, :-1])
-            .at[: self.size, -1]
-            .set(change[:-1, -1])
-        )
+        own = (change if regression.kind == "lagged" else self.on_state(change))[:-1]
+        return G.at[: len(own), : len(own)].set(own[:, :-1]).at[: len(own), -1].set(own[:, -1])
 
     def _moved_block(self, block: Weights, change: Array, inverse: Array) -> tuple[Array, Array]:
         """The block's mean and variances afterwards."""
         layout, regression = Layout(block, self.reading), block.regressions[0]
         columns = regression.columns(self.reading, block.arguments)
+        change = self._on_targets(regression, change)
         L = change[:-1, :-1] if regression.is_latent else None
         H = self._on_regressors(regression, inverse)[columns][:, columns]
         mean = layout.join(self.estimate.values) @ H
@@ -137,6 +160,7 @@ class Rotation:
         self, regression: Regression, change: Array, inverse: Array
     ) -> Statistics:
         G, H = (self._on_regressors(regression, x) for x in (change, inverse))
+        change = self._on_targets(regression, change)
         old, R = self.statistics[regression], change[:-1, :-1]
         new = old._replace(origin=old.origin @ H, vv=G @ old.vv @ G.T, ev=old.ev @ G.T)
         if not regression.is_latent:
@@ -156,7 +180,7 @@ class Rotation:
         for block in (x for x in self.blocks if regression in x.regressions):
             columns = regression.columns(self.reading, block.arguments)
             weights = weights.at[..., columns].set(Layout(block, self.reading).join(values))
-        R = change[:-1, :-1]
+        R = self._on_targets(regression, change)[:-1, :-1]
         return (
             self._moved_statistics(regression, change, inverse).about(weights).ee + R @ spread @ R.T
         )
@@ -188,8 +212,9 @@ class Rotation:
             jnp.log(jnp.abs(jnp.where(self.scale_only, jnp.diag(R), 1))),
             log_det / self.size,
         )
+        logs = logs if regression.kind == "lagged" else jnp.tile(logs, self.num_lags)
         by_column = jnp.pad(logs, (0, columns.max() + 1))[columns] * (regression.kind != "start")
-        by_row = logs[:, None] if regression.is_latent else 0
+        by_row = logs[: layout.num_rows, None] if regression.is_latent else 0
         return (weight_prior(layout, self.reading).kept * (by_row - by_column)).sum()
 
     def evaluate(self, change: Array) -> tuple[Array, Values, dict]:

@@ -5,7 +5,7 @@ over every axis of batch and time along which the weights and the noise are cons
 """
 
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,7 @@ class Statistics(NamedTuple):
     vv: Array  # (..., n, P, P)
     ev: Array  # (..., n, P)
     ee: Array  # (..., n, n), or its diagonal for an emission with diagonal noise
+    by_power: Any = None  # of a `LaggedEmission`: the sums that give these for any autoregression
 
     @property
     def is_full(self) -> bool:
@@ -80,7 +81,8 @@ def collect(
             lambda x: _first_step(x, counted.ndim - 2), (states, counted)
         )
     v = regression.regressors(reading, states.means)
-    target = states.means if regression.is_latent else regression.observed(reading).value
+    rows = regression.rows
+    target = states.means[..., rows] if regression.is_latent else regression.observed(reading).value
     group = _Grouper(linear, v.shape[:-1])
     W = jnp.broadcast_to(linear.weights, group.kept + linear.weights.shape[-2:])
     fitted = v @ W.reshape(W.shape[-2:]).T if prod(group.kept) == 1 else matvec(W, v)
@@ -116,8 +118,8 @@ def collect(
     ez = -matvec(V, M)
     ee = -ez @ M.mT if is_full else -(ez * M).sum(-1)
     if regression.is_latent:
-        lagged = total(states.lag_covs)[..., 0, :, :]
-        ez, ee = ez + lagged, ee + total(states.covs)[..., 0, :, :] - M @ lagged.mT - lagged @ M.mT
+        lagged, own = (total(x)[..., 0, rows, :] for x in (states.lag_covs, states.covs))
+        ez, ee = ez + lagged, ee + own[..., rows] - M @ lagged.mT - lagged @ M.mT
     elif completion is not None:
         seen_through = completion @ M
         spread = (

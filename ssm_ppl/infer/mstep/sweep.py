@@ -6,12 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import digamma, logit
 
 from ssm_ppl.filtering.linalg import diagonal, sum_to
-from ssm_ppl.infer.mstep import glm, noise, weights
+from ssm_ppl.infer.mstep import glm, noise, serial, weights
 from ssm_ppl.infer.mstep.estimate import (
     Estimate,
     Extraction,
@@ -95,6 +94,25 @@ class Sweep:
                 estimate = self._weights(estimate, scaled, statistics, self.how)
         return estimate
 
+    def autoregressions(
+        self, estimate: Estimate, statistics: AllStatistics
+    ) -> tuple[Estimate, AllStatistics]:
+        """The statistics of lagged emissions follow their new ρ."""
+        plan = self.plan
+        if not plan.autoregressions:
+            return estimate, statistics
+        for block in plan.autoregressions:
+            reading = self.program.read(estimate.values)
+            estimate = serial.update(
+                block, plan, reading, estimate, statistics, self.how, self.random
+            )
+        moved = [x for block in plan.autoregressions for x in block.regressions]
+        reading = self.program.read(estimate.values)
+        return estimate, {**statistics} | {
+            x: serial.as_statistics(plan, reading, estimate, x, statistics[x].by_power)
+            for x in moved
+        }
+
     def noise_prior(self, block: Noise, reading: Reading) -> noise.InverseWishart:
         return noise.noise_prior(
             block, reading, self.random if self.how is Extraction.DRAW else None
@@ -175,16 +193,13 @@ class Sweep:
             name: self._log_odds(estimate, reading, members[name]) if name in members else 0.0
             for name in block.sites
         }
-        columns = np.flatnonzero(
-            np.repeat([name in members for name in block.sites], layout.widths)
-        )
         inputs = (
             self.random.uniform(prior.kept.shape),
             quadratic,
             diagonal(prior.precision),
             prior.kept,
             layout.join(odds),
-            columns,
+            layout.columns(members),
         )
         drawn, probabilities = jax.lax.cond(
             self.schedule.is_drawing(self.step),

@@ -22,6 +22,10 @@ from ssm_ppl.program.reading import Reading, Values
 OFFSETS = ("input_weights", "bias", "initial_mean")
 
 
+def _size(regression: Regression, reading: Reading, argument: str) -> int:
+    return regression.num_rows(reading) * len(regression.columns(reading, (argument,)))
+
+
 def _free_offsets(plan: Plan, reading: Reading, regression: Regression) -> dict[str, str]:
     """By argument, in the order of the regressors, the sites that can take up a translation."""
     found = {
@@ -29,6 +33,8 @@ def _free_offsets(plan: Plan, reading: Reading, regression: Regression) -> dict[
         for block in plan.weights
         for name, argument in zip(block.sites, block.arguments, strict=True)
         if regression in block.regressions and not has_zeros(reading, name)
+        if argument in OFFSETS
+        and jnp.size(reading.values()[name]) == _size(regression, reading, argument)
     }
     return {argument: found[argument] for argument in OFFSETS if argument in found}
 
@@ -42,12 +48,17 @@ def translate(
     emissions, size = [x for x in free if not x.is_latent], z.shape[-1]
     shared = [x for x in OFFSETS if all(x in free[own] for own in emissions)]
     # Several emissions may each have other inputs.
-    arguments = tuple(x for x in shared if x == "bias" or len(emissions) == 1)
+    # Lags would each need the inputs of their own step.
+    count = next(x for x in free if x.kind == "transition").num_rows(reading)
+    takes_inputs = len(emissions) == 1 and count == size
+    arguments = tuple(x for x in shared if x == "bias" or takes_inputs)
     if not arguments:
         return values, states
-    v = emissions[0].regressors(reading, z)[..., emissions[0].columns(reading, arguments)]
+    v = jnp.ones_like(z[..., :1])
+    if arguments != ("bias",):
+        v = emissions[0].regressors(reading, z)[..., emissions[0].columns(reading, arguments)]
     width = v.shape[-1]
-    units = jnp.eye(size * width).reshape(-1, size, width)
+    units = jnp.tile(jnp.eye(count * width).reshape(-1, count, width), (1, size // count, 1))
 
     # Each site's change, for each entry of F; and the gradient and precision of those entries.
     changes: Values = {}
@@ -58,12 +69,13 @@ def translate(
             gradient, precision = gradient + pull, precision + curvature
         else:
             weights = regression.arrays(reading).weights
-            moved = -weights.reshape(weights.shape[-2:])[:, :size] @ units
+            C = weights.reshape(weights.shape[-2:])[:, regression.columns(reading, ("loadings",))]
+            moved = -C @ units[:, : C.shape[1]]
             sites = {argument: sites[argument] for argument in arguments}
         for argument, name in sites.items():
-            count = len(regression.columns(reading, (argument,)))
-            changes[name] = moved[..., :count].reshape(len(units), *jnp.shape(values[name]))
-            moved = moved[..., count:]
+            own = len(regression.columns(reading, (argument,)))
+            changes[name] = moved[..., :own].reshape(len(units), *jnp.shape(values[name]))
+            moved = moved[..., own:]
     for block in (x for x in plan.weights if changes.keys() & set(x.sites)):
         pull, curvature = _prior_terms(block, reading, changes, len(units))
         gradient, precision = gradient + pull, precision + curvature
@@ -74,7 +86,7 @@ def translate(
     # Inputs that are far from the origin of their prior can leave the precision singular.
     F = jnp.where(jnp.isfinite(root).all(), F, 0)
     values |= {name: values[name] + jnp.tensordot(F, x, 1) for name, x in changes.items()}
-    return values, States(z + v @ F.reshape(size, width).T)
+    return values, States(z + v @ jnp.tensordot(F, units, 1).T)
 
 
 def _latent_terms(
@@ -92,10 +104,11 @@ def _latent_terms(
     # A residual moves by `effect @ seen`, less what the offsets take up.
     effect, seen = units, v
     if regression.kind == "transition":
-        effect = jnp.concatenate([units, -W[:, :size] @ units], -1)
+        effect = jnp.concatenate([units[:, regression.rows], -W[:, :size] @ units], -1)
         seen = jnp.concatenate([v, jnp.roll(v, 1, axis=-2)], -1)
     errors, seen, x = (
-        jnp.where(counted, part, 0).reshape(-1, part.shape[-1]) for part in (z - x @ W.T, seen, x)
+        jnp.where(counted, part, 0).reshape(-1, part.shape[-1])
+        for part in (z[..., regression.rows] - x @ W.T, seen, x)
     )
     taken = jnp.zeros((0, seen.shape[-1]))
     if arguments:
@@ -103,7 +116,7 @@ def _latent_terms(
         sizes = diagonal(gram := x.T @ x)
         taken = jnp.linalg.solve(gram + jnp.diag(DAMPING * sizes + (sizes <= 0)), x.T @ seen)
         seen = seen - x @ taken
-    weighted = inverse.reshape(size, size) @ effect
+    weighted = inverse.reshape(len(W), len(W)) @ effect
     pull = -jnp.tensordot(weighted, errors.T @ seen, 2)
     curvature = jnp.tensordot(weighted, effect @ (seen.T @ seen), ((1, 2), (1, 2)))
     return effect @ taken.T, pull, curvature

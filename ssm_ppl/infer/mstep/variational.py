@@ -18,8 +18,8 @@ from jax.scipy.special import digamma
 from ssm_ppl.filtering.chain import factors_from_information
 from ssm_ppl.filtering.linalg import matvec
 from ssm_ppl.filtering.linear.expansion import smooth_relative
-from ssm_ppl.filtering.linear.observations import information
-from ssm_ppl.infer.mstep import noise, weights
+from ssm_ppl.filtering.linear.smoother import Smoothed
+from ssm_ppl.infer.mstep import noise, serial, weights
 from ssm_ppl.infer.mstep.estimate import Estimate
 from ssm_ppl.infer.mstep.plan import Plan
 from ssm_ppl.infer.mstep.regression import Regression
@@ -27,6 +27,7 @@ from ssm_ppl.infer.mstep.statistics import States
 from ssm_ppl.infer.mstep.sweep import AllStatistics, log_mean_gap
 from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.program.reading import Reading, Values
+from ssm_ppl.solvers.lagged import Errors, LaggedSequence, cell_information, cell_log_prob
 from ssm_ppl.solvers.path import Observed
 
 
@@ -50,12 +51,16 @@ def uncertainty(plan: Plan, reading: Reading, estimate: Estimate, regression: Re
     return total
 
 
-def smooth(plan: Plan, reading: Reading, estimate: Estimate, name: str) -> tuple[States, Array]:
-    """q(path), and the log of its normaliser but for the constant of the noise."""
+def smooth(
+    plan: Plan, reading: Reading, estimate: Estimate, name: str
+) -> tuple[States, Array, dict[str, Errors]]:
+    """q(path); the log of its normaliser but for the constant of the noise; any lagged errors."""
     path, log_det = reading.paths[name].unwarped()
     size, shape = path.dynamics.event_shape[1], (*path.batch_shape, path.num_steps)
-    corrections = {
-        x: uncertainty(plan, reading, estimate, x) for x in plan.regressions if x.path == name
+    own = [x for x in plan.regressions if x.path == name]
+    corrections = {x: uncertainty(plan, reading, estimate, x) for x in own if x.kind != "lagged"}
+    spreads = {
+        x.site: serial.spread_of(plan, reading, estimate, x) for x in own if x.kind == "lagged"
     }
     J, h = jnp.zeros((*shape, size, size)), jnp.zeros((*shape, size))
     for regression, M in corrections.items():
@@ -68,22 +73,24 @@ def smooth(plan: Plan, reading: Reading, estimate: Estimate, name: str) -> tuple
 
     def one(
         dynamics: Any, sites: list[Observed], precision: Array, shift: Array
-    ) -> tuple[States, Array]:
-        cells = [site.emission.cells(site.value) for site in sites]
-        for site, part in zip(sites, cells, strict=True):
-            loadings = part.loadings[0] if len(part.loadings) == 1 else part.loadings
-            terms = information(loadings, 1.0 - jnp.isnan(site.value), part.guess)
+    ) -> tuple[Smoothed, dict[str, Errors]]:
+        if spreads:
+            return LaggedSequence(
+                dynamics, sites, path.broken, spreads, (precision, shift)
+            ).smooth()
+        for terms in map(cell_information, sites):
             precision, shift = precision + terms[0], shift + terms[1]
         smoothed = smooth_relative(dynamics.chain(), factors_from_information(precision, shift))
-        fit = sum(part.log_prob(matvec(part.loadings, smoothed.means)).sum() for part in cells)
-        return States(*smoothed[:3]), smoothed.log_normalizer + fit
+        fit = sum(cell_log_prob(site, smoothed.means) for site in sites)
+        return smoothed._replace(log_normalizer=smoothed.log_normalizer + fit), {}
 
-    states, totals = path.map_sequences(one, J, h)
+    (*moments, totals), errors = path.map_sequences(one, J, h)
+    states = States(*moments)
     total = totals.sum() + log_det.sum()
     for regression, M in corrections.items():
         v = regression.regressors(reading, states.means)
         total -= (v * matvec(M, v)).sum() / 2
-    return states, total
+    return states, total, errors
 
 
 def parameter_terms(
@@ -101,8 +108,8 @@ def parameter_terms(
     for site in (x for x in plan.noises if not x.flat):
         belief, prior_belief = factors[site.site], noise.noise_prior(site, reading)
         counts = belief._replace(dof=0 * belief.dof)
-        for own in (statistics[regression] for regression in site.regressions):
-            counts = noise.observe(site, counts, own.counts, own.scatter(site.is_matrix))
+        for sums in (statistics[regression] for regression in site.regressions):
+            counts = noise.observe(site, counts, sums.counts, sums.scatter(site.is_matrix))
         total += (counts.dof[..., 0, 0] * belief.log_det_gap()).sum() / 2 - belief.divergence(
             prior_belief
         )
@@ -111,6 +118,8 @@ def parameter_terms(
             value = estimate.values[site.site]
             total += reading.trace[site.site]["fn"].log_prob(value).sum()
             total -= prior_belief.log_prob(noise.as_matrices(site, value)).sum()
+    for own in (x for x in plan.autoregressions if not x.flat):
+        total += serial.elbo_terms(own, reading, factors[own.site], statistics)
     for name, children in plan.relevances:
         total -= dist.kl_divergence(dist.Gamma(*factors[name]), reading.prior(name)).sum()
         total += (
@@ -137,6 +146,9 @@ def point_factors(plan: Plan, reading: Reading) -> dict[str, Any]:
     for site in (x for x in plan.noises if not x.flat):
         shapes = jax.eval_shape(partial(noise.noise_prior, site, reading))
         factors[site.site] = jax.tree.map(lambda x: np.ones(x.shape), shapes)
+    factors |= {
+        x.site: serial.point_grid(values[x.site]) for x in plan.autoregressions if not x.flat
+    }
     pairs = [x.site for x in plan.relevances] + [x.rate for x in plan.indicators if x.rate]
     return factors | {name: (np.ones(np.shape(values[name])),) * 2 for name in pairs}
 
@@ -154,6 +166,7 @@ def draw(key: Array, plan: Plan, reading: Reading, estimate: Estimate) -> Values
     noises = {x.site: x for x in plan.noises if not x.flat}
     values |= {name: noise.as_value(x, factors[name].draw(random)) for name, x in noises.items()}
     values |= {x.site: random.gamma(*factors[x.site]) for x in plan.relevances}
+    values |= {x.site: factors[x.site].draw(random) for x in plan.autoregressions if not x.flat}
     values |= {x.rate: random.beta(*factors[x.rate]) for x in plan.indicators if x.rate}
     for block in (x for x in plan.weights if not x.flat):
         layout = weights.Layout(block, reading)

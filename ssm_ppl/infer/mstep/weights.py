@@ -4,12 +4,13 @@ The block is an (n, p) matrix. Its precision and covariance are stored as a stac
 n of size p if rows are independent, and otherwise one of size n p.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
@@ -21,39 +22,55 @@ from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import Statistics
 from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.priors.conjugate import ConjugateNormal
-from ssm_ppl.program.reading import Reading, Values
+from ssm_ppl.program.reading import Reading, Values, fixed_zeros
 
 # Damps the step of a weight without a prior, so that one which the data leaves free stays put.
 DAMPING = 1e-12
 
 
 class Layout:
-    """Converts between a block's sites, its matrix, and its stack of vectors."""
+    """Converts between a block's sites, its matrix, and its stack of vectors.
+
+    The matrix has all the columns of the block's arguments. Where sites are only parts of those,
+    its other entries are zero, and are not `kept`.
+    """
 
     def __init__(self, block: Weights, reading: Reading) -> None:
-        own = block.regressions[0].distribution(reading)
-        self.block, self.num_rows = block, own.event_shape[1]
+        regression = block.regressions[0]
+        own, values = regression.distribution(reading), reading.values()
+        self.block, self.num_rows = block, regression.num_rows(reading)
         self.leading = (*own.batch_of(block.arguments[0]), 1)
-        self.shapes = [jnp.shape(own.raw(argument)) for argument in block.arguments]
-        self.widths = [
-            shape[-1] if len(own.axes[argument]) == 2 else 1
-            for shape, argument in zip(self.shapes, block.arguments, strict=True)
-        ]
-        self.shape = (*self.leading, self.num_rows, sum(self.widths))
+        widths = {
+            name: jnp.shape(own.raw(name))[-1] if len(own.axes[name]) == 2 else 1
+            for name in block.arguments
+        }
+        firsts = dict(zip(widths, accumulate(widths.values(), initial=0), strict=False))
+        self.shape = (*self.leading, self.num_rows, sum(widths.values()))
+        self.shapes = {name: jnp.shape(values[name]) for name in block.sites}
+        self.entries: dict[str, tuple] = {}  # each site's rows and columns
+        for name, argument in zip(block.sites, block.arguments, strict=True):
+            first = firsts[argument]
+            if place := regression.place(argument, name):
+                self.entries[name] = np.array(place.rows), first + np.array(place.columns)
+            else:
+                self.entries[name] = slice(None), slice(first, first + widths[argument])
+
+    def columns(self, sites: Iterable[str]) -> np.ndarray:
+        numbers = np.arange(self.shape[-1])
+        return np.unique(np.concatenate([numbers[self.entries[name][1]] for name in sites]))
 
     def join(self, parts: Mapping[str, Any]) -> Array:
-        columns = [
-            jnp.broadcast_to(as_float(parts[name]), shape).reshape(*self.shape[:-1], -1)
-            for name, shape in zip(self.block.sites, self.shapes, strict=True)
-        ]
-        return jnp.concatenate(columns, -1)
+        whole = {k: jnp.broadcast_to(as_float(parts[k]), shape) for k, shape in self.shapes.items()}
+        if all(isinstance(rows, slice) for rows, _ in self.entries.values()):
+            return jnp.concatenate([x.reshape(*self.shape[:-1], -1) for x in whole.values()], -1)
+        matrix = jnp.zeros(self.shape)
+        for name, (rows, columns) in self.entries.items():
+            shape = (*self.shape[:-1], -1) if isinstance(rows, slice) else (-1,)
+            matrix = matrix.at[..., rows, columns].set(whole[name].reshape(shape))
+        return matrix
 
     def split(self, matrix: Array) -> Values:
-        parts = jnp.split(matrix, list(accumulate(self.widths))[:-1], -1)
-        return {
-            name: x.reshape(shape)
-            for name, x, shape in zip(self.block.sites, parts, self.shapes, strict=True)
-        }
+        return {k: matrix[..., *self.entries[k]].reshape(x) for k, x in self.shapes.items()}
 
     def stack(self, matrix: Array) -> Array:
         return matrix if self.block.by_rows else matrix.reshape(*self.leading, 1, -1)
@@ -80,6 +97,8 @@ def weight_prior(layout: Layout, reading: Reading) -> Prior:
     for name in layout.block.sites:
         prior = None if layout.block.flat else reading.prior(name)
         means[name], precisions[name], kept[name] = getattr(prior, "loc", 0.0), 0.0, 1.0
+        if zeros := fixed_zeros(reading.free_sites()[name]):
+            kept[name] = zeros.allowed
         if isinstance(prior, dist.Normal):
             precisions[name] = 1 / as_float(prior.scale) ** 2
         elif isinstance(prior, ConjugateNormal) and prior.noise_cov is None:

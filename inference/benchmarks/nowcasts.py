@@ -1,0 +1,150 @@
+"""Nowcasts from the New York Fed's 25 series and four blocks, beside statsmodels."""
+
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
+
+import ssm_ppl as ssm
+from inference.benchmarks.timing import milliseconds, side_by_side
+from inference.report import DATA, check, data_file
+
+TRANSFORMS = {
+    "lin": lambda x: x,
+    "chg": lambda x: x.diff(),
+    "pch": lambda x: 100 * (x / x.shift() - 1),
+    "pca": lambda x: 100 * ((x / x.shift(3)) ** 4 - 1),
+}
+GDP = "GDPC1"
+
+
+def read_specification():
+    table = pd.read_csv(DATA / "nyfed_spec.csv", index_col="SeriesID").query("Model == 1")
+    return table, table.filter(like="Block").rename(columns=lambda x: x.partition("-")[2])
+
+
+def read_vintages(table):
+    """By date of release, the transformed series on a monthly calendar."""
+    file = np.load(DATA / "nyfed_vintages.npz")
+    months = pd.PeriodIndex(file["months"], freq="M")
+    levels = (pd.DataFrame(x, months, file["series"]) for x in np.moveaxis(file["levels"], 2, 0))
+    return {
+        str(date): pd.DataFrame(
+            {k: TRANSFORMS[x](own[k]) for k, x in table["Transformation"].items()}
+        )
+        for date, own in zip(file["vintages"], levels, strict=True)
+    }
+
+
+def split(frame, table):
+    is_quarterly = table["Frequency"].reindex(frame.columns) == "q"
+    quarterly = frame.loc[frame.index.month % 3 == 0, is_quarterly]
+    return {
+        "monthly": frame.loc[:, ~is_quarterly],
+        "quarterly": quarterly.set_axis(quarterly.index.asfreq("Q")),
+    }
+
+
+def peer_of(y, blocks):
+    factors = {name: list(blocks.columns[row == 1]) for name, row in blocks.iterrows()}
+    return DynamicFactorMQ(y["monthly"], endog_quarterly=y["quarterly"], factors=factors)
+
+
+def nowcast_iteration():
+    """the time of an iteration of statsmodels' EM over that of ours"""
+    if not all(map(data_file, ("nyfed_nowcast.npz", "nyfed_spec.csv"))):
+        return
+    (table, blocks), file = read_specification(), np.load(DATA / "nyfed_nowcast.npz")
+    months = pd.period_range("2000-01", periods=len(file["y"]), freq="M")
+    y = split(frame := pd.DataFrame(file["y"], months, file["series"]), table)
+    arrays = {name: frame[part.columns].to_numpy() for name, part in y.items()}
+    assert np.isfinite(arrays["quarterly"]).sum() == y["quarterly"].count().sum()
+    peer, rows = peer_of(y, blocks), blocks.loc[[*y["monthly"], *y["quarterly"]]].to_numpy()
+    start = peer.start_params
+
+    def iteration(engine, maximum_likelihood):
+        own = engine(ssm.zoo.nowcast(4, blocks=rows, maximum_likelihood=maximum_likelihood))
+        state = own.init(jax.random.key(0), arrays)
+        for _ in range(20):
+            state = own.update(state, arrays)[0]
+        return lambda: own.update(state, arrays)
+
+    ours = {
+        "EM, maximum likelihood": iteration(ssm.infer.EM, True),
+        "EM, default priors": iteration(ssm.infer.EM, False),
+        "VBEM": iteration(ssm.infer.VBEM, False),
+    }
+    theirs, *times = side_by_side(lambda: peer._em_iteration(start), *ours.values(), burst=0.5)  # noqa: SLF001
+    for name, own in zip(ours, times, strict=True):
+        target = 3 if name.startswith("EM") else None
+        check(name, theirs / own, least=target, note=milliseconds(own, theirs))
+
+
+def usual_delays(vintages):
+    """For each series, the median number of months by which it trails at the end of a month."""
+    ends = (
+        pd.Series(list(vintages), pd.PeriodIndex(list(vintages), freq="M")).groupby(level=0).last()
+    )
+    trailing = [
+        vintages[date].apply(lambda x, now=now: (now - x.last_valid_index()).n)
+        for now, date in ends.items()
+    ]
+    return pd.DataFrame(trailing)
+
+
+def known_at(frame, delays, now):
+    """What was out at the end of the month, on a calendar that reaches the end of its quarter."""
+    shown = frame.reindex(pd.period_range(frame.index[0], now.asfreq("Q").asfreq("M"), freq="M"))
+    return shown.apply(lambda x: x.where(x.index <= now - int(delays[x.name])))
+
+
+def nowcast_study():
+    """GDP growth of 2005 to 2016 in pseudo real time, at the end of each month of its quarter"""
+    if not all(map(data_file, ("nyfed_vintages.npz", "nyfed_spec.csv"))):
+        return
+    table, blocks = read_specification()
+    vintages = read_vintages(table)
+    final, trailing = list(vintages.values())[-1].iloc[3:], usual_delays(vintages)
+    # A quarterly value is out once its shortest delay has passed.
+    delays = trailing.median().where(table["Frequency"] == "m", trailing.min()).round()
+    model, rows = ssm.zoo.nowcast(4, blocks=blocks), []
+    for year in range(2005, 2017):
+        past = split(known_at(final, delays, pd.Period(f"{year - 1}-12", "M")), table)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # statsmodels warns of each fall of its likelihood
+            peer = peer_of(past, blocks).fit(disp=False)
+        fits = {
+            method: ssm.fit(model, past, method=method, progress=False, **options)
+            for method, options in {"em": {}, "vbem": {"num_samples": 40}}.items()
+        }
+        for now in pd.period_range(f"{year}-01", periods=12, freq="M"):
+            last = now.asfreq("Q").asfreq("M")
+            # One length for the whole year spares a compilation for each quarter.
+            known = known_at(final, delays, now)
+            y = split(known.reindex(pd.period_range(known.index[0], f"{year}-12", freq="M")), table)
+            theirs = peer.apply(
+                y["monthly"], endog_quarterly=y["quarterly"], retain_standardization=True
+            )
+            smoothed = theirs.get_prediction(last, last, information_set="smoothed")
+            found = {
+                "statsmodels": (smoothed.predicted_mean[GDP].item(), smoothed.se_mean[GDP].item())
+            }
+            for method, fit in fits.items():
+                own = fit.predict(y, site="quarterly").sel(
+                    time=now.asfreq("Q"), quarterly_channel=GDP
+                )
+                found[method] = own["mean"].item(), own["sd"].item()
+            rows += [(k, mean - final[GDP][last], sd) for k, (mean, sd) in found.items()]
+    results = pd.DataFrame(rows, columns=["method", "error", "sd"]).dropna().groupby("method")
+    errors = results["error"].apply(lambda x: np.sqrt((x**2).mean()))
+    for method, own in results:
+        target = None if method == "statsmodels" else errors["statsmodels"]
+        check(
+            f"{method}, root mean square error",
+            errors[method],
+            most=target,
+            note=f"{len(own)} nowcasts",
+        )
+        check(f"{method}, coverage of 90% bands", (own["error"].abs() < 1.645 * own["sd"]).mean())

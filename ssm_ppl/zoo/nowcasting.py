@@ -1,0 +1,205 @@
+"""The mixed-frequency factor model of Mariano and Murasawa, and of Bańbura and Modugno."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from ssm_ppl.distributions import LaggedEmission, LinearDynamics, per_step
+from ssm_ppl.priors import scaled_normal
+from ssm_ppl.priors.blocks import sample_named
+from ssm_ppl.priors.conjugate import ConjugateNormal
+from ssm_ppl.priors.constants import data_labels, from_data
+from ssm_ppl.priors.scales import column_means, column_scales
+from ssm_ppl.priors.zeros import WithZeros
+from ssm_ppl.validation import require_choice, require_count
+from ssm_ppl.zoo.blocks import read_blocks
+from ssm_ppl.zoo.factors import OFFSET_PRECISION
+from ssm_ppl.zoo.lags import companion, decaying, padded
+from ssm_ppl.zoo.outliers import robust_moments, shock_scales
+from ssm_ppl.zoo.sites import Priors, Sites, data_shape, trials
+
+LAG_WEIGHTS = {"monthly": (1.0,), "quarterly": (1.0, 2.0, 3.0, 2.0, 1.0)}
+PERIODS = {"monthly": "M", "quarterly": "Q"}
+# Of each factor at the start: that of an autoregression of 0.95.
+START_VARIANCE = 10.0
+AR_SD = 0.5
+
+
+def nowcast(
+    num_factors: int,
+    *,
+    lags: int = 1,
+    blocks: Any = None,
+    idiosyncratic_ar: bool = True,
+    outliers: bool = False,
+    stationary: bool = False,
+    priors: Priors = None,
+    maximum_likelihood: bool = False,
+) -> Callable:
+    """Monthly factors behind `y = {"monthly": ..., "quarterly": ...}`, both as growth rates.
+
+    Each channel has a monthly series x = C f + d + e. A quarterly one is seen in the last month of
+    its quarter, as x[t] + 2 x[t-1] + 3 x[t-2] + 2 x[t-3] + x[t-4].
+
+    Args:
+        num_factors: The number of factors in all. ARD switches off those that are not needed.
+        lags: The order of the factors' vector autoregression.
+        blocks: Which channel may load on which factor: a table of 0 and 1, with the channels as its
+            index and a column for each factor, or a dict of lists of channels. Factors with
+            different channels are independent.
+        idiosyncratic_ar: Whether each error e is an autoregression of order one.
+        outliers: Take the shocks of an extreme month to be larger, so that it hardly bears on the
+            parameters. The nowcast still follows its data.
+        stationary: Start the factors from their stationary law. VBEM cannot take that.
+        priors: By site name, a NumPyro distribution to replace its prior, or an array to fix it.
+        maximum_likelihood: Make the other sites `param` sites.
+    """
+    require_count("num_factors", num_factors)
+    require_count("lags", lags)
+    flags = {"idiosyncratic_ar": idiosyncratic_ar, "outliers": outliers, "stationary": stationary}
+    for name, flag in flags.items():
+        require_choice(name, flag, (True, False))
+    if outliers and stationary:
+        raise ValueError("With outliers the shocks vary in size, so there is no stationary start.")
+    table = None if blocks is None else read_blocks(blocks, num_factors)
+    size = num_factors * max(lags, len(LAG_WEIGHTS["quarterly"]) * stationary)
+    factor = "state" if size == num_factors else "factor"
+
+    def model(y: Any) -> None:
+        parts, labels = _read_parts(y), data_labels()
+        first, widths = next(iter(parts.values())), {k: x.shape[-1] for k, x in parts.items()}
+        _require_quarter_ends(labels)
+        sizes = {_channel(part, parts): width for part, width in widths.items()}
+        sizes |= {factor: num_factors, "regressor": num_factors * lags}
+        site = Sites(priors, maximum_likelihood, _dims(parts, factor), **sizes)
+
+        allowed: dict[str, Any] = dict.fromkeys([*parts, "transition"])
+        if table is not None:
+            rows = table.of_channels(_columns(labels, parts), sum(widths.values()))
+            allowed |= zip(parts, np.split(rows, [first.shape[-1]]), strict=False)
+            allowed["transition"] = np.tile(table.interactions(), lags)
+        measure = robust_moments if outliers else _moments
+        moments = {k: from_data(f"{k}_moments", partial(measure, x)) for k, x in parts.items()}
+        scales, noise = None, padded(np.ones(num_factors), size)
+        if outliers:
+            standardized = [(x - moments[k][0]) / moments[k][1] for k, x in parts.items()]
+            scales = shock_scales(jnp.concatenate(standardized, -1))
+            noise = per_step(scales[..., None] ** 2 * noise)
+
+        gamma = decaying(site.defaults.transition_ard(num_factors), num_factors, lags)
+        precision = _precisions(site, "transition", ["transition"], gamma)
+        dynamics = LinearDynamics(
+            companion(_weights(site, "transition", precision, allowed["transition"]), size),
+            noise_var=noise,
+            initial_cov="stationary" if stationary else START_VARIANCE * np.eye(size),
+            num_steps=first.shape[-2],
+        )
+        names = [f"{part}_loadings" for part in parts]
+        precision = _precisions(site, "loadings", names, site.defaults.loadings_ard)
+        arguments = {
+            part: _emission(site, part, moments[part], precision, allowed[part], idiosyncratic_ar)
+            for part in parts
+        }
+        site.finish()
+        with trials(first):
+            z = numpyro.sample("z", dynamics, infer={"align": True})
+            for part, data in parts.items():
+                emission = LaggedEmission(z, noise_scale=scales, **arguments[part])
+                numpyro.sample(part, emission, obs=data)
+
+    model.periods = PERIODS  # type: ignore[attr-defined]
+    return model
+
+
+def _read_parts(y: Any) -> dict[str, Any]:
+    if not isinstance(y, Mapping) or not y or y.keys() - PERIODS.keys():
+        came = f"has the keys {list(y)}" if isinstance(y, Mapping) else "is no dict"
+        raise ValueError(f'nowcast takes y = {{"monthly": ..., "quarterly": ...}}, but y {came}.')
+    if "monthly" not in y:
+        raise ValueError('nowcast needs y["monthly"]. For quarters alone, use zoo.dynamic_factor.')
+    parts = {part: y[part] for part in PERIODS if part in y}
+    if len({(x.shape[:-2], data_shape(x)[0]) for x in parts.values()}) > 1:
+        raise ValueError(
+            f"The parts of y have the shapes {[x.shape for x in parts.values()]}. Index both by "
+            "date, or give the quarterly one a row for each month, with NaN in the first two."
+        )
+    return parts
+
+
+def _require_quarter_ends(labels: dict[str, Any]) -> None:
+    if early := [month for month in labels.get("quarterly", {}).get("months", ()) if month % 3]:
+        raise ValueError(
+            f'y["quarterly"] has values in month {early[0]} of the year, which ends no quarter. '
+            'Give it a row for each quarter, and index it by periods: .to_period("Q").'
+        )
+
+
+def _columns(labels: dict[str, Any], parts: Mapping[str, Any]) -> list[str] | None:
+    found = [labels.get(part, {}).get("columns") for part in parts]
+    return None if None in found else [label for own in found for label in own]
+
+
+def _channel(part: str, parts: Mapping[str, Any]) -> str:
+    return f"{part}_channel" if len(parts) > 1 else "channel"
+
+
+def _dims(parts: Mapping[str, Any], factor: str) -> dict[str, tuple[str, ...]]:
+    found = {"transition": (factor, "regressor")}
+    found |= {f"{part}_loadings": (_channel(part, parts), factor) for part in parts}
+    vectors = ("bias", "noise_var", "noise_ar")
+    return found | {f"{part}_{x}": (_channel(part, parts),) for part in parts for x in vectors}
+
+
+def _moments(cells: Any) -> Any:
+    return jnp.stack([column_means(cells), column_scales(cells)])
+
+
+def _precisions(site: Sites, name: str, users: list[str], gamma: tuple[float, float]) -> Any:
+    """The ARD precisions of the users' columns, if any of those keeps its default prior."""
+    if site.maximum_likelihood or all(x in site.priors for x in users):
+        return None
+    prior = dist.Gamma(*gamma).expand(site.shape(users[0])[1:]).to_event(1)
+    return sample_named(f"{name}_precision", prior, site.dims[users[0]][1:])
+
+
+def _weights(site: Sites, name: str, precision: Any, allowed: Any, noise_var: Any = None) -> Any:
+    zeros = None if allowed is None or allowed.all() else WithZeros(allowed)
+
+    def default() -> Any:
+        prior = ConjugateNormal(np.zeros(site.shape(name)), precision, noise_var, zeros=zeros)
+        return sample_named(name, prior, site.dims[name])
+
+    chosen = site.priors.get(name)
+    is_prior = isinstance(chosen, dist.Distribution)
+    if zeros and chosen is not None and (is_prior or np.any(~allowed & (np.asarray(chosen) != 0))):
+        raise ValueError(
+            f'priors sets "{name}" where blocks has zeros. Leave it out, or fix it at an array '
+            "with those zeros."
+        )
+    return site(name, default, constraint=zeros)
+
+
+def _emission(
+    site: Sites, part: str, moments: Any, precision: Any, allowed: Any, has_ar: bool
+) -> dict[str, Any]:
+    weights = np.array(LAG_WEIGHTS[part])
+    center, variance = moments[0] / weights.sum(), moments[1] ** 2 / (weights**2).sum()
+    noise_var = site(f"{part}_noise_var", site.defaults.factor_noise(variance))
+    options = {"precision": OFFSET_PRECISION, "noise_var": noise_var}
+    bias = f"{part}_bias"
+    found = {
+        "loadings": _weights(site, f"{part}_loadings", precision, allowed, noise_var),
+        "bias": site(bias, partial(scaled_normal, bias, center, **options, dims=site.dims[bias])),
+        "noise_var": noise_var,
+        "lag_weights": weights,
+    }
+    if has_ar:
+        prior = dist.TruncatedNormal(0.0, AR_SD, low=-1.0, high=1.0)
+        inside = dist.constraints.interval(-1.0, 1.0)
+        found["noise_ar"] = site(f"{part}_noise_ar", prior, constraint=inside)
+    return found
