@@ -61,9 +61,10 @@ def test_the_api_page_lists_every_public_name():
 @slow
 @pytest.mark.parametrize("program", sorted(ROOT.glob("models/*.py")), ids=lambda path: path.stem)
 def test_worked_program(program, like_a_user, monkeypatch, shared_file):
-    arguments = (
-        [str(shared_file("fred_md.csv")), "--factors=4"] if program.stem == "fred_md" else []
-    )
+    arguments = {
+        "fred_md": lambda: [str(shared_file("fred_md.csv")), "--factors=4"],
+        "nowcast": lambda: [str(shared_file("nyfed_vintages.npz").parent)],
+    }.get(program.stem, list)()
     monkeypatch.setattr(sys, "argv", [program.name, *arguments])
     runpy.run_path(str(program), run_name="__main__")
     assert list(like_a_user.glob("*.png"))

@@ -5,7 +5,7 @@ from inference.benchmarks.likelihood import likelihood, trials
 from inference.benchmarks.m3 import m3
 from inference.benchmarks.nile import nile
 from inference.benchmarks.nonlinear import lorenz, pendulum
-from inference.benchmarks.nowcasts import nowcast_iteration, nowcast_study
+from inference.benchmarks.nowcasts import extreme_month, nowcast_iteration, nowcast_study
 from inference.benchmarks.scale import memory, scale
 from inference.benchmarks.seasons import seasons
 from inference.benchmarks.sweeps import sweeps
@@ -22,6 +22,7 @@ PARTS = (
     m3,
     nowcast_iteration,
     nowcast_study,
+    extreme_month,
     spikes,
     vans,
     particles,

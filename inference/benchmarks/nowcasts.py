@@ -10,41 +10,10 @@ from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
 import ssm_ppl as ssm
 from inference.benchmarks.timing import milliseconds, side_by_side
 from inference.report import DATA, check, data_file
+from models.fred_md import read_panel
+from models.nowcast import GDP, read_specification, read_vintages, split
 
-TRANSFORMS = {
-    "lin": lambda x: x,
-    "chg": lambda x: x.diff(),
-    "pch": lambda x: 100 * (x / x.shift() - 1),
-    "pca": lambda x: 100 * ((x / x.shift(3)) ** 4 - 1),
-}
-GDP = "GDPC1"
-
-
-def read_specification():
-    table = pd.read_csv(DATA / "nyfed_spec.csv", index_col="SeriesID").query("Model == 1")
-    return table, table.filter(like="Block").rename(columns=lambda x: x.partition("-")[2])
-
-
-def read_vintages(table):
-    """By date of release, the transformed series on a monthly calendar."""
-    file = np.load(DATA / "nyfed_vintages.npz")
-    months = pd.PeriodIndex(file["months"], freq="M")
-    levels = (pd.DataFrame(x, months, file["series"]) for x in np.moveaxis(file["levels"], 2, 0))
-    return {
-        str(date): pd.DataFrame(
-            {k: TRANSFORMS[x](own[k]) for k, x in table["Transformation"].items()}
-        )
-        for date, own in zip(file["vintages"], levels, strict=True)
-    }
-
-
-def split(frame, table):
-    is_quarterly = table["Frequency"].reindex(frame.columns) == "q"
-    quarterly = frame.loc[frame.index.month % 3 == 0, is_quarterly]
-    return {
-        "monthly": frame.loc[:, ~is_quarterly],
-        "quarterly": quarterly.set_axis(quarterly.index.asfreq("Q")),
-    }
+CONSUMPTION = "DPCERA3M086SBEA"
 
 
 def peer_of(y, blocks):
@@ -56,7 +25,7 @@ def nowcast_iteration():
     """the time of an iteration of statsmodels' EM over that of ours"""
     if not all(map(data_file, ("nyfed_nowcast.npz", "nyfed_spec.csv"))):
         return
-    (table, blocks), file = read_specification(), np.load(DATA / "nyfed_nowcast.npz")
+    (table, blocks), file = read_specification(DATA), np.load(DATA / "nyfed_nowcast.npz")
     months = pd.period_range("2000-01", periods=len(file["y"]), freq="M")
     y = split(frame := pd.DataFrame(file["y"], months, file["series"]), table)
     arrays = {name: frame[part.columns].to_numpy() for name, part in y.items()}
@@ -104,8 +73,8 @@ def nowcast_study():
     """GDP growth of 2005 to 2016 in pseudo real time, at the end of each month of its quarter"""
     if not all(map(data_file, ("nyfed_vintages.npz", "nyfed_spec.csv"))):
         return
-    table, blocks = read_specification()
-    vintages = read_vintages(table)
+    table, blocks = read_specification(DATA)
+    vintages = read_vintages(DATA, table)
     final, trailing = list(vintages.values())[-1].iloc[3:], usual_delays(vintages)
     # A quarterly value is out once its shortest delay has passed.
     delays = trailing.median().where(table["Frequency"] == "m", trailing.min()).round()
@@ -148,3 +117,41 @@ def nowcast_study():
             note=f"{len(own)} nowcasts",
         )
         check(f"{method}, coverage of 90% bands", (own["error"].abs() < 1.645 * own["sd"]).mean())
+
+
+def extreme_month():
+    """FRED-MD from 1990, with consumption as a quarterly target: fits up to 2019 and up to 2023"""
+    if not (file := data_file("fred_md.csv")):
+        return
+    panel = read_panel(file, "1990", "2023-06")
+    monthly = panel.drop(columns=CONSUMPTION)
+    growth = panel[[CONSUMPTION]].rolling(3).sum().rolling(3).sum()[2::3].to_timestamp()
+    y = {"monthly": monthly, "quarterly": growth}
+
+    def fit(last, outliers):
+        known = {name: x[:last] for name, x in y.items()}
+        model = ssm.zoo.nowcast(4, outliers=outliers)
+        return ssm.fit(model, known, method="em", tol=1e-6, progress=False)
+
+    def nowcasts(fit):
+        """With every quarter from 2020 on held back."""
+        hidden = growth.where(growth.index.to_series() < "2020", axis=0)
+        return fit.predict(y | {"quarterly": hidden}, site="quarterly").squeeze()
+
+    calm = fit("2019", False)
+    check("actual growth in 2020Q2", growth.loc["2020-06"].to_numpy().item())
+    for label, own in {
+        "to 2019": calm,
+        "to 2023": fit("2023", False),
+        "outliers": fit("2023", True),
+    }.items():
+        found = nowcasts(own)
+        ratios = own.params["monthly_noise_var"] / calm.params["monthly_noise_var"]
+        check(
+            f"{label}: noise variances more than doubled or halved",
+            (np.abs(np.log2(ratios)) > 1).sum(),
+        )
+        check(f"{label}: modulus of the slowest mode", own.eigenvalues()["modulus"].max().item())
+        for quarter in ("2020Q2", "2023Q2"):
+            mean, sd = (found[x].sel(time=quarter).item() for x in ("mean", "sd"))
+            check(f"{label}: nowcast of {quarter}", mean, note=f"sd {sd:.2f}")

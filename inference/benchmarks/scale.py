@@ -9,11 +9,13 @@ from functools import partial
 
 import jax
 import numpy as np
+from numpyro.infer.util import log_density
 
 import ssm_ppl as ssm
 from inference.benchmarks.systems import our_gradient, system
 from inference.benchmarks.timing import once, side_by_side
 from inference.report import check
+from models import matern
 
 # Ten times the work may cost this many times as much, since caches hold less of it.
 LINEAR = 20
@@ -35,6 +37,20 @@ def laplace_em(num_channels, leading):
     state = engine.init(jax.random.key(0), y)
     compiled = jax.jit(engine.update).lower(state, y).compile()
     return partial(compiled, state, y), compiled
+
+
+def process(num_times):
+    """The Matérn program, at times whose gaps span twelve decades."""
+    rng = np.random.default_rng(0)
+    y, times = rng.normal(size=(num_times, 1)), np.cumsum(10 ** rng.uniform(-6, 6, num_times))
+    values = dict.fromkeys(("length", "sd", "noise_sd"), 1.0)
+
+    def density(values, *data):
+        return log_density(ssm.handlers.kalman(matern.model), data, {}, values)[0]
+
+    compiled = jax.jit(jax.value_and_grad(density)).lower(values, y, times).compile()
+    assert np.isfinite(compiled(values, y, times)[0])
+    return partial(compiled, values, y, times), compiled
 
 
 def after_the_fit():
@@ -70,6 +86,7 @@ def scale():
             (20, (10, 200)),
             {"steps": (20, (10, 2000)), "channels": (200, (10, 200)), "trials": (20, (100, 200))},
         ),
+        "process": ((10_000,), {"times": (100_000,)}),
     }
     for case, (usual, larger) in cases.items():
         base = measure(case, *usual)
@@ -104,9 +121,9 @@ if __name__ == "__main__":
     if sys.argv[1] == "after_the_fit":
         result = {"seconds": after_the_fit()}
     else:
-        call, compiled = {"gradient": gradient, "laplace_em": laplace_em}[sys.argv[1]](
-            *json.loads(sys.argv[2])
-        )
+        call, compiled = {"gradient": gradient, "laplace_em": laplace_em, "process": process}[
+            sys.argv[1]
+        ](*json.loads(sys.argv[2]))
         result = {
             "seconds": side_by_side(call, rounds=3)[0],
             "working": compiled.memory_analysis().temp_size_in_bytes,

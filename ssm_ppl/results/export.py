@@ -11,6 +11,7 @@ from ssm_ppl.analysis.draws import for_each_draw
 from ssm_ppl.analysis.labels import LabelledModel, file_safe
 from ssm_ppl.data.uneven import FROM_INDEX
 from ssm_ppl.methods.outcome import Outcome
+from ssm_ppl.program.companion import matrix_sites, num_lags
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values
 from ssm_ppl.results.record import Record
@@ -41,11 +42,13 @@ def posterior_group(record: Record) -> xr.Dataset:
         group = group.merge(model.dataset({name: (dims, weights[None, None])}))
     for name, basis in record.bases.items():
         own = model.path(name).dynamics
-        sites = model.program.direct_sites(name)
+        sites = matrix_sites(model.program, name)[name]
         state = model.dims(name, ())[-1]
         stretch = (basis.matrix @ basis.matrix.mT).reshape(*raw.shape, *basis.matrix.shape[1:])
         if np.allclose(stretch, np.eye(stretch.shape[-1])):
             continue
+        size = stretch.shape[-1] // num_lags(model.program, name)
+        is_noisy = np.arange(stretch.shape[-1]) < size
         for argument in {own.noise_name, "initial_cov"} & set(own.given()):
             value = (
                 raw.values[sites[argument]]
@@ -53,15 +56,18 @@ def posterior_group(record: Record) -> xr.Dataset:
                 else np.asarray(own.raw(argument))[None, None]
             )
             if argument not in sites or (
-                argument == "noise_var" and value.shape[2:][-1:] != stretch.shape[-1:]
+                argument == "noise_var" and value.shape[2:][-1:] != (size,)
             ):
                 # Such a covariance is a multiple of the identity, or the basis would not be free.
-                size = value.reshape(*value.shape[:2], -1)[..., -1, None, None]
+                is_start = argument == "initial_cov"
+                entries = value.reshape(*value.shape[:2], -1)
+                variance = (entries[..., -1] if is_noisy.all() else entries.max(-1))[
+                    ..., None, None
+                ]
+                cov = variance * stretch * (is_start | np.outer(is_noisy, is_noisy))
                 label = f"{file_safe(name)}_{argument.replace('_var', '_cov')}"
                 group = group.merge(
-                    model.dataset(
-                        {label: (("chain", "draw", state, f"other_{state}"), size * stretch)}
-                    )
+                    model.dataset({label: (("chain", "draw", state, f"other_{state}"), cov)})
                 )
     return group
 

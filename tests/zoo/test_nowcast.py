@@ -1,0 +1,197 @@
+"""The mixed-frequency factor model, against statsmodels and across engines."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import logsumexp
+from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
+
+import ssm_ppl as ssm
+from tests.helpers import log_joint
+from tests.infer.test_samplers import assert_same_posterior
+
+slow = pytest.mark.slow
+BLOCKS = {"all": ["gdp", "a", "b", "c", "d", "e", "f"], "some": ["gdp", "d", "e", "f"]}
+
+
+def economy(num_months=120, seed=0):
+    """A late start, a hole and a ragged edge. The last quarter is not out."""
+    rng, state = np.random.default_rng(seed), np.zeros((num_months + 4, 9))
+    for t in range(1, len(state)):
+        state[t] = np.r_[0.7, 0.4, np.linspace(-0.4, 0.5, 7)] * state[t - 1] + rng.normal(size=9)
+    x = 0.3 + state[:, :2] @ [[1, 1, 1, 1, -1, 1, 1], [0, 0, 0, 1, 1, -1, 1]] + 0.7 * state[:, 2:]
+    months = pd.period_range("2010-01", periods=num_months, freq="M")
+    monthly = pd.DataFrame(x[4:, :6], months, list("abcdef"))
+    monthly.iloc[:7, 0] = monthly.iloc[20:23, 1] = monthly.iloc[-1, 2:] = np.nan
+    gdp = np.convolve(x[:, 6], [1, 2, 3, 2, 1], "valid")[2:-1:3]
+    return {"monthly": monthly, "quarterly": pd.DataFrame({"gdp": gdp}, months[2:-1:3].asfreq("Q"))}
+
+
+def fit(model, y, method, **options):
+    return ssm.fit(model, y, method=method, progress=False, **options)
+
+
+def at_parameters_of(peer, params, has_ar):
+    """Ours has shocks of unit variance, so their size goes into the loadings."""
+    part = lambda prefix: params.filter(regex=f"^{prefix}").to_numpy()  # noqa: E731
+    allowed = peer.endog_factor_map.to_numpy()
+    loadings = np.zeros(allowed.shape)
+    loadings[allowed] = part("loading")
+    by_channel = {"loadings": loadings * part(r"fb.*cov"), "noise_var": part("sigma2")}
+    by_channel |= {"bias": np.zeros(7)} | ({"noise_ar": part("L1.eps")} if has_ar else {})
+    fixed = {f"monthly_{k}": x[:6] for k, x in by_channel.items()}
+    fixed |= {f"quarterly_{k}": x[6:] for k, x in by_channel.items()}
+    steps = part(r"L\d\.(all|some)").reshape(2, 2).T
+    fixed["transition"] = np.concatenate([np.diag(x) for x in steps], 1)
+    return ssm.zoo.nowcast(
+        2, lags=2, blocks=BLOCKS, idiosyncratic_ar=has_ar, stationary=True, priors=fixed
+    )
+
+
+@slow
+@pytest.mark.parametrize("has_ar", [True, False])
+def test_likelihood_nowcast_and_news_are_those_of_statsmodels(has_ar):
+    y = economy(48)
+    older = y | {"monthly": y["monthly"][:-1]}
+    factors = {x: [k for k, own in BLOCKS.items() if x in own] for x in BLOCKS["all"]}
+    options = {"factor_orders": 2, "idiosyncratic_ar1": has_ar, "standardize": False}
+    peers = [
+        DynamicFactorMQ(x["monthly"], endog_quarterly=x["quarterly"], factors=factors, **options)
+        for x in (older, y)
+    ]
+    before, after = (peer.smooth(peers[0].start_params) for peer in peers)
+    ours = fit(at_parameters_of(peers[0], before.params, has_ar), older, "map")
+    np.testing.assert_allclose(ours.objective[-1], before.llf, rtol=1e-9)
+
+    news = after.news(before, impact_date="2013-12", impacted_variable="gdp")
+    table = ours.news(y, channel="gdp", time="2013Q4")
+    ahead = ours.forecast(1, site="quarterly")["mean"].sel(time="2013Q4").item()
+    now = ours.predict(y, site="quarterly")["mean"].sel(time="2013Q4").item()
+    expected = (
+        news.prev_impacted_forecasts["gdp"].item(),
+        news.post_impacted_forecasts["gdp"].item(),
+    )
+    np.testing.assert_allclose([ahead, now], expected, atol=1e-7)
+    np.testing.assert_allclose([table.attrs["before"], table.attrs["after"]], expected, atol=1e-7)
+    np.testing.assert_allclose(table["impact"], news.details_by_impact["impact"], atol=1e-7)
+    assert table["weight"].abs().min() > 0.01  # the quarter's last month moves the nowcast
+
+
+@slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"blocks": BLOCKS, "lags": 2, "maximum_likelihood": True},
+        {"blocks": BLOCKS, "stationary": True},
+        {"idiosyncratic_ar": False},
+        {"outliers": True},
+    ],
+    ids=lambda x: "-".join(x),
+)
+def test_em_ends_at_a_mode_of_the_marginal(options):
+    model, y = ssm.zoo.nowcast(2, **options), economy()
+    y["monthly"].iloc[60] *= 1 + 9 * ("outliers" in options)
+    em = fit(model, y, "em", tol=1e-10, num_starts=1)
+    gradient = fit(model, y, "map", init=em)
+    assert em.converged
+    assert 0 <= gradient.objective[-1] - em.objective[-1] + 1e-8 < 1e-3
+
+
+@slow
+def test_gibbs_draws_what_nuts_does():
+    """On so short a series the priors, and with them the Jacobians of the moves, matter."""
+    y = {name: x.iloc[:, :3] for name, x in economy(27).items()}
+    model = ssm.zoo.nowcast(1, lags=2)
+
+    def draws(method, **options):
+        found = fit(model, y, method, num_chains=2, **options).record.draws.values
+        logs = {k: np.log(x**2) for k, x in found.items() if k.endswith(("loadings", "var"))}
+        return {k: x for k, x in found.items() if "precision" not in k} | logs
+
+    assert_same_posterior(draws("nuts"), draws("gibbs", num_samples=2000, thinning=8))
+
+
+@slow
+def test_the_elbo_lies_just_below_the_evidence():
+    y = {"monthly": economy(60)["monthly"][["a"]]}
+    fixed = {"transition": [[0.7]], "monthly_loadings": [[0.2]], "monthly_bias": 0.3}
+    model = ssm.zoo.nowcast(1, priors=fixed | {"monthly_noise_var": 2.0})
+    grid, arrays = np.linspace(-0.99, 0.99, 100), {"monthly": y["monthly"].to_numpy()}
+
+    def density(ar):
+        return log_joint(ssm.handlers.kalman(model), arrays, values={"monthly_noise_ar": ar})
+
+    heights = np.asarray(jax.jit(jax.vmap(density))(grid[:, None]))
+    found = fit(model, y, "vbem", num_starts=1, num_samples=4000)
+    assert 0 < logsumexp(heights) + np.log(0.02) - found.objective[-1] < 0.02
+    probs = np.exp(heights - logsumexp(heights))
+    drawn = found.posterior["monthly_noise_ar"]
+    np.testing.assert_allclose(drawn.mean(), probs @ grid, atol=0.01)
+    np.testing.assert_allclose(
+        drawn.std(), np.sqrt(probs @ grid**2 - (probs @ grid) ** 2), rtol=0.06
+    )
+
+
+@slow
+def test_an_extreme_month_hardly_moves_the_parameters():
+    calm, wild = economy(), economy()
+    wild["monthly"].iloc[60] -= 40 * np.array([1, 0.2, 1, 2, -1, 0])
+    wild["monthly"].iloc[61] += 20
+
+    def gap(**options):
+        one, other = (
+            fit(ssm.zoo.nowcast(2, blocks=BLOCKS, **options), x, "vbem") for x in (calm, wild)
+        )
+        return np.abs(
+            np.log(one.params["monthly_noise_var"] / other.params["monthly_noise_var"])
+        ).max()
+
+    assert gap(outliers=True) < 0.25
+    assert gap() > 2
+
+
+@slow
+def test_dates_labels_and_saving(tmp_path):
+    y, model = economy(60), ssm.zoo.nowcast(2, blocks=BLOCKS)
+    dated = {name: x.to_timestamp().iloc[:, ::-1] for name, x in y.items()}
+    one, other = (fit(model, x, "em", num_starts=1) for x in (y, dated))
+    np.testing.assert_allclose(one.objective[-1], other.objective[-1], rtol=1e-6)
+    assert (other.loadings(site="monthly").sel(monthly_channel=list("abc"), state=1) == 0).all()
+    quarters = pd.period_range("2010Q1", "2014Q4", freq="Q")
+    assert other.predict(dated, site="quarterly").get_index("time").equals(quarters)
+    assert other.residuals(site="quarterly").get_index("time").equals(quarters)
+    ahead = other.forecast(2, site="quarterly")
+    assert ahead.get_index("time").equals(quarters[-2:] + 2)
+    other.save(tmp_path / "fit.nc")
+    assert ssm.load(tmp_path / "fit.nc", model).forecast(2, site="quarterly").identical(ahead)
+    assert ssm.plots.forecast(other, ahead, site="quarterly").lines[0].get_ydata().size == 20
+
+
+@pytest.mark.parametrize(
+    ("blocks", "message"),
+    [
+        (BLOCKS | {"some": []}, "The block 'some' names no channel"),
+        (BLOCKS | {"some": ["d", "jobs"]}, "The block 'some' holds 'jobs', which is no channel"),
+        (BLOCKS | {"all": ["b", "c"]}, r"The channels \['a'\] are in no block"),
+        (BLOCKS | {"more": ["a"]}, "Set num_factors=3"),
+        (np.ones((6, 2)), "blocks has 6 rows, but y has 7 channels"),
+        (pd.DataFrame({"name": ["a"], "all": [1]}), "its column 'name' does not"),
+    ],
+)
+def test_bad_blocks(blocks, message):
+    with pytest.raises(ValueError, match=message):
+        fit(ssm.zoo.nowcast(2, blocks=blocks), economy(30), "em")
+
+
+def test_bad_calendars():
+    y = economy(30)
+    early = y["quarterly"].set_axis(y["quarterly"].index.asfreq("M", how="start"))
+    cases = {
+        "is no dict": y["monthly"],
+        "month 1 of the year, which ends no quarter": y | {"quarterly": early},
+        "Index both by date": {name: x.to_numpy() for name, x in y.items()},
+    }
+    for message, data in cases.items():
+        with pytest.raises(ValueError, match=message):
+            fit(ssm.zoo.nowcast(1), data, "em")
