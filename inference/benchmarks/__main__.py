@@ -6,6 +6,7 @@ from inference.benchmarks.m3 import m3
 from inference.benchmarks.nile import nile
 from inference.benchmarks.nonlinear import lorenz, pendulum
 from inference.benchmarks.nowcasts import extreme_month, nowcast_iteration, nowcast_study
+from inference.benchmarks.regimes import regime_recovery, regime_speed, regime_spikes
 from inference.benchmarks.scale import memory, scale
 from inference.benchmarks.seasons import seasons
 from inference.benchmarks.sweeps import sweeps
@@ -23,6 +24,9 @@ PARTS = (
     nowcast_iteration,
     nowcast_study,
     extreme_month,
+    regime_speed,
+    regime_recovery,
+    regime_spikes,
     spikes,
     vans,
     particles,

@@ -12,6 +12,7 @@ import numpy as np
 from numpyro.infer.util import log_density
 
 import ssm_ppl as ssm
+from inference.benchmarks.regimes import rotations
 from inference.benchmarks.systems import our_gradient, system
 from inference.benchmarks.timing import once, side_by_side
 from inference.report import check
@@ -34,6 +35,13 @@ def laplace_em(num_channels, leading):
         .astype(float)
     )
     engine = ssm.infer.EM(ssm.zoo.poisson_lds(4))
+    state = engine.init(jax.random.key(0), y)
+    compiled = jax.jit(engine.update).lower(state, y).compile()
+    return partial(compiled, state, y), compiled
+
+
+def switching_em(num_steps):
+    y, engine = rotations("gaussian", 0, num_steps)[0], ssm.infer.EM(ssm.zoo.switching_lds(2, 3))
     state = engine.init(jax.random.key(0), y)
     compiled = jax.jit(engine.update).lower(state, y).compile()
     return partial(compiled, state, y), compiled
@@ -86,6 +94,7 @@ def scale():
             (20, (10, 200)),
             {"steps": (20, (10, 2000)), "channels": (200, (10, 200)), "trials": (20, (100, 200))},
         ),
+        "switching_em": ((2000,), {"steps": (20_000,)}),
         "process": ((10_000,), {"times": (100_000,)}),
     }
     for case, (usual, larger) in cases.items():
@@ -121,9 +130,12 @@ if __name__ == "__main__":
     if sys.argv[1] == "after_the_fit":
         result = {"seconds": after_the_fit()}
     else:
-        call, compiled = {"gradient": gradient, "laplace_em": laplace_em, "process": process}[
-            sys.argv[1]
-        ](*json.loads(sys.argv[2]))
+        call, compiled = {
+            "gradient": gradient,
+            "laplace_em": laplace_em,
+            "process": process,
+            "switching_em": switching_em,
+        }[sys.argv[1]](*json.loads(sys.argv[2]))
         result = {
             "seconds": side_by_side(call, rounds=3)[0],
             "working": compiled.memory_analysis().temp_size_in_bytes,

@@ -47,9 +47,11 @@ def largest_z_score(model, shape=(4, 3), covariates=None, num_chains=2000, num_s
         def step(sites, key):
             sweep_key, data_key = jax.random.split(key)
             current = state._replace(z={name: sites[name] for name in state.z}, rng_key=sweep_key)
-            return generate(
-                kernel.sample(current, (sites["y"] + gaps,), covariates).z, data_key
-            ), None
+            if state.regimes:
+                current = current._replace(regimes={"z": sites["s"]})
+            moved = kernel.sample(current, (sites["y"] + gaps,), covariates)
+            kept = {"s": moved.regimes["z"]} if state.regimes else {}
+            return generate(moved.z | kept, data_key), None
 
         keys = jax.random.split(key, num_sweeps + 1)
         first = generate({}, keys[0])

@@ -61,7 +61,9 @@ class Geometry(NamedTuple):
 def _geometry(program: Program, values: Values, key: Array, _: None, name: str) -> Geometry:
     path = program.read(values).paths[name]
     size = path.dynamics.event_shape[1]
-    smoothed = summarize_states(automatic(path).smoothed(), cov=True)
+    # Smoothing over regimes would take many passes.
+    solver = automatic(path)
+    smoothed = summarize_states(solver.filtered() if path.regimes else solver.smoothed(), cov=True)
     means, covs = smoothed.mean, smoothed.cov
     weights = (path.active_steps() | ~path.active_steps().any()).ravel()
     means, weights = means.reshape(-1, size), weights / weights.sum()

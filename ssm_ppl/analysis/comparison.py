@@ -98,7 +98,9 @@ def score(model: LabelledModel, draws: Draws) -> float:
 def leave_one_out(model: LabelledModel, draws: Draws) -> xr.Dataset | str:
     """log p(y[t] | every other step, θ) for each step with data, or else why there are none."""
     paths = [path for path in model.reading.paths.values() if path.observed[0].name]
-    if lacking := [model.solver(path).name for path in paths if model.solver(path).monte_carlo]:
+    if lacking := [
+        model.solver(path).name for path in paths if not model.solver(path).leaves_out()
+    ]:
         return f"{lacking[0]} gives no leave-one-out terms. Use leave_future_out or score."
     try:
         size = len(draws) * sum(prod(path.batch_shape) * path.num_steps for path in paths)

@@ -60,7 +60,11 @@ class Draws:
         return (np.arange(count) * len(self)) // count
 
     def for_moments(self, model: LabelledModel, path: Path) -> np.ndarray:
-        most = MONTE_CARLO_DRAWS if model.solver(path).monte_carlo else len(self)
+        most = (
+            MONTE_CARLO_DRAWS
+            if model.solver(path).monte_carlo or (path.regimes and path.has_states)
+            else len(self)
+        )
         if path.dynamics.structure is not None or path.is_lagged:
             size = markov_size(path)
             work = prod(path.dynamics.shape()[:-1]) * size**3

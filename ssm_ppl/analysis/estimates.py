@@ -19,7 +19,14 @@ from ssm_ppl.filtering.chain import Gaussian
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.base import Solver, Trouble
-from ssm_ppl.solvers.beliefs import Belief, Cloud, Summary, summarize_data, summarize_states
+from ssm_ppl.solvers.beliefs import (
+    Belief,
+    Cloud,
+    Mixture,
+    Summary,
+    summarize_data,
+    summarize_states,
+)
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.validation import FitWarning
 
@@ -39,6 +46,8 @@ def _in_basis(belief: Belief, basis: Basis | None) -> Belief:
     if basis is None:
         return belief
     R, shift = basis
+    if isinstance(belief, Mixture):
+        return belief._replace(mean=belief.mean @ R.T + shift, cov=R @ belief.cov @ R.T)
     if isinstance(belief, Cloud):
         return belief._replace(points=belief.points @ R.T + shift)
     return Gaussian(belief.mean @ R.T + shift, R @ belief.cov @ R.T)
@@ -87,10 +96,11 @@ def _path_draw(
     reading = program.read(values)
     solver_key, *keys = jax.random.split(key, len(reading.paths) + 1)
     solvers = program.solvers(reading, solver_key)
-    paths = {
-        name: solver.sample(k) for (name, solver), k in zip(solvers.items(), keys, strict=True)
-    }
-    trouble = trouble_in(solvers[path], paths[path])
+    each = (solver.sample_sites(k) for solver, k in zip(solvers.values(), keys, strict=True))
+    paths = {name: x for sites in each for name, x in sites.items()}
+    if (own := reading.paths[path].regimes) and site == own.name:
+        return paths[site], Trouble(solvers[path].failures())
+    trouble = trouble_in(solvers[path], paths[path]) if not own else solvers[path].trouble()
     if site != path:
         return program.trace(values | paths)[site]["value"], trouble
     return paths[path] if basis is None else paths[path] @ basis.matrix.T + basis.shift, trouble
@@ -136,6 +146,8 @@ def states(
     cov: bool,
     lag_cov: bool,
 ) -> xr.Dataset:
+    if not path.has_states:
+        raise ValueError(f'"{path.name}" has regimes but no states. Use fit.regimes().')
     check_request(model, path, path.dynamics.event_shape[1], cov or lag_cov)
     indices = draws.for_moments(model, path)
     totals = dict[str, Any]()
@@ -206,6 +218,15 @@ def path_draws(
             own[:-1] + dims[len(own) - 1 :]
             if shape[: len(own) - 1] == path.dynamics.shape()[:-1]
             else dims
+        )
+    elif owners := [
+        x for x in model.reading.paths.values() if x.regimes and x.regimes.name == (site or x.name)
+    ]:
+        path = owners[0]
+        site, shape, dims = (
+            path.regimes.name,
+            path.regimes.chain.shape(),
+            model.dims(path.name, ())[:-1],
         )
     else:
         path = model.path(site)

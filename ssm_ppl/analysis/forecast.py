@@ -17,6 +17,7 @@ from ssm_ppl.analysis.estimates import to_dataset, trouble_in
 from ssm_ppl.analysis.future import extend
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.periods import by_own_period, steps_to_cover
+from ssm_ppl.analysis.regime_forecast import forecast_draw
 from ssm_ppl.analysis.resources import require_memory
 from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.distributions.arguments import Index
@@ -54,11 +55,20 @@ def forecast(
 
     indices = draws.for_moments(past, path)
     exact = isinstance(path.dynamics, LinearDynamics) and not past.solver(path).monte_carlo
+    exact = exact and not (path.regimes and path.regimes.chain.is_recurrent)
     each = -(-(num_draws if exact else max(num_draws, LEAST_FUTURES)) // len(indices))
     wanted = np.bincount(np.arange(num_draws) * len(indices) // num_draws, minlength=len(indices))
     options = (future.program, path.name, observed.name, num_steps, each, exact)
     extra = (future.program.inputs, lengths)
-    results = over_draws(_forecast, options, past.program, draws, indices, seed, shared=extra)
+    results = over_draws(
+        forecast_draw if path.regimes else _forecast,
+        options,
+        past.program,
+        draws,
+        indices,
+        seed,
+        shared=extra,
+    )
     kept = []
 
     def summaries() -> Any:

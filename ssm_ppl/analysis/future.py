@@ -76,6 +76,8 @@ def extend(
         require_inputs(user, needed)
     before, after = past.program.read(draws.at(0)).paths[path.name], extended
     _require_same_past(before.dynamics, after.dynamics, lengths)
+    if before.regimes:
+        _require_same_past(before.regimes.chain, after.regimes.chain, lengths)
     for old, new in zip(before.observed, after.observed, strict=True):
         _require_same_past(inner_emission(old.emission), inner_emission(new.emission), lengths)
     return Future(future, lengths, index)

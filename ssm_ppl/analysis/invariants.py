@@ -13,6 +13,7 @@ from ssm_ppl.analysis.draws import Basis, Draws, over_draws, stack
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.resources import require_memory
 from ssm_ppl.distributions import ContinuousDynamics, LaggedEmission, LinearDynamics
+from ssm_ppl.distributions.arguments import as_float
 from ssm_ppl.distributions.emissions import GaussianNoiseEmission, LinearEmission
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.filtering.linalg import psd_root
@@ -46,7 +47,11 @@ def require_linear(what: str, distribution: Any, *constant: str) -> None:
         )
     for name in (name for name in constant if name in distribution.given()):
         if distribution.varies(name) or distribution.batch_of(name):
-            raise ValueError(f"{what} need one {name}, but it varies by step or trial.")
+            raise ValueError(f"{what} need one {name}, but it varies by step, trial or regime.")
+
+
+def _transition(program: Program, values: Values, key: Array, _: None, path: str) -> Array:
+    return as_float(program.read(values).paths[path].dynamics.source("transition"))
 
 
 def _drift(program: Program, values: Values, key: Array, _: None, path: str) -> Array:
@@ -70,18 +75,20 @@ def _modes_of_drift(model: LabelledModel, draws: Draws, path: Path) -> dict[str,
 
 
 def eigenvalues(model: LabelledModel, draws: Draws, path: Path) -> xr.Dataset:
+    if not path.has_states:
+        raise ValueError(f'"{path.name}" has regimes but no states. Use fit.durations().')
     is_continuous = isinstance(path.dynamics, ContinuousDynamics)
     found = (_modes_of_drift if is_continuous else _modes_of_transition)(model, draws, path)
+    dims = ("chain", "draw", *["regime"] * (found["real"].ndim > 2), "mode")
     return model.dataset(
-        {k: (("chain", "draw", "mode"), x.reshape(*draws.shape, -1)) for k, x in found.items()}
+        {k: (dims, x.reshape(*draws.shape, *x.shape[1:])) for k, x in found.items()}
     )
 
 
 def _modes_of_transition(model: LabelledModel, draws: Draws, path: Path) -> dict[str, np.ndarray]:
-    require_linear("Eigenvalues", path.dynamics, "transition")
-    transitions = stack(
-        over_draws(_arguments, (path.name, None), model.program, draws), len(draws)
-    )["A"]
+    if "transition" not in (path.dynamics.switches or ()):
+        require_linear("Eigenvalues", path.dynamics, "transition")
+    transitions = stack(over_draws(_transition, (path.name,), model.program, draws), len(draws))
     values = np.linalg.eigvals(transitions).astype(complex)
     values = np.take_along_axis(values, np.lexsort((-values.imag, -np.abs(values).round(12))), -1)
     with np.errstate(divide="ignore"):

@@ -11,6 +11,7 @@ import xarray as xr
 
 from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.data.dataset import Data
+from ssm_ppl.distributions import MarkovRegimes
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.distributions.structure import Structure
 from ssm_ppl.program.covariate_gaps import bind_covariates
@@ -20,6 +21,12 @@ from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.path import Observed, Path
 
 Dims = tuple[str, ...]
+
+CHAIN_DIMS = {
+    "transition_probs": ("regime", "other_regime"),
+    "initial_probs": ("regime",),
+    "state_weights": ("regime", "state"),
+}
 
 
 def file_safe(name: str) -> str:
@@ -128,6 +135,7 @@ class LabelledModel:
             "other_channel",
             "input",
             "regressor",
+            "regime",
         }
         own = by_role if by_role is not None and is_ours else list(declared or ())
         dims = (
@@ -141,6 +149,9 @@ class LabelledModel:
         )
 
     def _role_dims(self, name: str) -> list[Any] | None:
+        for use in self.program.uses.get(name, ()):
+            if use.direct and use.argument in MarkovRegimes.axes:
+                return [*CHAIN_DIMS[use.argument]]
         for use in (
             use
             for use in self.program.uses.get(name, ())
@@ -153,7 +164,10 @@ class LabelledModel:
             names = {"time": time, "state": self._sequence_dims[path.name][-1], own.axes_name: last}
             if getattr(own, "num_factors", None) == path.dynamics.event_shape[1]:
                 names["factor"] = names["state"]
-            dims = [names.get(axis, axis) for axis in own.own_axes(use.argument)]
+            axes = own.own_axes(use.argument)
+            if use.argument in (own.switches or ()):
+                axes = ("regime", *own.axes[use.argument])[: np.ndim(own.source(use.argument))]
+            dims = [names.get(axis, axis) for axis in axes]
             return [f"other_{dim}" if dim in dims[:i] else dim for i, dim in enumerate(dims)]
         return None
 

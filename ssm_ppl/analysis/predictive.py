@@ -19,6 +19,7 @@ from ssm_ppl.analysis.resources import in_float64, require_memory
 from ssm_ppl.compat.numpyro import Message, Trace, is_conditioned, is_factor, own_handlers
 from ssm_ppl.data.covariates import read_covariates
 from ssm_ppl.data.panels import Panel
+from ssm_ppl.distributions import MarkovRegimes
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.handlers.marginalize import Marginalized
@@ -149,10 +150,8 @@ def _replicate(program: Program, values: Values, key: Array, _: None, new_states
     path_key, data_key = jax.random.split(key)
     if not new_states:
         solvers = program.solvers(program.read(values), path_key)
-        values = values | {
-            name: x.sample(jax.random.fold_in(path_key, i))
-            for i, (name, x) in enumerate(solvers.items(), 1000)
-        }
+        for i, solver in enumerate(solvers.values(), 1000):
+            values = values | solver.sample_sites(jax.random.fold_in(path_key, i))
     chooser = Chooser(values, declared={**program.declared})
     sites = _generate(
         program.model, *program.arguments.joined(), chooser, program.constants, data_key
@@ -160,7 +159,8 @@ def _replicate(program: Program, values: Values, key: Array, _: None, new_states
     kept = (
         x
         for x in sites.values()
-        if x["type"] != "deterministic" and not isinstance(unwrap(x["fn"])[0], Dynamics)
+        if x["type"] != "deterministic"
+        and not isinstance(unwrap(x["fn"])[0], Dynamics | MarkovRegimes)
     )
     return _by_name(kept)
 

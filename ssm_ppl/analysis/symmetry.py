@@ -37,6 +37,8 @@ class Symmetry(NamedTuple):
 def find_symmetry(program: Program, path: Path) -> Symmetry | str:
     """The symmetry of a path, or else why it has none."""
     own, emissions = path.dynamics, [inner_emission(site.emission) for site in path.observed]
+    if path.regimes and (path.regimes.chain.is_recurrent or not path.has_states):
+        return "it has only regimes, or they depend on its state"
     if not isinstance(own, LinearDynamics) or not all(
         isinstance(x, LinearEmission) for x in emissions
     ):
@@ -72,7 +74,7 @@ def find_symmetry(program: Program, path: Path) -> Symmetry | str:
             elif name in moved and not (is_whole and (use.user in users or use.user in moved)):
                 return f'the site "{use.user}" also depends on "{name}"'
     for argument in dynamics.keys() & {"bias", "initial_mean"}:
-        if own.event_shape[1] > 1 and own.own_axes(argument)[-1:] != ("state",):
+        if own.event_shape[1] > 1 and np.shape(own.source(argument))[-1:] != own.event_shape[1:]:
             return f"its {argument} is one number for all states"
     fixed = [name for name in own.given() if name not in dynamics and name != "inputs"]
     for name in fixed:
@@ -94,16 +96,27 @@ def find_symmetry(program: Program, path: Path) -> Symmetry | str:
     )
     offsets = [(own, dynamics), *zip(emissions, loaded, strict=True)]
     shifts = has_start and all(
-        "bias" in sites and np.ndim(x.raw("bias")) == 1 for x, sites in offsets
+        "bias" in sites and np.ndim(x.source("bias")) == 1 + _switches(x, "bias")
+        for x, sites in offsets
     )
     matrices = [(own, "transition"), *((x, "loadings") for x in emissions)]
-    shifts &= all(np.ndim(x.raw(name)) == 2 for x, name in matrices) and "transition" in dynamics
+    shifts &= (
+        all(
+            np.ndim(x.source(name)) == 2 + (_switches(x, name) and _switches(x, "bias"))
+            for x, name in matrices
+        )
+        and "transition" in dynamics
+    )
     is_sparse = any(argument == "included" for _, argument, _ in followers)
     permutes = not any(fixed_zeros(program.reading.free_sites()[name]) for name in moved)
     mixes = permutes and not (is_diagonal or is_sparse)
     return Symmetry(
         dynamics, loaded, tuple(followers), not held_noise, mixes, shifts, permutes, lags
     )
+
+
+def _switches(own: LinearDynamics | LinearEmission, argument: str) -> bool:
+    return argument in (own.switches or ())
 
 
 def require_symmetry(program: Program, path: Path) -> Symmetry:
@@ -187,16 +200,21 @@ def transform(symmetry: Symmetry, values: Values, basis: Basis) -> Values:
     if symmetry.shifts:
         own = symmetry.dynamics
 
-        def effect(name: str) -> np.ndarray:
-            return np.matvec(result[name], shift[:, : result[name].shape[-1]])
-
-        result[own["bias"]] = result[own["bias"]] + shift[:, :size] - effect(own["transition"])
-        if name := own.get("initial_mean"):
-            result[name] = result[name] + np.expand_dims(
-                shift, tuple(range(1, result[name].ndim - 1))
+        def add(bias: str, vectors: np.ndarray) -> None:
+            """The offset may have an axis of regimes that the vectors lack."""
+            result[bias] = result[bias] + np.expand_dims(
+                vectors, tuple(range(1, 1 + result[bias].ndim - vectors.ndim))
             )
+
+        def effect(name: str) -> np.ndarray:
+            return np.einsum("s...k,sk->s...", result[name], shift[:, : result[name].shape[-1]])
+
+        add(own["bias"], shift[:, :size])
+        add(own["bias"], -effect(own["transition"]))
+        if name := own.get("initial_mean"):
+            add(name, shift)
         for sites in symmetry.emissions:
-            result[sites["bias"]] = values[sites["bias"]] - effect(sites["loadings"])
+            add(sites["bias"], -effect(sites["loadings"]))
     for name, argument, role in symmetry.followers:
         if argument == "included":
             moved = (

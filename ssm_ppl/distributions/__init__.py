@@ -1,6 +1,6 @@
 """Dynamics and emissions, as NumPyro distributions."""
 
-from ssm_ppl.distributions.arguments import per_step
+from ssm_ppl.distributions.arguments import by_regime, per_step
 from ssm_ppl.distributions.continuous import ContinuousDynamics
 from ssm_ppl.distributions.dynamics import LinearDynamics
 from ssm_ppl.distributions.emissions import GaussianEmission, NonlinearEmission
@@ -8,6 +8,7 @@ from ssm_ppl.distributions.flow import FlowEmission
 from ssm_ppl.distributions.glm import GLMEmission, PoissonEmission
 from ssm_ppl.distributions.lagged import LaggedEmission
 from ssm_ppl.distributions.nonlinear_dynamics import NonlinearDynamics
+from ssm_ppl.distributions.regimes import MarkovRegimes, RegimeEmission
 
 __all__ = [
     "ContinuousDynamics",
@@ -16,8 +17,11 @@ __all__ = [
     "GaussianEmission",
     "LaggedEmission",
     "LinearDynamics",
+    "MarkovRegimes",
     "NonlinearDynamics",
     "NonlinearEmission",
     "PoissonEmission",
+    "RegimeEmission",
+    "by_regime",
     "per_step",
 ]

@@ -64,6 +64,7 @@ class ContinuousDynamics(LinearDynamics):
     """
 
     pytree_data_fields = ("drift", "is_stable")
+    can_switch = False
     pytree_aux_fields = ("starts_stationary",)
 
     def __init__(

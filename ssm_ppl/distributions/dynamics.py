@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable
+from functools import reduce
+from operator import and_
 from typing import Any, ClassVar
 
 import jax
@@ -9,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
+from numpyro.distributions import Distribution
 
 from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.compat.numpyro import active_handlers
+from ssm_ppl.distributions import recurrent
 from ssm_ppl.distributions.arguments import SequenceDistribution, Shape, as_float
 from ssm_ppl.distributions.batching import over_batch, over_batch_with_keys
 from ssm_ppl.distributions.gaussian import noise_log_prob, require_density
@@ -101,6 +105,8 @@ class Dynamics(SequenceDistribution):
         return jnp.where(jnp.asarray(proper)[..., None, None], paths, jnp.nan)
 
     def draw_sequence(self, key: Array) -> Array:
+        if isinstance(self.regimes, Distribution):
+            return recurrent.draw_sequence(self.regimes, self, key)
         start_key, noise_key = jax.random.split(key)
         advance, first = self.stepper(), self.draw_start(start_key, 1)
 
@@ -125,13 +131,18 @@ class Dynamics(SequenceDistribution):
         return jnp.where(proper, total, -jnp.inf)
 
     def sequence_log_prob(self, path: Array) -> Array:
+        if isinstance(self.regimes, Distribution):
+            return recurrent.sequence_log_prob(self.regimes, self, path)
+        return self.step_log_probs(path).sum()
+
+    def step_log_probs(self, path: Array) -> Array:
         start, noise = self.start(), self.array(self.noise_name)
         errors = path[1:] - jax.vmap(self.step_function())(path[:-1], steps(len(path))[1:])
         noise = noise[1:] if self.varies(self.noise_name) else noise
         later = noise_log_prob(errors, noise, self.noise_name == "noise_var")
         proper: Any = ~np.isin(range(path.shape[1]), self.diffuse) if self.diffuse else None
         first = noise_log_prob(path[0] - start.mean, start.cov, False, proper)
-        return first - len(self.diffuse) * LOG_2PI / 2 + later.sum()
+        return jnp.append(first - len(self.diffuse) * LOG_2PI / 2, later)
 
 
 class LinearDynamics(Dynamics):
@@ -163,6 +174,7 @@ class LinearDynamics(Dynamics):
     }
     pytree_data_fields = tuple(axes)
     pytree_aux_fields: tuple[str, ...] = ("stationary", "diffuse", "structure")
+    can_switch = True
 
     def __init__(
         self,
@@ -203,7 +215,7 @@ class LinearDynamics(Dynamics):
             )
         if self.stationary:
             needed = ["transition", self.noise_name] + (["bias"] if initial_mean is None else [])
-            for name in filter(self.varies, needed):
+            for name in (x for x in needed if self.varies(x) and x not in (self.switches or ())):
                 remedy = "initial_mean" if name == "bias" else "initial_cov as a matrix"
                 raise self.error(f"a stationary start needs a constant {name}. Give {remedy}")
             if not is_choosing_values():
@@ -224,9 +236,20 @@ class LinearDynamics(Dynamics):
         proper = ~np.isin(range(self.event_shape[1]), self.diffuse)
         return matrix * np.outer(proper, proper) if self.diffuse else matrix
 
+    def _at_first_step(self) -> "LinearDynamics":
+        """A stationary start under regimes is that of the first regime."""
+        names = filter(self.varies, ("transition", self.noise_name, "bias"))
+        first = {name: self.array(name).take(0, -1 - len(self.axes[name])) for name in names}
+        return self.replace(**first, switches=None)
+
     def is_proper(self) -> Array | bool:
         if not self.stationary:
             return True
+        if self.switches:
+            count = max(self.count_regimes().values())
+            return reduce(and_, (self.in_regime(j).is_proper() for j in range(count)))
+        if self.varies("transition"):
+            return self._at_first_step().is_proper()
         is_flat = np.isin(range(self.event_shape[1]), self.diffuse)
         fed = np.outer(~is_flat, is_flat)
         if not is_concrete(self.raw("transition")):
@@ -251,6 +274,8 @@ class LinearDynamics(Dynamics):
             return Gaussian(self.array("initial_mean"), self._among_proper(super().start().cov))
         if not self.stationary:
             return Gaussian(self.array("initial_mean"), jnp.zeros(self.event_shape[1:] * 2))
+        if any(map(self.varies, ("transition", self.noise_name, "bias"))):
+            return self._at_first_step().start()
         A = self._among_proper(self.array("transition"))
         # An unstable matrix is rejected through `is_proper`; this keeps its gradient finite.
         A = jnp.where(is_stable(A)[..., None, None], A, 0)
@@ -277,6 +302,8 @@ class LinearDynamics(Dynamics):
         return lambda state, t: matvec(at_step(A, t), state) + at_step(b, t, 1)
 
     def _moments(self) -> Gaussian:
+        if isinstance(self.regimes, Distribution):
+            raise NotImplementedError
         self.is_proper()
         self.refuse_diffuse("prior moments")
         moments = lambda i: prior_moments(self.sequence(i).chain(), self.event_shape[0])  # noqa: E731

@@ -145,6 +145,8 @@ def require_inputs(distribution: SequenceDistribution, needed: np.ndarray) -> No
 class LinearEmission(Emission):
     """An emission that sees the path through η[t] = C z[t] + D u[t] + d."""
 
+    can_switch = True
+
     def __init__(self, arguments: dict[str, Any]) -> None:
         arguments["inputs"] = self.prepare_inputs(arguments["input_weights"], arguments["inputs"])
         super().__init__(arguments, {}, "channel")

@@ -68,6 +68,9 @@ class FlowEmission(Emission):
     def couples_channels(self) -> bool:
         return self.transform.domain.event_dim == 1
 
+    def given_regimes(self, regimes: Any) -> Self:
+        return self.replace(emission=self.emission.given_regimes(regimes))
+
     def captured(self) -> Any:
         return self.emission.captured(), self.transform(jnp.ones(self.event_shape))
 

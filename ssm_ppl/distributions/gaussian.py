@@ -52,8 +52,9 @@ def singular_argument(
     for name in names:
         if name not in distribution.given() or not is_concrete(distribution.raw(name)):
             continue
-        value = np.asarray(distribution.raw(name), float)
-        if distribution.varies(name) and distribution.axes_name == "state":
+        value = np.asarray(distribution.source(name), float)
+        is_table = name in (distribution.switches or ())
+        if distribution.varies(name) and not is_table and distribution.axes_name == "state":
             value = np.delete(value, 0, axis=-len(distribution.own_axes(name)))
         if name == "initial_cov" and (diffuse := list(getattr(distribution, "diffuse", ()))):
             value = np.delete(np.delete(value, diffuse, -1), diffuse, -2)

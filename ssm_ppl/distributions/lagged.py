@@ -43,6 +43,7 @@ class LaggedEmission(LinearEmission):
         "noise_ar": ("channel",),
         "noise_scale": ("time",),
     }
+    can_switch = False
     scalable = ("bias", "noise_var", "noise_ar")
     pytree_data_fields = tuple(axes)
     pytree_aux_fields = ("lag_weights",)

@@ -7,6 +7,15 @@ from ssm_ppl.handlers.wrappers import (
     kalman,
     laplace,
     particle_filter,
+    switching,
 )
 
-__all__ = ["ensemble_kalman", "ffbs", "gaussian_filter", "kalman", "laplace", "particle_filter"]
+__all__ = [
+    "ensemble_kalman",
+    "ffbs",
+    "gaussian_filter",
+    "kalman",
+    "laplace",
+    "particle_filter",
+    "switching",
+]

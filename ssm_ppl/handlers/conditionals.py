@@ -13,6 +13,7 @@ from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.handlers.path_finder import hide
 from ssm_ppl.solvers.base import Solver, SolverFactory, Trouble
 from ssm_ppl.solvers.path import Observed, Path
+from ssm_ppl.solvers.regimes import given_regimes, regime_log_likelihoods
 from ssm_ppl.solvers.rounding import warn_of_rounding
 
 
@@ -36,7 +37,12 @@ class _GivenPath(Distribution):
             warn_of_rounding([solved.path], value - solved.log_det.sum(-1), cancels_from)
         return value
 
-    def _draw_path(self, key: Array) -> Array:
+    def _draw_regimes(self, key: Array) -> Array:
+        if not self.path.observed:
+            return self.path.regimes.chain.sample(key)
+        return self.solver(self.path, self.key).sample_regimes(key)  # type: ignore[attr-defined]
+
+    def draw_path(self, key: Array) -> Array:
         if not self.path.observed:
             return self.path.dynamics.sample(key)
         solved = self.solver(self.path, self.key)
@@ -91,8 +97,12 @@ class Marginal(_GivenPath):
 
     def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
         def draw(key: Array) -> Array:
-            path_key, data_key = jax.random.split(key)
-            return self.emission.with_states(self._draw_path(path_key)).sample(data_key)
+            (path_key, data_key), emission, own = jax.random.split(key), self.emission, self
+            if self.path.regimes and self.path.regimes.name:
+                regimes = self._draw_regimes(jax.random.fold_in(key, 2))
+                emission = emission.given_regimes(regimes)
+                own = PathPosterior(given_regimes(self.path, regimes), self.solver, self.key)  # type: ignore[assignment]
+            return emission.with_states(own.draw_path(path_key)).sample(data_key)
 
         return self._repeat(draw, key, sample_shape)
 
@@ -106,10 +116,33 @@ class PathPosterior(_GivenPath):
         super().__init__(path, solver, key, path.dynamics)
 
     def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
-        return self._repeat(self._draw_path, key, sample_shape)
+        return self._repeat(self.draw_path, key, sample_shape)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         total = self.path.dynamics.log_prob(value)
         for _, emission, data in self.path.observed:
             total += emission.with_states(value).log_prob(data)
         return total - self._log_likelihood(self.path) if self.path.observed else total
+
+
+class RegimePosterior(_GivenPath):
+    """The regimes given all of their data, with any path integrated out."""
+
+    def __init__(self, path: Path, solver: SolverFactory, key: Any) -> None:
+        super().__init__(path, solver, key, path.regimes.chain)
+
+    @property
+    def support(self) -> Any:
+        return self.path.regimes.chain.support
+
+    def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
+        return self._repeat(self._draw_regimes, key, sample_shape)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        path, total = self.path, self.path.regimes.chain.log_prob(value)
+        total += jnp.take_along_axis(regime_log_likelihoods(path), value[..., None], -1).sum(
+            (-2, -1)
+        )
+        if (given := given_regimes(path, value)).observed:
+            total += self._log_likelihood(given)
+        return total - self._log_likelihood(path) if path.observed else total

@@ -12,6 +12,7 @@ from numpyro.distributions.transforms import biject_to
 
 from ssm_ppl.compat.jax import Traced
 from ssm_ppl.compat.numpyro import Message, Trace, sources_of_outputs
+from ssm_ppl.distributions import MarkovRegimes, RegimeEmission
 from ssm_ppl.distributions.arguments import SequenceDistribution
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.handlers.path_finder import base_of, unwrap
@@ -75,12 +76,15 @@ def shape_of(value: Any) -> jax.ShapeDtypeStruct:
 
 
 def path_shapes(paths: Mapping[str, Path]) -> dict[str, jax.ShapeDtypeStruct]:
-    return {name: jax.ShapeDtypeStruct(x.dynamics.shape(), float) for name, x in paths.items()}
+    return {name: x for path in paths.values() for name, x in path.site_shapes().items()}
 
 
 def site_parts(trace: Trace, paths: Collection[Path]) -> dict[Part, Any]:
     """What each site reads, apart from a path that it is or that it emits from."""
     attached = {site.name for path in paths for site in path.observed}
+    switching = {
+        name for x in paths if x.regimes for name in (x.name, *(y.name for y in x.observed))
+    }
     found = {}
     for name, site in trace.items():
         if site["type"] == "deterministic":
@@ -91,7 +95,9 @@ def site_parts(trace: Trace, paths: Collection[Path]) -> dict[Part, Any]:
             own = _density_parts(site)
             if name in attached:
                 del own["states"]
-            elif any(name == path.name for path in paths):
+            if name in switching:
+                own.pop("regimes", None)
+            if any(name in path.site_shapes() for path in paths):
                 own["data"] = own["data"][1:]
             found |= {(name, argument): value for argument, value in own.items()}
     return found
@@ -103,7 +109,13 @@ def _density_parts(site: Message) -> dict[str, Any]:
         inner = inner_emission(own)
         flow = None if inner is own else own.captured()
         rest = {"data": [site["value"], mask, flow], OTHER: [inner.captured(), site["scale"]]}
-        return {name: inner.raw(name) for name in inner.given()} | rest
+        if isinstance(inner, RegimeEmission):
+            rest["states"] = inner.states
+        elif isinstance(chain := inner.regimes, MarkovRegimes):
+            rest |= {name: chain.raw(name) for name in chain.given()}
+        elif chain is not None:
+            rest["regimes"] = chain
+        return {name: inner.source(name) for name in inner.given()} | rest
     if site["scale"] is None and isinstance(site["fn"], ConjugateNormal):
         known = {name: getattr(prior, name) for name in ConjugateNormal.pytree_data_fields}
         return known | {OTHER: [site["value"]]}
@@ -125,7 +137,8 @@ def path_dependent(
             raise ValueError(
                 f'{handler} cannot integrate out "{path}": the site "{name}" also depends on it.\n'
                 f'Express it as an emission of "{path}", whose first argument is the path itself, '
-                "or run NUTS on the model without a handler."
+                "or run NUTS on the model without a handler. Regimes go through ssm.by_regime or "
+                "ssm.RegimeEmission."
             )
         found.append(name)
     return found

@@ -8,7 +8,7 @@ import jax
 from numpyro import handlers, primitives
 
 from ssm_ppl.compat.numpyro import Trace, active_handlers, own_handlers, send
-from ssm_ppl.handlers.conditionals import Marginal, PathPosterior
+from ssm_ppl.handlers.conditionals import Marginal, PathPosterior, RegimePosterior
 from ssm_ppl.handlers.dependence import (
     VALUE,
     Part,
@@ -22,6 +22,7 @@ from ssm_ppl.priors.constants import KeepConstants
 from ssm_ppl.solvers.base import SolverFactory
 from ssm_ppl.solvers.choice import solver_class
 from ssm_ppl.solvers.path import Observed, Path
+from ssm_ppl.solvers.regimes import given_regimes
 
 
 class Marginalized:
@@ -87,7 +88,7 @@ class Marginalized:
             return site_parts(trace, finder.paths.values()) | leaves
 
         sources = trace_parts(parts, path_shapes(finder.paths)).sources()
-        return path_dependent(sources, finder.paths, self.name)
+        return path_dependent(sources, finder.path_sites, self.name)
 
     def _key(self, count: int) -> Any:
         if self.key is not None:
@@ -97,12 +98,17 @@ class Marginalized:
     def _draw_paths(
         self, finder: PathFinder, keys: dict[str, Any], args: tuple, kwargs: dict
     ) -> Any:
+        def draw(name: str, posterior: Any) -> Any:
+            site = {**finder.path_sites[name], "fn": posterior}
+            return send(site | {"kwargs": {**site["kwargs"], "sample_shape": ()}})
+
         values = dict(finder.values)
         for name, path in finder.paths.items():
-            posterior = PathPosterior(path, self.solver, keys.get(name))
-            site = {**finder.path_sites[name], "fn": posterior}
-            site["kwargs"] = {**site["kwargs"], "sample_shape": ()}
-            values[name] = send(site)
+            if path.regimes and (own := path.regimes.name):
+                values[own] = draw(own, RegimePosterior(path, self.solver, None))
+                path = given_regimes(path, values[own])
+            if name not in values:
+                values[name] = draw(name, PathPosterior(path, self.solver, keys.get(name)))
         result, trace = self._replay(values, args, kwargs)
         for message in finder.held_back:
             send({**message, "value": trace[message["name"]]["value"]})

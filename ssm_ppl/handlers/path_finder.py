@@ -17,10 +17,13 @@ from numpyro.primitives import Messenger
 
 from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.compat.numpyro import Message, Trace, active_handlers, left_control_flow, mask_of
+from ssm_ppl.distributions import MarkovRegimes, RegimeEmission
 from ssm_ppl.distributions.arguments import as_array
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import Emission, GaussianEmission
-from ssm_ppl.solvers.path import Gaps, Observed, Path
+from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.handlers.regime_paths import joined, lone_regimes, require_entries, require_own_data
+from ssm_ppl.solvers.path import Gaps, Observed, Path, Regimes
 
 
 def unwrap(distribution: Any) -> tuple[Any, Any]:
@@ -30,7 +33,7 @@ def unwrap(distribution: Any) -> tuple[Any, Any]:
         if isinstance(distribution, MaskedDistribution):
             mask = mask_of(distribution) if mask is True else mask & mask_of(distribution)
         distribution = distribution.base_dist
-    is_ours = isinstance(distribution, Dynamics | Emission)
+    is_ours = isinstance(distribution, Dynamics | Emission | MarkovRegimes)
     return distribution.expand(shape) if is_ours else distribution, mask
 
 
@@ -74,13 +77,9 @@ class PathFinder(Messenger):
             msg["stop"] = True
             return
         distribution, mask = unwrap(msg["fn"]) if msg["type"] == "sample" else (None, True)
-        if isinstance(distribution, Dynamics):
+        if is_latent := isinstance(distribution, Dynamics | MarkovRegimes):
             self.dynamics_sites.append(msg)
-        if (
-            isinstance(distribution, Dynamics)
-            and msg["value"] is None
-            and not self._conditioned(msg)
-        ):
+        if is_latent and msg["value"] is None and not self._conditioned(msg):
             self._hide_path(msg, distribution)
         elif isinstance(distribution, Emission) and id(distribution.states) in self._placeholders:
             self._attach(msg, distribution, mask)
@@ -102,9 +101,9 @@ class PathFinder(Messenger):
                 return True
         return False
 
-    def _hide_path(self, msg: Message, dynamics: Dynamics) -> None:
+    def _hide_path(self, msg: Message, dynamics: Any) -> None:
         name = msg["name"]
-        if name in self.paths:
+        if name in self.path_sites:
             raise ValueError(
                 f'Two paths are named "{name}". Rename one, or use numpyro.handlers.scope.'
             )
@@ -114,13 +113,37 @@ class PathFinder(Messenger):
             if isinstance(handler, primitives.plate):
                 handler.process_message(plated)
         dynamics = plated["fn"].expand_by(msg["kwargs"]["sample_shape"])
-        self.paths[name] = Path(name, dynamics, gaps=self.gaps.get(name))
-        # Inside most supports, so that a wrong use gets as far as the error that names it.
-        msg["value"], msg["stop"] = jnp.full(dynamics.shape(), 0.5, float), True
-        self._placeholders[id(msg["value"])] = msg["value"], name
+        value: Any
+        if isinstance(dynamics, MarkovRegimes):
+            path, value = lone_regimes(name, dynamics, msg["infer"].get("memory", 1))
+        else:
+            # Inside most supports, so that a wrong use gets as far as the error that names it.
+            path, value = Path(name, dynamics), jnp.full(dynamics.shape(), 0.5, float)
+        self.paths[name], msg["value"], msg["stop"] = (
+            replace(path, gaps=self.gaps.get(name)),
+            value,
+            True,
+        )
+        self._placeholders[id(value)] = value, name
+        self._follow_regimes(name, name, dynamics)
+
+    def _follow_regimes(self, name: str, user: str, own: Any) -> None:
+        """Join the regimes that a site follows, if they are hidden, to the path `name`."""
+        source = own.states if isinstance(own, RegimeEmission) else own.regimes
+        if isinstance(source, MarkovRegimes):
+            chain = source.expand(own.batch_shape)
+            self.paths[name] = replace(self.paths[name], regimes=Regimes("", chain))
+        elif id(source) in self._placeholders:
+            if (owner := self._placeholders[id(source)][1]) != name:
+                self.paths[name] = joined(self.paths[name], self.paths.pop(owner), user)
+                self._placeholders[id(source)] = source, name
+        else:
+            return
+        require_entries(self.paths[name], user, own)
 
     def _attach(self, msg: Message, emission: Emission, mask: Any) -> None:
         name, path_name = msg["name"], self._placeholders[id(emission.states)][1]
+        self._follow_regimes(path_name, name, inner_emission(emission))
         _require_same_weight(self.path_sites[path_name], msg)
         chosen_outside = msg["value"] is None
         if self.swap is not None:
@@ -143,6 +166,7 @@ class PathFinder(Messenger):
         for path in self.paths.values():
             path.check_inputs()
             path.check_diffuse()
+            require_own_data(path)
         return {
             name: path if path.observed else _unobserved(path) for name, path in self.paths.items()
         }
@@ -153,10 +177,10 @@ def _was_scanned(msg: Message) -> bool:
 
 
 def require_dynamics(sites: Iterable[Message], handler: str) -> None:
-    if not any(isinstance(unwrap(site.get("fn"))[0], Dynamics) for site in sites):
+    if not any(isinstance(unwrap(site.get("fn"))[0], Dynamics | MarkovRegimes) for site in sites):
         raise ValueError(
-            f"{handler} found no path in the model. Sample one from ssm.LinearDynamics or "
-            "ssm.NonlinearDynamics, without .to_event()."
+            f"{handler} found no path in the model. Sample one from ssm.LinearDynamics, "
+            "ssm.NonlinearDynamics or ssm.MarkovRegimes, without .to_event()."
         )
 
 

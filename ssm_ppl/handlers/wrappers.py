@@ -38,6 +38,15 @@ def laplace(model: Callable) -> Callable:
     return Marginalized(model, Laplace, "laplace")
 
 
+def switching(model: Callable) -> Callable:
+    """Integrate out the regimes, and any path that follows them.
+
+    With no path that is exact. With one it is Kim's filter, which merges the histories that end in
+    the same regime; `infer={"memory": n}` on the regimes' site keeps the last n regimes apart.
+    """
+    return Marginalized(model, automatic, "switching")
+
+
 def gaussian_filter(
     model: Callable, rule: str = "extended", *, iterated: bool = False, **settings: float
 ) -> Callable:
@@ -120,7 +129,8 @@ def ffbs(model: Callable) -> Callable:
 
     Draws are exact for linear-Gaussian models. For counts they come from the Laplace posterior, and
     for nonlinear models from the extended smoother: both are approximate. To choose the method,
-    pass a handled model, such as `ffbs(particle_filter(model))`.
+    pass a handled model, such as `ffbs(particle_filter(model))`. Regimes are drawn too: exactly if
+    they have no path, and otherwise from Kim's posterior, followed by exact Gibbs sweeps.
     """
     if isinstance(model, Marginalized):
         return Marginalized(model.model, model.solver, "ffbs", model.key, draws_paths=True)

@@ -14,6 +14,7 @@ from jax import Array
 from ssm_ppl.compat.jax import is_float32
 from ssm_ppl.distributions.batching import flatten
 from ssm_ppl.handlers.dependence import shape_of
+from ssm_ppl.infer import regime_steps
 from ssm_ppl.infer.extrapolation import Extrapolation
 from ssm_ppl.infer.mstep import numerical, variational
 from ssm_ppl.infer.mstep.engine import Recipe, prepare
@@ -44,7 +45,7 @@ PLAIN_STEPS = 4
 class EMState(NamedTuple):
     estimate: Estimate  # the one whose objective was last reported
     following: Estimate  # its M-step
-    modes: Values  # of each count model, the predictor at the last most probable path
+    modes: Values  # of each count model, the predictor at the last mode; of regimes, their `Guess`
     step: Any
     rng_key: Array
 
@@ -98,6 +99,11 @@ class EMRun:
             name: np.full(flatten(paths[name].values(), paths[name].batch_shape).shape, np.nan)
             for name in {x.path for x in plan.regressions if x.kind == "glm"}
         }
+        if switching := tuple(name for name, x in paths.items() if x.regimes and x.has_states):
+            if _first_guesses not in self._steps:
+                compiled = self.program.compile(partial(_first_guesses, switching), values)
+                self._steps[_first_guesses] = compiled
+            modes |= self._steps[_first_guesses](values)
         return self.step(EMState(estimate, estimate, modes, np.zeros((), int), key))[0]
 
     def step(self, state: EMState, program: Program | None = None) -> tuple[EMState, Array]:
@@ -211,6 +217,11 @@ def _expect(reading: Reading, name: str, guess: Array | None) -> tuple[States, A
     )
 
 
+def _first_guesses(names: tuple[str, ...], program: Program, values: Values) -> Values:
+    paths = program.read(values).paths
+    return {name: regime_steps.first_guess(paths[name]) for name in names}
+
+
 def _expect_lagged(path: Path) -> tuple[States, Array, dict[str, lagged.Errors]]:
     (*moments, total), errors = lagged.over_sequences(path, lagged.LaggedSequence.smooth)
     total = jnp.where(path.dynamics.is_proper(), total + path.unwarped()[1].sum(-1), -jnp.inf)
@@ -222,11 +233,18 @@ def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState,
     program, values, uncenter = recipe.centered(program, state.following.values)
     plan, estimate, reading = recipe.plan, state.following.with_values(values), program.read(values)
 
-    states, modes, errors, objective = {}, {}, dict[str, lagged.Errors](), jnp.zeros(())
+    states, modes, errors, objective = (
+        {},
+        dict[str, Any](),
+        dict[str, lagged.Errors](),
+        jnp.zeros(()),
+    )
     for name, path in reading.paths.items():
         own: dict = {}
         if recipe.is_variational:
             states[name], term, own = variational.smooth(plan, reading, estimate, name)
+        elif path.regimes:
+            states[name], term, modes[name] = regime_steps.expect(path, state.modes.get(name))
         elif path.is_lagged:
             states[name], term, own = _expect_lagged(path)
         else:

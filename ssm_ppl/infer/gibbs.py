@@ -10,6 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ssm_ppl.compat import numpyro as internals
+from ssm_ppl.infer import regime_steps
 from ssm_ppl.infer.kernel import ModelVersion, ProgramKernel
 from ssm_ppl.infer.mstep.engine import Recipe, prepare
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
@@ -35,6 +36,7 @@ class GibbsState(NamedTuple):
     rng_key: Array
     tuning: Tuning | None  # of the step on the noise variances
     version: ModelVersion | None = None
+    regimes: Any = None  # by path
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,11 @@ class GibbsChain:
         tuning = first_tuning(values, self.variances) if self.variances else None
         sampled = {name: values[name] for name in self.sampled}
         params = {name: value for name, value in values.items() if name not in sampled}
-        return GibbsState(sampled, params, jnp.array(False), nuts, jnp.zeros((), int), key, tuning)
+        state = GibbsState(sampled, params, jnp.array(False), nuts, jnp.zeros((), int), key, tuning)
+        if not (names := tuple(k for k, x in program.reading.paths.items() if x.regimes)):
+            return state
+        solvers: Any = program.solvers(program.read(values))
+        return state._replace(regimes={name: solvers[name].sample_regimes(key) for name in names})
 
     def step(self, program: Program, state: GibbsState) -> GibbsState:
         recipe = self.recipe
@@ -71,8 +77,14 @@ class GibbsChain:
         reading = program.read(values)
         states, errors = {}, dict[str, lagged.Errors]()
         for index, (name, path) in enumerate(reading.paths.items()):
-            drawn, own = _draw(path, jax.random.fold_in(path_key, index))
-            states[name], errors = States(drawn), errors | own
+            own_key = jax.random.fold_in(path_key, index)
+            if path.regimes:
+                given = state.regimes[name], own_key, name in recipe.singular
+                states[name], regimes = regime_steps.draw(path, *given)
+                state = state._replace(regimes=state.regimes | {name: regimes})
+            else:
+                drawn, own = _draw(path, own_key)
+                states[name], errors = States(drawn), errors | own
         for name in recipe.rotated:
             values, states[name] = translate(recipe.plan, reading, name, states[name], sweep.random)
             reading = program.read(values)
@@ -128,9 +140,9 @@ def gibbs_chain(
         raise ValueError(
             f"burn_in must lie within the {num_warmup} warm-up sweeps, but is {dense}."
         )
-    # With lagged emissions, the likelihood would cost many sweeps.
-    is_lagged = any(path.is_lagged for path in program.reading.paths.values())
-    variances = tuple(x.site for x in recipe.plan.noises if not (x.is_matrix or is_lagged))
+    # With lagged emissions the likelihood would cost many sweeps, and with regimes it is not exact.
+    is_dear = any(path.is_lagged or path.regimes for path in program.reading.paths.values())
+    variances = tuple(x.site for x in recipe.plan.noises if not (x.is_matrix or is_dear))
     return GibbsChain(recipe, program.reading.sites_of_type("sample"), num_warmup, variances)
 
 

@@ -16,11 +16,18 @@ Guesses = dict[tuple[str, str], np.ndarray]
 LARGEST_RADIUS = 0.95
 
 
-def guess_arguments(path: Path, is_open: IsOpen, allowed: Guesses, order: int) -> Guesses:
+def guess_arguments(
+    path: Path,
+    is_open: IsOpen,
+    allowed: Guesses,
+    order: int,
+    divide: Callable[[np.ndarray], list[np.ndarray]] | None = None,
+) -> Guesses:
     """A value for each argument of a linear path and its emissions, by (site, argument).
 
     `allowed` marks, in the arguments that have fixed zeros, the other entries. An open transition
-    reaches back `order` steps.
+    reaches back `order` steps. If `divide` marks the states' steps for each regime, there is also a
+    value for each of those, along a first axis, under `by_regime_key`.
     """
     path = path.unwarped()[0]
     leading = (*path.batch_shape, path.num_steps)
@@ -87,16 +94,28 @@ def guess_arguments(path: Path, is_open: IsOpen, allowed: Guesses, order: int) -
         stretch = np.sqrt(wanted / guesses[path.name, "noise_var"])
         states = states * np.where(stretch > 0, stretch, 1)
         guesses = fit_dynamics(states)
-    for site, y, (x, given) in zip(path.observed, data, designs, strict=True):
-        guesses |= _fit_emission(
-            site, states, y, x, by_trial(site.emission.timed("loadings"), 2), is_open
-        )
-        if isinstance(site.emission, PoissonEmission) and is_open(site.name, "bias"):
-            exposure = by_trial(site.emission.timed("exposure", 1.0)) * np.exp(given)
-            guesses[site.name, "bias"] += _count_correction(
-                by_trial(site.value), exposure, guesses[site.name, "fitted"]
+
+    def fit_emissions(states: np.ndarray) -> Guesses:
+        guesses: Guesses = {}
+        for site, y, (x, given) in zip(path.observed, data, designs, strict=True):
+            guesses |= _fit_emission(
+                site, states, y, x, by_trial(site.emission.timed("loadings"), 2), is_open
             )
-    return guesses
+            if isinstance(site.emission, PoissonEmission) and is_open(site.name, "bias"):
+                exposure = by_trial(site.emission.timed("exposure", 1.0)) * np.exp(given)
+                guesses[site.name, "bias"] += _count_correction(
+                    by_trial(site.value), exposure, guesses[site.name, "fitted"]
+                )
+        return guesses
+
+    guesses |= fit_emissions(states)
+    parts = [np.where(own[..., None], states, np.nan) for own in (divide(states) if divide else [])]
+    each = [fit_dynamics(x) | fit_emissions(x) for x in parts]
+    return guesses | {by_regime_key(*k): np.stack([x[k] for x in each]) for k in guesses if each}
+
+
+def by_regime_key(site: str, argument: str) -> tuple[str, str]:
+    return site, f"{argument} by regime"
 
 
 def _working_data(site: Observed) -> np.ndarray:
@@ -214,6 +233,7 @@ def _fit_emission(
 def _count_correction(counts: np.ndarray, exposure: np.ndarray, fitted: np.ndarray) -> np.ndarray:
     """The change of bias that makes each channel's expected total match its count."""
     expected = np.nansum(exposure * np.exp(fitted), (0, 1))
+    counts = np.where(np.isnan(fitted), np.nan, counts)
     return np.log((np.nansum(counts, (0, 1)) + 0.5) / np.where(expected > 0, expected, 0.5))
 
 

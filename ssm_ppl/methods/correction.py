@@ -1,4 +1,4 @@
-"""Importance sampling from the Laplace marginal to the exact posterior."""
+"""Importance sampling from Laplace's or Kim's marginal to the exact posterior."""
 
 from dataclasses import replace
 
@@ -12,6 +12,7 @@ from ssm_ppl.compat import arviz
 from ssm_ppl.methods.outcome import Correction, Outcome
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values, scale_of
+from ssm_ppl.solvers.kim import Kim
 from ssm_ppl.solvers.particles import ParticleFilter
 
 LARGEST_K = 0.7
@@ -29,11 +30,17 @@ def _log_weight(
 ) -> Array:
     reading, total = program.read(values), jnp.zeros(())
     for index, name in enumerate(paths):
-        exact = ParticleFilter(
-            reading.paths[name], jax.random.fold_in(key, index), num_particles, "laplace"
-        )
-
-        gap = exact.log_likelihood() - exact.log_det.sum(-1) - exact.guide.moments().log_normalizer
+        path, own = reading.paths[name], jax.random.fold_in(key, index)
+        if path.regimes:
+            solver = Kim(path)
+            gap = solver.unbiased_log_likelihood(own, num_particles) - solver.log_likelihood()
+        else:
+            exact = ParticleFilter(path, own, num_particles, "laplace")
+            gap = (
+                exact.log_likelihood()
+                - exact.log_det.sum(-1)
+                - exact.guide.moments().log_normalizer
+            )
         total += (scale_of(reading.hidden[name]) * gap).sum()
     return total
 
@@ -51,10 +58,14 @@ def correct(
     reliable = bool(k <= LARGEST_K and size >= LEAST_EFFECTIVE_SHARE * len(draws))
     record = Correction(log_weights.reshape(draws.shape), size, k, reliable, draws.values)
     if not reliable:
+        is_kim = any(program.reading.paths[name].regimes for name in paths)
+        approximation, method = (
+            ("Kim's filter", "gibbs") if is_kim else ("the Laplace approximation", "pmmh")
+        )
         problem = (
-            "The importance weights that correct the Laplace approximation are not reliable "
+            f"The importance weights that correct {approximation} are not reliable "
             f"(Pareto k {k:.2f}, effective size {size:.0f} of {len(draws)}), so the draws are left "
-            'uncorrected. Raise num_particles or num_samples, or use method="pmmh".'
+            f'uncorrected. Raise num_particles or num_samples, or use method="{method}".'
         )
         return replace(outcome, correction=record, problems=(*outcome.problems, problem))
     totals = np.cumsum(np.exp(record.log_weights), axis=1)

@@ -41,7 +41,7 @@ def find_gauges(program: Program) -> tuple[Gauged, ...]:
 
 def _gauge(program: Program, path: Path) -> Gauge | None:
     symmetry, sites = require_symmetry(program, path), program.reading.free_sites()
-    if not symmetry.mixes or symmetry.num_lags > 1 or path.is_lagged:
+    if not symmetry.mixes or symmetry.num_lags > 1 or path.is_lagged or path.regimes:
         return None
     # One variance for all states is the same after any rotation.
     dynamics = {k: x for k, x in symmetry.dynamics.items() if k not in ("inputs", "noise_var")}

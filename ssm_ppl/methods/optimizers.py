@@ -210,7 +210,12 @@ def em(
         return fixed_outcome(program, settings.key)
     engine = EMRun(program, Extraction.MODE, EMOptions(tol, rotate, burn_in, num_indicator_draws))
     # Laplace-EM stops at its best iterate and not at a mode, so any two runs end a little apart.
-    if num_starts is None and any(x.kind == "glm" for x in engine.recipe.plan.regressions):
+    is_plain = not any(path.regimes for path in program.reading.paths.values())
+    if (
+        num_starts is None
+        and is_plain
+        and any(x.kind == "glm" for x in engine.recipe.plan.regressions)
+    ):
         num_starts = 1
     return _expectation_maximization(settings, engine, max_iter, num_starts, accelerate)[1]
 

@@ -27,6 +27,7 @@ from ssm_ppl.methods.start_checks import (
 )
 from ssm_ppl.methods.thinning import choose_thinning, most_thinning
 from ssm_ppl.program.program import Program
+from ssm_ppl.solvers.kim import Kim
 from ssm_ppl.solvers.laplace import Laplace
 from ssm_ppl.validation import require_count, require_probability
 
@@ -34,7 +35,7 @@ from ssm_ppl.validation import require_count, require_probability
 DISPERSION = 2.0
 # A dense mass matrix is learned by default for up to this many coordinates.
 MOST_DENSE = 20
-CORRECTION_PARTICLES = 20
+CORRECTION_PARTICLES, REGIME_PARTICLES = 20, 50
 # A gauge allows long steps in the bulk, which the tails of a weakly identified state may not.
 ACCEPTANCE, GAUGED_ACCEPTANCE = 0.85, 0.95
 # There a run in which at most this share diverges is made again, with steps of half the size.
@@ -144,15 +145,16 @@ def nuts(
     if target_accept_prob is not None:
         require_probability("target_accept_prob", target_accept_prob)
     paths = program.reading.paths.values()
-    approximate = tuple(path.name for path in paths if program.solver_class(path) is Laplace)
+    approximate = tuple(path.name for path in paths if program.solver_class(path) in (Laplace, Kim))
     if (not approximate and correct is not None) or (
         num_particles is not None and (not approximate or correct is False)
     ):
         raise ValueError(
-            "correct and num_particles set the importance correction of a Laplace marginal, and "
-            "this fit has none."
+            "correct and num_particles set the importance correction of a Laplace marginal or "
+            "of Kim's filter, and this fit has none."
         )
-    num_particles = CORRECTION_PARTICLES if num_particles is None else num_particles
+    if num_particles is None:
+        num_particles = REGIME_PARTICLES if any(x.regimes for x in paths) else CORRECTION_PARTICLES
     require_count("num_particles", num_particles)
     if not (names := program.reading.sites_of_type("sample")):
         return fixed_outcome(program, settings.key)

@@ -15,6 +15,7 @@ from ssm_ppl.infer.relevance import Relevance, collapsed_log_prior, expected_pre
 from ssm_ppl.methods.outcome import Outcome
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Reading, require_continuous
+from ssm_ppl.solvers import kim
 from ssm_ppl.solvers.base import Trouble
 from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.solvers.particles import NO_GRADIENT, ParticleFilter
@@ -94,6 +95,9 @@ def require_gradients(program: Program, method: str) -> None:
     require_continuous(program.reading, f'method="{method}"')
     if ParticleFilter in map(program.solver_class, program.reading.paths.values()):
         raise ValueError(NO_GRADIENT)
+    paths = (x for x in program.reading.paths.values() if x.regimes and x.has_states)
+    if not all(map(kim.has_gaussian_form, paths)):
+        raise ValueError(kim.NO_GRADIENT)
 
 
 def checked_density(program: Program, flat: FlatDensity) -> ValueAndGradient:

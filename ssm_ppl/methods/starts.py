@@ -13,6 +13,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from ssm_ppl.infer.relevance import find_relevances
+from ssm_ppl.infer.start import at_start
 from ssm_ppl.methods.outcome import Outcome, Settings
 from ssm_ppl.methods.thinning import sweep_work
 from ssm_ppl.program.companion import matrix_sites
@@ -28,6 +29,7 @@ Factors = tuple[float, ...]
 NUM_STARTS, MOST_STARTS = 4, 8
 # A linear model gets them by default if its first run cost at most this: about a second.
 BUDGET, OVERHEAD, LAPLACE_PASSES = 2e7, 10_000, 8
+SWITCHING_BUDGET = 5e7
 # Modes often differ in what they take for noise. These scale the states' and the data's, in turn.
 NOISE_FACTORS = {1: (0.01, 1.0), 2: (1.0, 0.1), 3: (0.01, 0.01)}
 # Objectives this close count as one mode; and a later start must gain this much to be preferred.
@@ -62,6 +64,8 @@ def best_of_starts(
         if index < least:
             factors = NOISE_FACTORS.get(index) or tuple(10 ** rng.uniform(-3, 1, 2))
         values = _other_start(program, factors, rng)
+        if any(x.regimes and x.has_states for x in program.reading.paths.values()):
+            values = _other_division(program, values, int(rng.integers(1, 2**31)))
         # The model may refuse values that were chosen blindly.
         with suppress(ValueError, FloatingPointError):
             ends.append(last := run(program.at(values), max_iter, False))
@@ -113,6 +117,8 @@ def _modes_may_compete(program: Program, num_iterations: int) -> bool:
     reading = program.reading
     if any(support_of(site).is_discrete for site in reading.free_sites().values()):
         return False
+    if any(path.regimes for path in reading.paths.values()):
+        return num_iterations * sweep_work(program) <= SWITCHING_BUDGET
     is_nonlinear = not all(map(is_linear, reading.paths.values()))
     passes = LAPLACE_PASSES if Laplace in map(program.solver_class, reading.paths.values()) else 1
     return is_nonlinear or num_iterations * (passes * sweep_work(program) + OVERHEAD) <= BUDGET
@@ -137,6 +143,16 @@ def _other_start(program: Program, factors: Factors, rng: np.random.Generator) -
         elif not (argument or name in precisions or support_of(site).is_discrete):
             values[name] = _scattered(program, name, value, rng)
     return values
+
+
+def _other_division(program: Program, scattered: Values, seed: int) -> Values:
+    """The modes of a switching model differ in which steps go together, not in their noise."""
+    roles = (x for path in program.reading.paths for x in matrix_sites(program, path).values())
+    guessed = {name for sites in roles for name in sites.values()}
+    guessed |= {k for k, uses in program.uses.items() if any("_probs" in x.argument for x in uses)}
+    return at_start(
+        program, {k: x for k, x in scattered.items() if k not in guessed}, seed
+    ).reading.values()
 
 
 def _is_unbounded(site: dict[str, Any]) -> bool:

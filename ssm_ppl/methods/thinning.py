@@ -31,7 +31,12 @@ def sweep_work(program: Program) -> int:
     work = 0
     for path in program.reading.paths.values():
         channels = sum(site.emission.event_shape[1] for site in path.observed)
-        work += prod(path.batch_shape) * path.num_steps * (channels + smoothed_size(path) ** 2)
+        work += (
+            prod(path.batch_shape)
+            * path.num_steps
+            * (channels + smoothed_size(path) ** 2)
+            * (path.regimes.chain.num_regimes**2 if path.regimes else 1)
+        )
     return work
 
 

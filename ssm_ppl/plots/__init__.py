@@ -2,6 +2,7 @@
 
 from ssm_ppl.plots.checks import objective, residuals
 from ssm_ppl.plots.panels import components, impact
+from ssm_ppl.plots.regimes import regimes
 from ssm_ppl.plots.series import forecast, raster, states
 from ssm_ppl.plots.structure import eigenvalues, loadings, relevance
 from ssm_ppl.plots.vintages import news
@@ -15,6 +16,7 @@ __all__ = [
     "news",
     "objective",
     "raster",
+    "regimes",
     "relevance",
     "residuals",
     "states",

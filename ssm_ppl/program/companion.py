@@ -57,7 +57,7 @@ class Companion(NamedTuple):
 def companion_of(program: Program, name: str) -> Companion | None:
     known, path = program.survey.companions, program.reading.paths[name]
     if name not in known:
-        is_linear = type(path.dynamics) is LinearDynamics
+        is_linear = type(path.dynamics) is LinearDynamics and path.has_states
         is_singular = is_linear and singular_argument(path.dynamics) == path.dynamics.noise_name
         with known_numbers():
             known[name] = _Probe(program, path).companion() if is_singular else None
@@ -134,10 +134,10 @@ class _Probe:
         """Marks on an argument's entries, as one matrix for all steps and trials."""
         own, argument = self.users[part[0]], part[1]
         marks = np.broadcast_to(marks, self.base[part].shape)
-        if own.varies(argument) and own is self.own:
+        if own.varies(argument) and own is self.own and argument not in (own.switches or ()):
             marks = np.delete(marks, 0, -len(own.own_axes(argument)))
         if len(own.axes[argument]) == 1:
-            has_rows = own.own_axes(argument)[-1:] == own.axes[argument]
+            has_rows = marks.ndim > (own.varies(argument) or argument in (own.switches or ()))
             marks = (marks if has_rows else marks[..., None])[..., None]
         marks = marks.reshape(-1, *marks.shape[-2:]).any(0)
         return np.broadcast_to(marks, (own.event_shape[1], marks.shape[1]))

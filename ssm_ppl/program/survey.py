@@ -16,7 +16,12 @@ from ssm_ppl.compat.jax import (
     with_own_constants,
 )
 from ssm_ppl.compat.numpyro import ONE_THREAD, Message, Trace
-from ssm_ppl.distributions import GaussianEmission, LaggedEmission, NonlinearDynamics
+from ssm_ppl.distributions import (
+    GaussianEmission,
+    LaggedEmission,
+    NonlinearDynamics,
+    RegimeEmission,
+)
 from ssm_ppl.distributions.arguments import SequenceDistribution
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.distributions.flow import inner_emission
@@ -57,7 +62,7 @@ class Survey:
         self.fingerprint: Hashable = self._identity.digest, *self._outlines.items()
 
         sources = {k: x for k, x in self._first.sources().items() if k[1] != _BEHAVIOUR}
-        self.path_dependent = path_dependent(sources, reading.paths, engine)
+        self.path_dependent = path_dependent(sources, path_shapes(reading.paths), engine)
         self.deterministic = [
             name for name, part in sources if part == VALUE and name not in self.path_dependent
         ]
@@ -152,7 +157,14 @@ def _outline(site: Message) -> tuple:
     # A class that the model defines is a new one in each run.
     classes = type(own).__name__, type(inner).__name__
     marks = (getattr(own, name, ()) for name in ("angles", "diffuse", "lag_weights"))
-    return *classes, is_free(site), site["is_observed"], *marks, *varying
+    return (
+        *classes,
+        is_free(site),
+        site["is_observed"],
+        *marks,
+        *varying,
+        site["infer"].get("memory"),
+    )
 
 
 def _behaviour(site: Message) -> Any:
@@ -160,7 +172,9 @@ def _behaviour(site: Message) -> Any:
     if isinstance(own, NonlinearDynamics):
         path = site["value"].reshape(-1, *own.event_shape)[0]
         return jax.vmap(own.step_function())(path, jnp.arange(len(path), dtype=jnp.int32))
-    if not isinstance(own, Emission) or isinstance(own, GaussianEmission | LaggedEmission):
+    if not isinstance(own, Emission) or isinstance(
+        own, GaussianEmission | LaggedEmission | RegimeEmission
+    ):
         return None if is_free(site) else site["value"]
     inner = inner_emission(own)
     return inner.mean if singular_argument(inner) else own.step_log_prob(site["value"])

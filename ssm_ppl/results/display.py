@@ -39,9 +39,11 @@ def _heading(record: Record) -> list[str]:
     for name, (path, site) in model.emissions.items():
         sizes = ", ".join(f"{dim} {len(model.coords[dim])}" for dim in model.dims(name, ()))
         solver = model.solver(path)
+        hidden = [f"{path.regimes.chain.num_regimes} regimes"] if path.regimes else []
+        hidden += [f"path {path.name} of size {path.dynamics.event_shape[1]}"] * path.has_states
         lines.append(
-            f"{name}: {sizes}; {np.isnan(site.value).mean():.0%} missing; path {path.name} of size "
-            f"{path.dynamics.event_shape[1]}, by "
+            f"{name}: {sizes}; {np.isnan(site.value).mean():.0%} missing; "
+            f"{' and '.join(hidden)}, by "
             f"{solver.name}{'' if solver.exact else ' (approximate)'}"
         )
     if record.outcome.starts:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ssm_ppl.analysis import comparison, decomposition, estimates, invariants
+from ssm_ppl.analysis import comparison, decomposition, estimates, invariants, regimes
 from ssm_ppl.analysis.alignment import measure
 from ssm_ppl.analysis.any_times import at_times
 from ssm_ppl.analysis.draws import Draws
@@ -115,6 +115,8 @@ class Fit:
         site: str | None = None,
     ) -> "Fit":
         """This fit with every draw in one basis of the state. No draw's likelihood changes.
+
+        Regimes get the same labels in every draw, too.
 
         Args:
             method: "procrustes" rotates, "permutation" only flips and reorders, and "varimax"
@@ -276,6 +278,36 @@ class Fit:
         target = find_target(own, site, channel, trial)
         old, new, step = read_vintages(own.data, since, y, covariates, time)
         return news(own.on(old, values), own.on(new, values), self._draws, target, step)
+
+    @in_float64
+    def regimes(
+        self,
+        y: Any = None,
+        filtered: bool = False,
+        *,
+        covariates: Covariates = None,
+        site: str | None = None,
+    ) -> xr.DataArray:
+        """The probability of each regime at each step; if `filtered`, given the data up to it."""
+        model = self._bind(y, covariates)
+        return regimes.probabilities(
+            model, self._draws, regimes.switching_path(model, site), filtered
+        )
+
+    @in_float64
+    def likeliest_regimes(
+        self, y: Any = None, *, covariates: Covariates = None, site: str | None = None
+    ) -> xr.DataArray:
+        """The most probable sequence of regimes as a whole, by Viterbi's algorithm."""
+        model = self._bind(y, covariates)
+        return regimes.likeliest(model, self._draws, regimes.switching_path(model, site))
+
+    @in_float64
+    def durations(self, *, site: str | None = None) -> pd.DataFrame:
+        """Each regime's `expected_duration` in steps, its `share` of them, and if it is `used`."""
+        return regimes.durations(
+            self._model, self._draws, regimes.switching_path(self._model, site)
+        )
 
     @in_float64
     def score(self, y: Any, *, covariates: Covariates = None) -> float:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from ssm_ppl.analysis.regimes import unused_regimes
 from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.data.dataset import Data, read_data
 from ssm_ppl.data.uneven import TIMES
@@ -118,7 +119,11 @@ class Request(NamedTuple):
             if align:
                 raise
             warnings.warn(f"The draws are left as they came. {error}", FitWarning, stacklevel=4)
-        for problem in (*record.problems, *filter(None, [disagreement(outcome)])):
+        for problem in (
+            *record.problems,
+            *filter(None, [disagreement(outcome)]),
+            *unused_regimes(labelled, record.draws),
+        ):
             warnings.warn(problem, FitWarning, stacklevel=4)
         return Fit(record)
 

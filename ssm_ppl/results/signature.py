@@ -8,7 +8,13 @@ import numpy as np
 
 from ssm_ppl.analysis.draws import Draws, over_draws
 from ssm_ppl.analysis.labels import LabelledModel
-from ssm_ppl.distributions import FlowEmission, GLMEmission, NonlinearDynamics, NonlinearEmission
+from ssm_ppl.distributions import (
+    FlowEmission,
+    GLMEmission,
+    NonlinearDynamics,
+    NonlinearEmission,
+    RegimeEmission,
+)
 from ssm_ppl.distributions.emissions import GaussianNoiseEmission
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.program.program import Program
@@ -36,7 +42,12 @@ def signature(model: LabelledModel, values: Values) -> dict[str, np.ndarray]:
             own.array(own.noise_name),
             *start,
         ]
+        if path.regimes:
+            found[name] += map(path.regimes.chain.raw, path.regimes.chain.given())
         for label, emission, value in path.observed:
+            if isinstance(emission, RegimeEmission):
+                found[label] = [emission.log_likelihoods(value)]
+                continue
             given: Any = inner_emission(emission).with_states(states)
             noise = (
                 given.variance

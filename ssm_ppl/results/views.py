@@ -10,7 +10,9 @@ import numpy as np
 from ssm_ppl.analysis.alignment import Geometry, channel_scales, find_basis, measure
 from ssm_ppl.analysis.draws import Basis, Draws
 from ssm_ppl.analysis.labels import LabelledModel
-from ssm_ppl.analysis.symmetry import require_symmetry, transform
+from ssm_ppl.analysis.regimes import switching_path
+from ssm_ppl.analysis.relabelling import label_probabilities, relabel, spaced
+from ssm_ppl.analysis.symmetry import find_symmetry, require_symmetry, transform
 from ssm_ppl.program.chooser import by_leaf
 from ssm_ppl.results.record import Record
 from ssm_ppl.solvers.path import Path
@@ -29,7 +31,15 @@ def aligned(
     reference: Record | Mapping[str, Any] | None = None,
 ) -> Record:
     model, target = record.model, None
-    path = model.path(site)
+    path = (
+        switching_path(model, site)
+        if site and site not in model.reading.paths
+        else model.path(site)
+    )
+    if path.regimes:
+        record = relabelled(record, path, reference)
+        if not (method or form) and isinstance(find_symmetry(model.program, path), str):
+            return record
     symmetry = require_symmetry(model.program, path)
     if isinstance(reference, Record):
         target = _geometry_of_fit(reference, model, path)
@@ -40,7 +50,35 @@ def aligned(
     return with_bases(record, {**record.bases, path.name: basis})
 
 
+def relabelled(
+    record: Record, path: Path, reference: Record | Mapping[str, Any] | None = None
+) -> Record:
+    """The draws themselves change, since their regimes' labels enter every result."""
+    model, target = record.model, None
+    if isinstance(reference, Record):
+        other = switching_path(reference.model, path.name)
+        target = label_probabilities(reference.model, reference.draws, other).mean(0)
+        if other.regimes.chain.shape() != path.regimes.chain.shape():
+            raise ValueError(
+                "Regimes are matched step by step, so the reference needs the same data."
+            )
+    elif reference is not None:
+        if path.regimes.name not in reference:
+            raise ValueError(
+                "The reference lacks the regimes. Pass the whole result of ssm.simulate."
+            )
+        target = spaced(np.eye(path.regimes.chain.num_regimes)[reference[path.regimes.name]])
+    if not record.draws.values or (draws := relabel(model, record.draws, path, target)) is None:
+        return record
+    params = record.outcome.params and draws.at(0)
+    return replace(record, outcome=replace(record.outcome, draws=draws, params=params), groups={})
+
+
 def aligned_by_default(record: Record, everywhere: bool = False) -> Record:
+    for path in record.model.reading.paths.values() if record.is_sampled else ():
+        is_asked = everywhere or record.model.message(path.name)["infer"].get("align")
+        if path.regimes and not (is_asked and path.name in record.free_bases()):
+            record = relabelled(record, path)
     for name in record.free_bases():
         if everywhere or record.model.message(name)["infer"].get("align"):
             record = aligned(record, name)

@@ -39,6 +39,7 @@ class Solver:
     complaint: ClassVar[tuple[str, str]]
     exact: ClassVar[bool] = False
     monte_carlo: ClassVar[bool] = False
+    takes_regimes: ClassVar[bool] = False
     # From this many states on it subtracts covariances, so that a vague start costs it digits.
     cancels_from: float = 2
 
@@ -48,6 +49,12 @@ class Solver:
 
     @classmethod
     def unsupported_site(cls, path: Path) -> tuple[str, Any] | None:
+        if bool(path.regimes) != cls.takes_regimes:
+            return (
+                (path.regimes.name or path.name, path.regimes.chain)
+                if path.regimes
+                else (path.name, path.dynamics)
+            )
         if not isinstance(path.dynamics, cls.dynamics_types):
             return path.name, path.dynamics
         for name, emission, _ in path.observed:
@@ -69,6 +76,10 @@ class Solver:
         """log p(y[t] | every other step), or None if this solver cannot give it."""
         terms = self._leave_one_out()
         return None if terms is None else terms + self.log_det
+
+    @classmethod
+    def leaves_out(cls) -> bool:
+        return cls._leave_one_out is not Solver._leave_one_out
 
     def failures(self) -> Array:
         """The steps at which the solver failed."""
@@ -139,6 +150,10 @@ class Solver:
     def sample(self, key: Array) -> Array:
         """One joint draw of the path."""
         raise NotImplementedError
+
+    def sample_sites(self, key: Array) -> dict[str, Array]:
+        """That draw by its site's name, with one of any regimes."""
+        return {self.path.name: self.sample(key)}
 
     def _log_likelihood(self) -> Array:
         return self._step_terms().sum(-1)

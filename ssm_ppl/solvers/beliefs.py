@@ -1,5 +1,6 @@
 """What is believed of the state at each step: a Gaussian, or a cloud of weighted points."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,15 @@ class Cloud(NamedTuple):
     weights: Array  # (..., T, N), summing to one
 
 
+class Mixture(NamedTuple):
+    """Gaussians, each in one regime."""
+
+    mean: Array  # (..., T, N, K)
+    cov: Array
+    weights: Array  # (..., T, N), summing to one
+    regimes: Array
+
+
 class Summary(NamedTuple):
     mean: Any
     variance: Any
@@ -28,7 +38,22 @@ class Summary(NamedTuple):
     lag_cov: Any = None  # with the step before
 
 
-Belief = Gaussian | Unbounded | Cloud
+Belief = Gaussian | Unbounded | Cloud | Mixture
+
+
+def _mixed(mixture: Mixture, summarize: Callable[[Gaussian, Array], Summary]) -> Summary:
+    """`summarize(belief, regimes)` takes one component of each step."""
+    axis = mixture.weights.ndim - 1
+    mean, cov, weights, regimes = (jnp.moveaxis(x, axis, 0) for x in mixture)
+    parts = jax.lax.map(lambda x: summarize(Gaussian(*x[:2]), x[2]), (mean, cov, regimes))
+
+    def average(terms: Array) -> Array:
+        own = weights.reshape(weights.shape + (1,) * (terms.ndim - weights.ndim))
+        return jnp.where(own > 0, own * terms, 0).sum(0)
+
+    gaps = parts.mean - (center := average(parts.mean))
+    spread = None if parts.cov is None else average(parts.cov + outer(gaps, gaps))
+    return Summary(center, average(parts.variance + gaps**2), spread)
 
 
 def _widened(summary: Summary, is_open: Array) -> Summary:
@@ -39,6 +64,8 @@ def _widened(summary: Summary, is_open: Array) -> Summary:
 
 
 def summarize_states(belief: Belief, cov: bool = False) -> Summary:
+    if isinstance(belief, Mixture):
+        return _mixed(belief, lambda own, _: summarize_states(own, cov))
     if isinstance(belief, Unbounded):
         return _widened(summarize_states(Gaussian(*belief[:2]), cov), belief.open.any(-1))
     if isinstance(belief, Gaussian):
@@ -61,6 +88,8 @@ def cloud_lag_covs(paths: Cloud) -> Array:
 
 def summarize_data(belief: Belief, emission: Emission, cov: bool = False) -> Summary:
     """The moments of a fresh observation at each step."""
+    if isinstance(belief, Mixture):
+        return _mixed(belief, lambda own, s: summarize_data(own, emission.given_regimes(s), cov))
     if isinstance(belief, Unbounded):
         summary = summarize_data(Gaussian(*belief[:2]), emission, cov)
         return _widened(summary, belief.is_open(inner_emission(emission).timed("loadings")))

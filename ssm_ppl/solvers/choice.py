@@ -6,7 +6,9 @@ from jax import Array
 
 from ssm_ppl.solvers.base import Solver, SolverFactory
 from ssm_ppl.solvers.gaussian_filter import GaussianFilter
+from ssm_ppl.solvers.hidden_markov import HiddenMarkov
 from ssm_ppl.solvers.kalman import Kalman
+from ssm_ppl.solvers.kim import Kim
 from ssm_ppl.solvers.laplace import Laplace
 from ssm_ppl.solvers.particles import ParticleFilter
 from ssm_ppl.solvers.path import Path
@@ -14,6 +16,13 @@ from ssm_ppl.solvers.path import Path
 
 def best_solver(path: Path) -> type[Solver]:
     """The exact solver where there is one, and otherwise the first approximation that applies."""
+    if path.regimes:
+        if path.has_states and (found := Kim.unsupported_site(path)):
+            raise ValueError(
+                f'Regimes need linear dynamics and emissions, but the site "{found[0]}" is a '
+                f"{type(found[1]).__name__}."
+            )
+        return Kim if path.has_states else HiddenMarkov
     candidates = (Kalman, Laplace, GaussianFilter, ParticleFilter)
     if path.is_lagged and (found := Kalman.unsupported_site(path)):
         raise ValueError(

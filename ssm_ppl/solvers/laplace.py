@@ -45,7 +45,7 @@ def joint_step_density(path: Path, index: Index) -> StepDensity:
 
 
 class Laplace(Solver):
-    """The search for the mode starts from the predictor `guess`, where that is not NaN."""
+    """The search starts `near` some states, or from the predictor `guess` if not NaN."""
 
     name = "laplace"
     dynamics_types = (LinearDynamics,)
@@ -56,9 +56,17 @@ class Laplace(Solver):
         "diffuse states that the data does not determine.",
     )
 
-    def __init__(self, path: Path, key: Array | None = None, guess: Array | None = None) -> None:
+    def __init__(
+        self,
+        path: Path,
+        key: Array | None = None,
+        guess: Array | None = None,
+        near: Array | None = None,
+    ) -> None:
         super().__init__(path, key)
         self.problem, rough = self._pose()
+        if near is not None:
+            guess = self.problem.predictor(flatten(near, self.path.batch_shape))
         if guess is not None:
             rough = jnp.where(jnp.isnan(guess), rough, guess)
         self._rough = rough

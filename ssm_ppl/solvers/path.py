@@ -48,13 +48,35 @@ jax.tree_util.register_pytree_node(
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class Regimes:
+    name: str = field(metadata={"static": True})  # of their site; empty if the dynamics hold them
+    chain: Any
+    memory: int = field(default=1, metadata={"static": True})  # of Kim's filter, in steps
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Path:
+    """Regimes with no states bear the path's name, and have dynamics that nothing sees."""
+
     name: str = field(metadata={"static": True})
     dynamics: Any
     observed: tuple[Observed, ...] = ()
     gaps: Gaps | None = field(default=None, metadata={"static": True})  # if known of traced data
     most_gaps: int | None = field(default=None, metadata={"static": True})  # in one channel
     broken: Broken | None = field(default=None, metadata={"static": True})
+    regimes: Any = None
+
+    @property
+    def has_states(self) -> bool:
+        return self.regimes is None or self.regimes.name != self.name
+
+    def site_shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
+        """Of the sites that are integrated out with it."""
+        found = {self.name: jax.ShapeDtypeStruct(self.dynamics.shape(), float)}
+        if self.regimes and self.regimes.name:
+            found[self.regimes.name] = jax.ShapeDtypeStruct(self.regimes.chain.shape(), int)
+        return found
 
     @property
     def batch_shape(self) -> Shape:
@@ -185,7 +207,7 @@ class Path:
                 site, log_det = Observed(site.name, site.emission.emission, inner), log_det + terms
             sites.append(site)
         known = self.known_gaps(), self.known_most_gaps(), self.known_broken()
-        return Path(self.name, self.dynamics, tuple(sites), *known), log_det
+        return Path(self.name, self.dynamics, tuple(sites), *known, self.regimes), log_det
 
     def missing_inputs(self) -> Array | bool:
         """Whether a sequence needs an input that is NaN. For traced values, which cannot raise."""

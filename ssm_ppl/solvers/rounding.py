@@ -47,7 +47,7 @@ def warn_of_rounding(
 ) -> None:
     """Warn where float32 is too coarse for a path. In float64 this does nothing."""
     for path in paths if is_float32() else ():
-        if path.observed:
+        if path.observed and not path.regimes:
             warn_if(
                 rounding_error(path.unwarped()[0], log_likelihood, cancels_from) > LARGEST_ERROR,
                 f'float32 has too few digits for the path "{path.name}", so its density and draws '

@@ -8,6 +8,7 @@ from ssm_ppl.zoo.linear import lds, local_level
 from ssm_ppl.zoo.nonlinear import gauss_markov
 from ssm_ppl.zoo.nowcasting import nowcast
 from ssm_ppl.zoo.structural_series import structural
+from ssm_ppl.zoo.switching import markov_switching, switching_lds
 
 __all__ = [
     "continuous_lds",
@@ -17,8 +18,10 @@ __all__ = [
     "gauss_markov",
     "lds",
     "local_level",
+    "markov_switching",
     "nowcast",
     "poisson_lds",
     "ppca",
     "structural",
+    "switching_lds",
 ]

@@ -8,12 +8,21 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from ssm_ppl.distributions import PoissonEmission, per_step
+from ssm_ppl.distributions import LinearDynamics, PoissonEmission, per_step
 from ssm_ppl.priors import ard as ard_block
 from ssm_ppl.priors.scales import constant
 from ssm_ppl.validation import require_count
-from ssm_ppl.zoo.linear import linear_dynamics
-from ssm_ppl.zoo.sites import DIMS, Priors, Sites, count_inputs, data_shape, emit, read_inputs
+from ssm_ppl.zoo.linear import linear_arguments
+from ssm_ppl.zoo.sites import (
+    DIMS,
+    Inputs,
+    Priors,
+    Sites,
+    count_inputs,
+    data_shape,
+    emit,
+    read_inputs,
+)
 
 
 def poisson_lds(
@@ -50,8 +59,9 @@ def poisson_lds(
             priors, maximum_likelihood, state=num_states, channel=size, input=count_inputs(inputs)
         )
         given = read_inputs(site, inputs, input_scale, input_center)
-        middle = constant("center", center, size, lambda: _log_rates(y, exposure))
-        dynamics = linear_dynamics(site, num_steps, given, bool(identity_state_noise), stable)
+        middle = constant("center", center, size, lambda: log_rates(y, exposure))
+        arguments = linear_arguments(site, given, bool(identity_state_noise), stable)
+        dynamics = LinearDynamics(**arguments, num_steps=num_steps)
         concentration, rate = site.defaults.count_loadings_ard
         relevant = partial(
             ard_block,
@@ -61,19 +71,26 @@ def poisson_lds(
             rate=rate,
             dims=DIMS["loadings"],
         )
-        emission = partial(
-            PoissonEmission,
-            loadings=site("loadings", relevant if ard else dist.Normal(0, 0.5)),
-            **site.offsets("obs", given, middle, 2.0, 1.0),
-            exposure=None if exposure is None else per_step(exposure),
-        )
+        loadings = relevant if ard else dist.Normal(0, 0.5)
+        emission = poisson_emission(site, middle, given, exposure, loadings)
         site.finish()
         emit(y, dynamics, emission)
 
     return model
 
 
-def _log_rates(y: Any, exposure: Any) -> Array:
+def poisson_emission(
+    site: Sites, center: Array, inputs: Inputs | None, exposure: Any, loadings_prior: Any
+) -> Callable:
+    return partial(
+        PoissonEmission,
+        loadings=site("loadings", loadings_prior),
+        **site.offsets("obs", inputs, center, 2.0, 1.0),
+        exposure=None if exposure is None else per_step(exposure),
+    )
+
+
+def log_rates(y: Any, exposure: Any) -> Array:
     """Half a count is added, so that a silent channel has a rate too."""
     exposure = (
         1.0 if exposure is None else exposure[:, None] if jnp.ndim(exposure) == 1 else exposure

@@ -11,13 +11,13 @@ import numpyro.distributions as dist
 from jax import Array
 from scipy.special import ndtr
 
-from ssm_ppl.distributions import FlowEmission
+from ssm_ppl.distributions import FlowEmission, LinearDynamics
 from ssm_ppl.distributions.arguments import as_float
 from ssm_ppl.distributions.spline import SplineTransform
 from ssm_ppl.priors import from_data
 from ssm_ppl.priors.scales import column_means, column_scales
 from ssm_ppl.validation import require_count, require_positive
-from ssm_ppl.zoo.linear import gaussian_emission, linear_dynamics
+from ssm_ppl.zoo.linear import gaussian_emission, linear_arguments
 from ssm_ppl.zoo.sites import Priors, Sites, count_inputs, data_shape, emit, read_inputs
 
 # The spline spans this many standard deviations of the inner series, on each side.
@@ -84,7 +84,7 @@ def flow_lds(
         numpyro.factor(
             "flow_penalty", penalty.log_prob(widths).sum() + penalty.log_prob(slopes).sum()
         )
-        dynamics = linear_dynamics(site, num_steps, given)
+        dynamics = LinearDynamics(**linear_arguments(site, given), num_steps=num_steps)
         emission = gaussian_emission(
             site, jnp.zeros(size), jnp.ones(size), jnp.ones(size), given, "diagonal"
         )

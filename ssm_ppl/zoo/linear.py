@@ -51,7 +51,7 @@ def local_level(
         site = Sites(priors, maximum_likelihood, state=size, channel=size)
         middle = constant("center", center, size, lambda: column_means(y))
         spread = constant("scale", scale, size, lambda: column_scales(y))
-        change = constant("step_scale", step_scale, size, lambda: _step_scales(y))
+        change = constant("step_scale", step_scale, size, lambda: step_scales(y))
         variance_prior = site.defaults.level_noise(change**2)
         dynamics = LinearDynamics(
             np.eye(size),
@@ -69,7 +69,7 @@ def local_level(
     return model
 
 
-def _step_scales(y: Any) -> Array:
+def step_scales(y: Any) -> Array:
     changes = jnp.sqrt(column_means((y[..., 1:, :] - y[..., :-1, :]) ** 2))
     return jnp.where(changes > 0, changes, column_scales(y))
 
@@ -114,8 +114,10 @@ def lds(
         given = read_inputs(site, inputs, input_scale, input_center)
         middle = constant("center", center, size, lambda: column_means(y))
         spread = constant("scale", scale, size, lambda: column_scales(y))
-        dynamics = linear_dynamics(site, num_steps, given, identity_state_noise, stable)
-        change = constant("step_scale", step_scale, size, lambda: _step_scales(y))
+        dynamics = LinearDynamics(
+            **linear_arguments(site, given, identity_state_noise, stable), num_steps=num_steps
+        )
+        change = constant("step_scale", step_scale, size, lambda: step_scales(y))
         emission = gaussian_emission(site, middle, spread, change, given, obs_noise)
         site.finish()
         emit(y, dynamics, emission)
@@ -123,14 +125,10 @@ def lds(
     return model
 
 
-def linear_dynamics(
-    site: Sites,
-    num_steps: int,
-    inputs: Inputs | None,
-    identity_noise: bool = False,
-    stable: bool = False,
-) -> LinearDynamics:
-    """Dynamics with priors for a state whose size is about one."""
+def linear_arguments(
+    site: Sites, inputs: Inputs | None, identity_noise: bool = False, stable: bool = False
+) -> dict[str, Any]:
+    """Those of dynamics, with priors for a state whose size is about one."""
     size, identity = site.sizes["state"], np.eye(site.sizes["state"])
     if stable and "transition" in site.priors:
         raise ValueError('stable=True sets the prior of "transition", so priors cannot set it too.')
@@ -155,14 +153,8 @@ def linear_dynamics(
         "initial_cov",
         identity if site.maximum_likelihood else inverse_wishart_distribution(identity),
     )
-    return LinearDynamics(
-        transition,
-        initial_mean=site("initial_mean", dist.Normal(0, 1)),
-        initial_cov=initial_cov,
-        **site.offsets("state", inputs, 0.0, 0.1, 1.0),
-        num_steps=num_steps,
-        **noise,
-    )
+    start = {"initial_mean": site("initial_mean", dist.Normal(0, 1)), "initial_cov": initial_cov}
+    return {"transition": transition} | start | site.offsets("state", inputs, 0.0, 0.1, 1.0) | noise
 
 
 def gaussian_emission(

@@ -14,7 +14,6 @@ from numpyro.distributions import Distribution, Normal, constraints
 from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.distributions.arguments import as_float
 from ssm_ppl.priors import scaled_normal
-from ssm_ppl.priors.blocks import sample_named
 from ssm_ppl.priors.scales import column_means, column_scales, constant
 from ssm_ppl.priors.zeros import WithZeros
 from ssm_ppl.zoo.defaults import defaults
@@ -68,10 +67,12 @@ class Sites:
         scalar: bool = False,
         start: Any = None,
         constraint: Any = None,
+        begins: bool = False,
     ) -> Any:
         """The site's value. `default` is its prior, or a function that emits the site.
 
         As a `param`, a variance begins at `start`, unless the engine finds a value from the data.
+        If it `begins` there, a site with its default prior does so too.
         """
         self.declared.append(name)
         dims, shape = ((), ()) if scalar else (self.dims[name], self.shape(name))
@@ -87,7 +88,10 @@ class Sites:
             raise ValueError(
                 f'The prior of "{name}" must suit shape {shape}, but has shape {chosen.shape()}.'
             )
-        return sample_named(name, chosen.expand(batch).to_event(), dims)
+        infer = {"event_dims": list(dims)} | (
+            {"start": start} if begins and name not in self.priors else {}
+        )
+        return numpyro.sample(name, chosen.expand(batch).to_event(), infer=infer)
 
     def offsets(
         self, prefix: str, inputs: "Inputs | None", mean: Any, sd: Any, effect_sd: Any
@@ -138,14 +142,22 @@ class Sites:
         self, name: str, shape: tuple[int, ...], dims: tuple[str, ...], start: Any, given: Any
     ) -> Any:
         if name.endswith("_cov"):
-            value, constraint = jnp.eye(shape[0]), constraints.positive_definite
+            value, constraint = (
+                jnp.broadcast_to(jnp.eye(shape[-1]), shape),
+                constraints.positive_definite,
+            )
         elif name.endswith("_var"):
             value, constraint = (
                 jnp.full(shape, 1.0 if start is None else start),
                 constraints.positive,
             )
-        elif len(shape) == 2:
-            value, constraint = jnp.eye(*shape) / 2, constraints.real
+        elif start is not None:
+            value, constraint = jnp.broadcast_to(as_float(start), shape), constraints.real
+        elif len(dims) - ("regime" in dims) == 2:
+            value, constraint = (
+                jnp.broadcast_to(jnp.eye(shape[-2], shape[-1]) / 2, shape),
+                constraints.real,
+            )
         else:
             value, constraint = jnp.zeros(shape), constraints.real
         value = value * given.allowed if isinstance(given, WithZeros) else value

@@ -114,8 +114,9 @@ def test_gibbs_draws_what_nuts_does():
 
 @slow
 def test_the_elbo_lies_just_below_the_evidence():
+    """With so small a loading, the path and ρ are all but independent, as q takes them."""
     y = {"monthly": economy(60)["monthly"][["a"]]}
-    fixed = {"transition": [[0.7]], "monthly_loadings": [[0.2]], "monthly_bias": 0.3}
+    fixed = {"transition": [[0.7]], "monthly_loadings": [[0.02]], "monthly_bias": 0.3}
     model = ssm.zoo.nowcast(1, priors=fixed | {"monthly_noise_var": 2.0})
     grid, arrays = np.linspace(-0.99, 0.99, 100), {"monthly": y["monthly"].to_numpy()}
 
@@ -124,7 +125,7 @@ def test_the_elbo_lies_just_below_the_evidence():
 
     heights = np.asarray(jax.jit(jax.vmap(density))(grid[:, None]))
     found = fit(model, y, "vbem", num_starts=1, num_samples=4000)
-    assert 0 < logsumexp(heights) + np.log(0.02) - found.objective[-1] < 0.02
+    assert 0 < logsumexp(heights) + np.log(0.02) - found.objective[-1] < 0.002
     probs = np.exp(heights - logsumexp(heights))
     drawn = found.posterior["monthly_noise_ar"]
     np.testing.assert_allclose(drawn.mean(), probs @ grid, atol=0.01)
@@ -155,7 +156,7 @@ def test_an_extreme_month_hardly_moves_the_parameters():
 def test_dates_labels_and_saving(tmp_path):
     y, model = economy(60), ssm.zoo.nowcast(2, blocks=BLOCKS)
     dated = {name: x.to_timestamp().iloc[:, ::-1] for name, x in y.items()}
-    one, other = (fit(model, x, "em", num_starts=1) for x in (y, dated))
+    one, other = (fit(model, x, "em", num_starts=1, tol=1e-10) for x in (y, dated))
     np.testing.assert_allclose(one.objective[-1], other.objective[-1], rtol=1e-6)
     assert (other.loadings(site="monthly").sel(monthly_channel=list("abc"), state=1) == 0).all()
     quarters = pd.period_range("2010Q1", "2014Q4", freq="Q")

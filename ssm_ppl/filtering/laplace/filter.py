@@ -20,21 +20,29 @@ def laplace_filter(
     A, b, Q = leaving(chain.transition), leaving(chain.bias, 1), leaving(chain.noise_cov)
 
     def step(belief: Gaussian, t: Array) -> tuple[Gaussian, FilterRun]:
-        root = psd_root(belief.cov)
-
-        def merit(x: Array) -> Array:
-            return log_density(belief.mean + root @ x, t) - x @ x / 2
-
-        mode, curvatures, axes = _climb(merit, jnp.zeros_like(belief.mean))
-        spread = root @ axes / jnp.sqrt(curvatures)
-        updated = Gaussian(belief.mean + root @ mode, spread @ spread.T)
+        updated, log_term = laplace_update(belief, lambda state: log_density(state, t))
         following = Gaussian(
             at_step(A, t) @ updated.mean + at_step(b, t, 1),
             sandwich(at_step(A, t), updated.cov) + at_step(Q, t),
         )
-        return following, FilterRun(belief, updated, merit(mode) - jnp.log(curvatures).sum() / 2)
+        return following, FilterRun(belief, updated, log_term)
 
     return jax.lax.scan(step, Gaussian(chain.initial_mean, chain.initial_cov), steps(num_steps))[1]
+
+
+def laplace_update(
+    belief: Gaussian, log_density: Callable[[Array], Array]
+) -> tuple[Gaussian, Array]:
+    """The belief given one step's data, and the log density of that data."""
+    root = psd_root(belief.cov)
+
+    def merit(x: Array) -> Array:
+        return log_density(belief.mean + root @ x) - x @ x / 2
+
+    mode, curvatures, axes = _climb(merit, jnp.zeros_like(belief.mean))
+    spread = root @ axes / jnp.sqrt(curvatures)
+    updated = Gaussian(belief.mean + root @ mode, spread @ spread.T)
+    return updated, merit(mode) - jnp.log(curvatures).sum() / 2
 
 
 def _climb(merit: Callable[[Array], Array], start: Array) -> tuple[Array, Array, Array]:

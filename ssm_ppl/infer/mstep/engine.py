@@ -41,8 +41,11 @@ from ssm_ppl.program.reading import (
 )
 from ssm_ppl.solvers.choice import best_solver
 from ssm_ppl.solvers.kalman import Kalman
+from ssm_ppl.solvers.kim import has_gaussian_form
 from ssm_ppl.solvers.lagged import Errors
 from ssm_ppl.solvers.laplace import Laplace
+from ssm_ppl.solvers.path import Path
+from ssm_ppl.solvers.regimes import is_singular
 from ssm_ppl.validation import FitWarning
 
 
@@ -53,6 +56,7 @@ class Recipe(NamedTuple):
     schedule: IndicatorSchedule
     origins: tuple[Origin, ...]
     detached: tuple[str, ...]
+    singular: tuple[str, ...]  # the paths with regimes that their states would all but fix
 
     @property
     def is_variational(self) -> bool:
@@ -148,7 +152,8 @@ def prepare(
     }
     wanted = [path for path in reading.paths if rotate or (rotate is None and path not in unpriced)]
     rotated = tuple(path for path in wanted if not obstacles[path])
-    return Recipe(plan, how, rotated, schedule, origins, detached)
+    singular = tuple(name for name, x in reading.paths.items() if x.regimes and is_singular(x))
+    return Recipe(plan, how, rotated, schedule, origins, detached, singular)
 
 
 def _require_linear(program: Program, reading: Reading, how: Extraction) -> None:
@@ -159,7 +164,9 @@ def _require_linear(program: Program, reading: Reading, how: Extraction) -> None
                 'method="nuts", "svi" or "map".'
             )
         solver = Laplace if how is Extraction.MODE and not path.is_lagged else Kalman
-        if found := solver.unsupported_site(path):
+        if path.regimes:
+            _require_switching_form(path, how)
+        elif found := solver.unsupported_site(path):
             remedies = (
                 '"nuts" or "em"' if best_solver(path) is Laplace else '"nuts", "map" or "pmmh"'
             )
@@ -181,20 +188,33 @@ def _require_linear(program: Program, reading: Reading, how: Extraction) -> None
             )
 
 
+def _require_switching_form(path: Path, how: Extraction) -> None:
+    is_gaussian = not path.has_states or has_gaussian_form(path)
+    if how is Extraction.MOMENTS or (how is Extraction.DRAW and not is_gaussian):
+        what = "regimes" if is_gaussian else "regimes with counts, or that depend on the state"
+        others = ', "gibbs" or "nuts"' * is_gaussian
+        raise ValueError(
+            f'{how.value} cannot take {what}, as in "{path.name}". Use method="em"{others}.'
+        )
+    if how is Extraction.MODE and path.has_states and is_singular(path):
+        raise ValueError(
+            f'Variational EM cannot weigh the regimes of "{path.name}" against each other, since a '
+            'covariance is singular. Use method="map", "nuts" or "gibbs".'
+        )
+
+
 def _require_regular(plan: Plan, reading: Reading, engine: str) -> None:
     learned = {x for block in plan.weights for x in block.regressions} | set(plan.touched)
+    noisy = {x for block in plan.noises for x in block.regressions}
     for regression in plan.regressions:
         own = inner_emission(regression.distribution(reading))
-        if regression.kind == "start" and own.diffuse:
-            noisy = {x for block in plan.noises for x in block.regressions}
-            if regression in learned | noisy:
-                raise ValueError(
-                    f'{engine} cannot learn a start of "{regression.site}" that is in part '
-                    'diffuse. Fix its mean and covariance, or use method="nuts", "svi" or "map".'
-                )
-        if regression.is_singular(reading) and (
-            regression.kind != "start" or regression in learned
-        ):
+        if regression.kind == "start" and own.diffuse and regression in learned | noisy:
+            raise ValueError(
+                f'{engine} cannot learn a start of "{regression.site}" that is in part '
+                'diffuse. Fix its mean and covariance, or use method="nuts", "svi" or "map".'
+            )
+        is_optional = regression.kind == "start" or reading.paths[regression.path].regimes
+        if regression.is_singular(reading) and (not is_optional or regression in learned):
             name = "initial_cov" if regression.kind == "start" else own.noise_name
             beyond = ", and not only in states whose rows are constants" * (
                 regression.kind == "transition"

@@ -21,8 +21,9 @@ from ssm_ppl.program.reading import Reading
 
 def expected_log_likelihood(regression: Regression, reading: Reading, states: States) -> Array:
     _, emission, value = regression.observed(reading)
+    states, shares = states.by_regime() if regression.switches else (states, 1.0)
     moments = emission.predictor_moments(Gaussian(states.means, states.covs))  # type: ignore[arg-type]
-    return emission.expected_log_prob(*moments, value).sum()
+    return (shares * emission.expected_log_prob(*moments, value)).sum()
 
 
 def newton_update(layout: Layout, reading: Reading, prior: Prior, states: States) -> Array:

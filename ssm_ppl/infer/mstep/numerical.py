@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jax import Array
 
+from ssm_ppl.infer.mstep import regimes
 from ssm_ppl.infer.mstep.glm import expected_log_likelihood
 from ssm_ppl.infer.mstep.lbfgs import ascend
 from ssm_ppl.infer.mstep.plan import Plan
@@ -34,6 +35,8 @@ def complete_log_likelihood(
             )
             total += expected_log_prob(own, regression.arrays(reading))
     for path in reading.paths.values():
+        if path.regimes:
+            total += regimes.expected_log_prob(path, states[path.name])
         total += path.unwarped()[1].sum() + jnp.where(
             jnp.all(path.dynamics.is_proper()), 0, -jnp.inf
         )

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from ssm_ppl.distributions import GLMEmission, LaggedEmission
+from ssm_ppl.distributions import GLMEmission, LaggedEmission, MarkovRegimes, RegimeEmission
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.relevance import Relevance, find_relevances
@@ -50,6 +50,15 @@ class Autoregression(NamedTuple):
     flat: bool
 
 
+class Probabilities(NamedTuple):
+    """The transition or initial probabilities of regimes, with a Dirichlet prior or none."""
+
+    site: str
+    path: str
+    argument: str
+    flat: bool
+
+
 class Indicators(NamedTuple):
     site: str
     weights: str
@@ -63,6 +72,7 @@ class Plan(NamedTuple):
     relevances: tuple[Relevance, ...]
     indicators: tuple[Indicators, ...]
     autoregressions: tuple[Autoregression, ...]
+    probabilities: tuple[Probabilities, ...]
     numerical: tuple[str, ...]
     # The regressions that numerical sites enter, and those whose data or inputs they change.
     touched: tuple[Regression, ...]
@@ -94,7 +104,8 @@ def make_plan(
     )
     serial = tuple(filter(None, (_as_autoregression(reading, x, uses, reached) for x in free)))
 
-    named |= {x.site for x in serial}
+    chains = tuple(filter(None, (_as_probabilities(reading, x, uses) for x in free)))
+    named |= {x.site for x in serial} | {x.site for x in chains}
     named |= {name for block in weights for name in block.sites} | {x.site for x in relevances}
     named |= {name for block in indicators for name in (block.site, block.rate) if name}
     numerical = tuple(name for name in free if name not in named)
@@ -102,18 +113,27 @@ def make_plan(
     touched = {regression for regression, _ in entered}
     restated = {regression for regression, use in entered if use.argument in ("data", "inputs")}
     subsets = (tuple(x for x in regressions if x in subset) for subset in (touched, restated))
-    return Plan(regressions, weights, noises, relevances, indicators, serial, numerical, *subsets)
+    return Plan(
+        regressions, weights, noises, relevances, indicators, serial, chains, numerical, *subsets
+    )
 
 
 def _regressions(reading: Reading, companions: Mapping[str, Companion | None]) -> list[Regression]:
     found = []
     for name, path in reading.paths.items():
         own: list[tuple[Any, str]] = [("start", name), ("transition", name)]
-        for site in path.observed:
+        users = {name: path.dynamics} | {x.name: inner_emission(x.emission) for x in path.observed}
+        for site in (x for x in path.observed if not isinstance(x.emission, RegimeEmission)):
             is_glm = isinstance(inner_emission(site.emission), GLMEmission)
             is_lagged = isinstance(site.emission, LaggedEmission)
             own.append(("glm" if is_glm else "lagged" if is_lagged else "emission", site.name))
-        found += [Regression(kind, name, site, companions[name]) for kind, site in own]
+        found += [
+            Regression(
+                kind, name, site, companions[name], bool(path.regimes and users[site].switches)
+            )
+            for kind, site in own
+            if path.has_states
+        ]
     return found
 
 
@@ -123,7 +143,7 @@ Reached = list[tuple[Regression, Use]]
 def _reached(reading: Reading, regressions: tuple[Regression, ...], uses: list[Use]) -> Reached:
     """The regressions that a site enters. A stationary start is an indirect use of the dynamics."""
     found = []
-    for use in uses:
+    for use in (use for use in uses if use.argument not in MarkovRegimes.axes):
         for regression in (x for x in regressions if x.site == use.user):
             own = regression.distribution(reading)
             if not regression.is_latent or (regression.kind == "start") == use.argument.startswith(
@@ -144,8 +164,14 @@ def _is_plain(
     return (
         (use.direct or regression.place(use.argument, name) is not None)
         and use.argument in allowed
-        and not regression.distribution(reading).varies(use.argument)
+        and not (own := regression.distribution(reading)).varies(use.argument)
+        # The sums cannot tell one number for each regime, or an entry for each trial, from others.
+        and (not regression.switches or _lines_up(reading.values()[name], own, use.argument))
     )
+
+
+def _lines_up(value: Any, own: Any, argument: str) -> bool:
+    return jnp.shape(value) == jnp.shape(own.raw(argument))
 
 
 def _is_flat(site: dict[str, Any], *kinds: Any) -> bool:
@@ -223,7 +249,11 @@ def has_zeros(reading: Reading, name: str) -> bool:
 
 def _suits_newton(reading: Reading, regressions: tuple[Regression, ...]) -> bool:
     """Newton's method on each channel needs one GLM, whose weights all trials and steps share."""
-    return len(regressions) == 1 and set(regressions[0].leading_shape(reading)) == {1}
+    return (
+        len(regressions) == 1
+        and not regressions[0].switches
+        and set(regressions[0].leading_shape(reading)) == {1}
+    )
 
 
 def _as_noise(
@@ -280,6 +310,23 @@ def _as_autoregression(
     flat = site["type"] == "param"
     by_entry = flat or (site["scale"] is None and not reading.prior(name).event_shape)
     return Autoregression(name, tuple(x for x, _ in entries), flat) if by_entry else None
+
+
+def _as_probabilities(reading: Reading, name: str, uses: Uses) -> Probabilities | None:
+    if len(uses[name]) != 1 or not uses[name][0].direct:
+        return None
+    user, argument, _ = uses[name][0]
+    paths = (x for x in reading.paths.values() if x.regimes and user == (x.regimes.name or x.name))
+    if argument not in ("transition_probs", "initial_probs") or not (path := next(paths, None)):
+        return None
+    chain, flat = path.regimes.chain, _is_flat(reading.free_sites()[name], constraints.simplex)
+    # A stationary start depends on the transitions too.
+    is_plain = "initial_probs" in chain.given() and not (
+        chain.is_recurrent or chain.varies(argument)
+    )
+    is_known = flat or has_prior(reading, name, dist.Dirichlet)
+    is_plain |= argument == "initial_probs"
+    return Probabilities(name, path.name, argument, flat) if is_plain and is_known else None
 
 
 def _as_indicators(

@@ -11,7 +11,8 @@ from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.program.companion import Companion, Place
 from ssm_ppl.program.reading import Reading
-from ssm_ppl.solvers.path import Observed
+from ssm_ppl.solvers.path import Observed, Path
+from ssm_ppl.solvers.regimes import in_regime, side_by_side
 
 Kind = Literal["start", "transition", "emission", "lagged", "glm"]
 
@@ -32,6 +33,14 @@ class Regression(NamedTuple):
     path: str
     site: str
     companion: Companion | None = None  # of the path
+    switches: bool = False  # whether any of its arguments follows hidden regimes
+
+    def path_of(self, reading: Reading) -> Path:
+        """A regime is one more sequence, whose steps count by their probabilities."""
+        path = reading.paths[self.path]
+        if not path.regimes:
+            return path
+        return side_by_side(path) if self.switches else in_regime(path, 0)
 
     @property
     def rows(self) -> Any:
@@ -61,11 +70,11 @@ class Regression(NamedTuple):
 
     def observed(self, reading: Reading) -> Observed:
         """The emission and its data, with any flow undone."""
-        path = reading.paths[self.path].unwarped()[0]
+        path = self.path_of(reading).unwarped()[0]
         return next(site for site in path.observed if site.name == self.site)
 
     def distribution(self, reading: Reading) -> Any:
-        path = reading.paths[self.path]
+        path = self.path_of(reading)
         if self.is_latent:
             return path.dynamics
         return next(
@@ -99,7 +108,7 @@ class Regression(NamedTuple):
 
     def arrays(self, reading: Reading) -> Linear:
         own, parts = self.distribution(reading), self._parts(reading).values()
-        ndim = len(reading.paths[self.path].batch_shape) + 1
+        ndim = len(self.path_of(reading).batch_shape) + 1
         rows = jnp.broadcast_shapes((1,) * (ndim + 1), *(part.shape[:-1] for part in parts))
         weights = jnp.concatenate([jnp.broadcast_to(x, rows + x.shape[-1:]) for x in parts], -1)
         if self.kind == "glm":
@@ -153,12 +162,15 @@ class Regression(NamedTuple):
 
     def counted(self, reading: Reading) -> Array:
         """Which targets enter the statistics: (..., T, n), or (..., T, 1) if rows go together."""
-        path = reading.paths[self.path]
+        path = self.path_of(reading)
         shape, is_first = (*path.batch_shape, path.num_steps), jnp.arange(path.num_steps) == 0
         if path.gaps == "none":
             active = seen = jnp.ones((*shape, 1), bool)
         elif self.is_latent:
-            active = path.active_steps()[..., None]
+            active = reading.paths[self.path].active_steps()[..., None]
+            active = jnp.broadcast_to(
+                active[..., None, :, :] if self.switches else active, (*shape, 1)
+            )
         else:
             seen = ~jnp.isnan(self.observed(reading).value)
             seen = jnp.broadcast_to(seen, shape + seen.shape[-1:])

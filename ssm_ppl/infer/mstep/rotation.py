@@ -31,6 +31,8 @@ from ssm_ppl.program.reading import Reading, Values, fixed_zeros, has_prior
 def obstacle(plan: Plan, reading: Reading, path: str) -> str | None:
     """Why the path's state cannot be rotated, if it cannot."""
     own = [x for x in plan.regressions if x.path == path]
+    if reading.paths[path].regimes:
+        return "it has regimes"
     if reading.paths[path].dynamics.diffuse:
         return "its start is diffuse"
     if own[0].is_singular(reading):

@@ -25,10 +25,20 @@ class States(NamedTuple):
     means: Array
     covs: Array | None = None
     lag_covs: Array | None = None
+    pairs: Any = None  # of regimes: p(s[t-1] = i, s[t] = j)
 
     def moved(self, R: Array, shift: Array) -> "States":
         """Those of R z + shift."""
-        return States(self.means @ R.T + shift, *jax.tree.map(lambda cov: R @ cov @ R.T, self[1:]))
+        return States(self.means @ R.T + shift, *jax.tree.map(lambda cov: R @ cov @ R.T, self[1:3]))
+
+    def by_regime(self) -> tuple["States", Array]:
+        """The same for each regime, along a new last batch axis; and each step's weight in it."""
+        shares, axis = self.pairs.sum(-2).mT, self.means.ndim - 2
+
+        def spread(x: Array) -> Array:
+            return jnp.broadcast_to(jnp.expand_dims(x, axis), shares.shape + x.shape[axis + 1 :])
+
+        return States(*jax.tree.map(spread, self[:3])), shares[..., None]
 
 
 class Statistics(NamedTuple):
@@ -76,9 +86,10 @@ def collect(
 ) -> Statistics:
     """With `random`, the cells that full noise needs imputed are drawn; otherwise averaged over."""
     linear, counted = regression.arrays(reading), regression.counted(reading)
+    states, shares = states.by_regime() if regression.switches else (States(*states[:3]), None)
     if regression.kind == "start":
-        states, counted = jax.tree.map(
-            lambda x: _first_step(x, counted.ndim - 2), (states, counted)
+        states, counted, shares = jax.tree.map(
+            lambda x: _first_step(x, counted.ndim - 2), (states, counted, shares)
         )
     v = regression.regressors(reading, states.means)
     rows = regression.rows
@@ -92,11 +103,14 @@ def collect(
     if (
         regression.kind == "emission"
         and not linear.diagonal
-        and reading.paths[regression.path].gaps != "none"
+        and regression.path_of(reading).gaps != "none"
     ):
         errors, completion = _impute(errors, ~jnp.isnan(target), linear.noise, random)
         errors = jnp.where(counted, errors, 0)
     weights, e = group(counted.astype(v.dtype)), group(errors)
+    weighted = e
+    if shares is not None:
+        weights, weighted = weights * group(shares), e * group(shares)
     total = lambda x: jnp.einsum("...ri,...rpq->...ipq", weights, group(x))  # noqa: E731
     vv = (weights * group(v)).mT @ group(v) if weights.shape[-1] == 1 else None
     is_full = regression.is_latent or not linear.diagonal
@@ -104,8 +118,8 @@ def collect(
         W,
         weights.sum(-2),
         total(outer(v, v)) if vv is None else vv[..., None, :, :],
-        e.mT @ group(v),
-        e.mT @ e if is_full else (e**2).sum(-2),
+        weighted.mT @ group(v),
+        weighted.mT @ e if is_full else (weighted * e).sum(-2),
     )
     if states.covs is None:
         return statistics

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import digamma, logit
 
 from ssm_ppl.filtering.linalg import diagonal, sum_to
-from ssm_ppl.infer.mstep import glm, noise, serial, weights
+from ssm_ppl.infer.mstep import glm, noise, regimes, serial, weights
 from ssm_ppl.infer.mstep.estimate import (
     Estimate,
     Extraction,
@@ -80,6 +80,11 @@ class Sweep:
         self, estimate: Estimate, statistics: AllStatistics, states: Mapping[str, States]
     ) -> Estimate:
         """Weights, then noise. Weights that a noise site scales are integrated out for it."""
+        for own in self.plan.probabilities:
+            reading = self.program.read(estimate.values)
+            estimate = regimes.update(
+                own, reading, estimate, states[own.path], self.how, self.random
+            )
         for block in self.plan.weights:
             if block.regressions[0].kind == "glm":
                 estimate = self._glm_weights(estimate, block, states[block.regressions[0].path])

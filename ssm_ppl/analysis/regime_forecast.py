@@ -1,0 +1,78 @@
+"""Forecasts that mix over the regimes to come."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ssm_ppl.distributions import recurrent
+from ssm_ppl.distributions.arguments import Index
+from ssm_ppl.distributions.batching import over_batch_with_keys
+from ssm_ppl.filtering.linalg import eigen_root, matvec
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values
+from ssm_ppl.solvers.base import Trouble
+from ssm_ppl.solvers.beliefs import Mixture, summarize_data
+
+
+def forecast_draw(
+    program: Program,
+    values: Values,
+    key: Array,
+    extra: Any,
+    future: Program,
+    name: str,
+    site: str,
+    num_steps: int,
+    count: int,
+    exact: bool,
+) -> Any:
+    """Over empty rows the filter's moments are `exact`, unless the regimes follow the state."""
+    (inputs, lengths), keys = extra, jax.random.split(key)
+    path = (reading := future.with_inputs(inputs).read(values)).paths[name]
+    solver: Any = program.solvers(reading)[name]
+    belief, emission = solver.filtered(), next(x.emission for x in path.observed if x.name == site)
+
+    def simulate(index: Index, key: Array) -> tuple[Array, Array]:
+        last: Mixture = jax.tree.map(lambda x: x[index][lengths[index] - 1], belief)
+        advance = recurrent.stepper(
+            path.regimes.chain.sequence(index), path.dynamics.sequence(index)
+        )
+        keys = jax.random.split(key, 3)
+        chosen = jax.random.choice(keys[0], len(last.weights), (count,), p=last.weights)
+        normals = jax.random.normal(keys[1], last.mean[chosen].shape)
+        start = (
+            last.regimes[chosen],
+            last.mean[chosen] + matvec(eigen_root(last.cov)[chosen], normals),
+        )
+
+        def step(both: tuple[Array, Array], t: Array) -> tuple[tuple, tuple]:
+            return (advance(jax.random.fold_in(keys[2], t), *both, t),) * 2
+
+        both = jax.lax.scan(step, start, lengths[index] + jnp.arange(num_steps))[1]
+        return both[0].T, both[1].swapaxes(0, 1)
+
+    regimes, states = over_batch_with_keys(simulate, path.batch_shape, keys[0])
+    window = (lengths[..., None] + jnp.arange(num_steps))[..., None]
+    places = jnp.clip(jnp.arange(path.num_steps) - lengths[..., None], 0, num_steps - 1)
+
+    def observe(inputs: tuple[Array, Array, Array]) -> tuple[Array, ...]:
+        given = emission.given_regimes(jnp.take_along_axis(inputs[0], places, -1))
+        given = given.with_states(jnp.take_along_axis(inputs[1], places[..., None], -2))
+        found = given.sample(inputs[2]), *(() if exact else (given.mean, given.variance))
+        return tuple(jnp.take_along_axis(x, window, -2) for x in found)
+
+    each = (
+        jnp.moveaxis(regimes, -2, 0),
+        jnp.moveaxis(states, -3, 0),
+        jax.random.split(keys[1], count),
+    )
+    futures, *moments = jax.lax.map(observe, each)
+    summary = jax.tree.map(
+        lambda x: jnp.take_along_axis(x, window, -2), summarize_data(belief, emission)
+    )
+    if not exact:
+        means, variances = moments
+        summary = summary._replace(mean=means.mean(0), variance=means.var(0) + variances.mean(0))
+    return (summary, futures), Trouble(solver.failures())

@@ -1,0 +1,1 @@
+"""Chains of regimes: alone, and with a linear-Gaussian path that follows them."""

@@ -1,0 +1,53 @@
+"""A series, shaded by its regimes."""
+
+from typing import Any
+
+import numpy as np
+
+from ssm_ppl.analysis.regimes import switching_path
+from ssm_ppl.plots.canvas import (
+    DATA_COLOR,
+    axes_or_new,
+    label_time,
+    literal,
+    one_trial,
+    pick,
+    times,
+)
+from ssm_ppl.plots.series import observed_data, time_label, until_last_seen
+from ssm_ppl.results.fit import Fit
+
+
+def regimes(
+    fit: Fit,
+    *,
+    channel: Any = None,
+    trial: Any = None,
+    filtered: bool = False,
+    site: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """One channel over the probabilities of the regimes, which fill the height between them."""
+    model = fit.record.model
+    own = model.emission(site) if site in model.emissions else None
+    path = own[0] if own else switching_path(model, site)
+    data = observed_data(fit, site if own else path.observed[0].name)
+    *batch, time, axis = dims = data.dims
+    series = pick(one_trial(data, dims, trial), axis, channel, "channel")
+    series = until_last_seen(series) if batch else series
+    probs = one_trial(fit.regimes(filtered=filtered, site=path.name), dims, trial)
+    probs = probs[: len(series)] if batch else probs
+    ax, places = axes_or_new(ax), times(probs, time)
+    edges = np.pad(np.cumsum(probs.to_numpy(), 1), ((0, 0), (1, 0)))
+    for regime in range(probs.sizes["regime"]):
+        style = {"color": f"C{regime}", "alpha": 0.3, "linewidth": 0, "label": f"regime {regime}"}
+        band = edges[:, regime], edges[:, regime + 1]
+        ax.fill_between(places, *band, step="mid", transform=ax.get_xaxis_transform(), **style)
+    ax.plot(times(series, time), series, color=DATA_COLOR, linewidth=1)
+    name = series[axis].item()
+    ax.set(
+        xlim=places[[0, -1]], ylabel=literal(name) if isinstance(name, str) else f"channel {name}"
+    )
+    label_time(ax, places, "step" if batch else time_label(fit))
+    ax.legend(ncols=6, frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1))
+    return ax
