@@ -79,33 +79,36 @@ def nowcast_study():
     # A quarterly value is out once its shortest delay has passed.
     delays = trailing.median().where(table["Frequency"] == "m", trailing.min()).round()
     model, rows = ssm.zoo.nowcast(4, blocks=blocks), []
+
+    def whole(y):
+        """Empty rows change nothing, and one length for all years spares their compilation."""
+        return {name: y[name].reindex(x.index) for name, x in split(final, table).items()}
+
     for year in range(2005, 2017):
-        past = split(known_at(final, delays, pd.Period(f"{year - 1}-12", "M")), table)
+        eve, *months = pd.period_range(f"{year - 1}-12", periods=13, freq="M")
+        past = split(known_at(final, delays, eve), table)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # statsmodels warns of each fall of its likelihood
             peer = peer_of(past, blocks).fit(disp=False)
-        fits = {
-            method: ssm.fit(model, past, method=method, progress=False, **options)
-            for method, options in {"em": {}, "vbem": {"num_samples": 40}}.items()
-        }
-        for now in pd.period_range(f"{year}-01", periods=12, freq="M"):
-            last = now.asfreq("Q").asfreq("M")
-            # One length for the whole year spares a compilation for each quarter.
-            known = known_at(final, delays, now)
-            y = split(known.reindex(pd.period_range(known.index[0], f"{year}-12", freq="M")), table)
-            theirs = peer.apply(
-                y["monthly"], endog_quarterly=y["quarterly"], retain_standardization=True
+        known = [split(known_at(final, delays, now), table) for now in months]
+        quarters = [now.asfreq("Q") for now in months]
+        actual = final[GDP][[x.asfreq("M") for x in quarters]].to_numpy()
+        for y, quarter, truth in zip(known, quarters, actual, strict=True):
+            options = {"endog_quarterly": y["quarterly"], "retain_standardization": True}
+            last = quarter.asfreq("M")
+            found = peer.apply(y["monthly"], **options).get_prediction(
+                last, last, information_set="smoothed"
             )
-            smoothed = theirs.get_prediction(last, last, information_set="smoothed")
-            found = {
-                "statsmodels": (smoothed.predicted_mean[GDP].item(), smoothed.se_mean[GDP].item())
-            }
-            for method, fit in fits.items():
-                own = fit.predict(y, site="quarterly").sel(
-                    time=now.asfreq("Q"), quarterly_channel=GDP
-                )
-                found[method] = own["mean"].item(), own["sd"].item()
-            rows += [(k, mean - final[GDP][last], sd) for k, (mean, sd) in found.items()]
+            rows.append(
+                ("statsmodels", found.predicted_mean[GDP].item() - truth, found.se_mean[GDP].item())
+            )
+        trials = {part: [whole(y)[part] for y in known] for part in past}
+        for method, options in {"em": {}, "vbem": {"num_samples": 40}}.items():
+            fit = ssm.fit(model, whole(past), method=method, progress=False, **options)
+            found = fit.predict(trials, site="quarterly").sel(quarterly_channel=GDP)
+            for trial, (quarter, truth) in enumerate(zip(quarters, actual, strict=True)):
+                own = found.sel(trial=trial, time=quarter)
+                rows.append((method, own["mean"].item() - truth, own["sd"].item()))
     results = pd.DataFrame(rows, columns=["method", "error", "sd"]).dropna().groupby("method")
     errors = results["error"].apply(lambda x: np.sqrt((x**2).mean()))
     for method, own in results:

@@ -47,6 +47,8 @@ def extend(
     path, observed = past.emission(site)
     *batch, time, _ = past.dims(observed.name, ())
     lengths = np.maximum(path.active_steps().sum(-1), 1) if batch else np.array(path.num_steps)
+    if any(panel.period for panel in past.data.observed.values()):
+        lengths = np.full_like(lengths, path.num_steps)  # where a period ends depends on the date
     # Trials that end at different steps have no dates in common, only the count of steps ahead.
     together = (lengths == path.num_steps).all()
     if not isinstance(horizon, Integral):

@@ -31,6 +31,7 @@ from ssm_ppl.solvers.stacking import stack_observations
 
 class Target(NamedTuple):
     path: Path
+    site: str
     trial: tuple[int, ...]
     column: int  # among the channels of all the path's emissions
 
@@ -59,11 +60,11 @@ def find_target(model: LabelledModel, site: str | None, channel: Any, trial: Any
     column = first + channels[holders[0]].get_loc(channel)
     batch = model.dims(path.name, ())[:-2]
     if not batch and trial is None:
-        return Target(path, (), column)
+        return Target(path, holders[0], (), column)
     if len(batch) != 1 or trial not in model.coords[batch[0]]:
         options = model.coords[batch[0]].tolist()[:20] if batch else "None, for one sequence"
         raise ValueError(f"trial must be one of {options}, but is {trial!r}.")
-    return Target(path, (model.coords[batch[0]].get_loc(trial),), column)
+    return Target(path, holders[0], (model.coords[batch[0]].get_loc(trial),), column)
 
 
 def _signal(chain: Chain, data: Observations) -> Array:

@@ -3,7 +3,6 @@
 from numbers import Integral
 from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -20,17 +19,14 @@ def _period(model: LabelledModel, site: str | None) -> tuple[str | None, str]:
     return panel and panel.period, model.dims(observed.name, ())[-2]  # type: ignore[return-value]
 
 
-def _ends(steps: Any, period: str) -> np.ndarray:
-    return np.flatnonzero(steps.asfreq(period) != (steps + 1).asfreq(period))
-
-
 def by_own_period(result: Labelled, model: LabelledModel, site: str | None) -> Labelled:
     period, time = _period(model, site)
     steps = result.get_index(time)
     if period is None or not isinstance(steps, pd.PeriodIndex):
         return result
-    ends = _ends(steps, period)
-    return result.isel({time: ends}).assign_coords({time: steps[ends].asfreq(period)})
+    periods = pd.period_range(steps[0].start_time, steps[-1].end_time, freq=period)
+    ends = steps.get_indexer(periods.asfreq(steps.freq, how="end"))
+    return result.isel({time: ends[ends >= 0]}).assign_coords({time: periods[ends >= 0]})
 
 
 def steps_to_cover(horizon: Any, model: LabelledModel, site: str | None) -> Any:

@@ -33,7 +33,26 @@ def summary(posterior: xr.Dataset, with_diagnostics: bool, **options: Any) -> pd
     options = {"kind": "all" if with_diagnostics else "stats", "round_to": "none"} | options
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a constant has no R-hat
-        return pd.DataFrame(_arviz().summary(container({"posterior": posterior}), **options))
+        table = _summary(posterior, options)
+        if _is_legacy() or options.get("fmt", "wide") != "wide":
+            return table
+        # Version 1 labels a variable in the order of its own axes, but lays its values out in the
+        # order in which the whole data set first met them. Alone, a variable cannot differ.
+        for name in (name for name, x in posterior.data_vars.items() if x.ndim > 3):
+            if table.index.str.startswith(f"{name}[").any():
+                coords = {
+                    k: x
+                    for k, x in (options.get("coords") or {}).items()
+                    if k in posterior[name].dims
+                }
+                own = options | {"var_names": None, "filter_vars": None, "coords": coords}
+                alone = _summary(posterior[[name]], own)
+                table.loc[alone.index] = alone
+        return table
+
+
+def _summary(posterior: xr.Dataset, options: dict[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame(_arviz().summary(container({"posterior": posterior}), **options))
 
 
 def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:

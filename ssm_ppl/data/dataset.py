@@ -47,8 +47,9 @@ class Data:
         )
 
     def periods(self) -> dict[str, str]:
-        """Of each part, if they are of several lengths."""
-        if not any(x.period for x in self.observed.values()):
+        """Of each part, if they are of several lengths or a nowcast's."""
+        is_monthly = "monthly" in self.observed and isinstance(self.first.time, pd.PeriodIndex)
+        if not (is_monthly or any(x.period for x in self.observed.values())):
             return {}
         return {key: x.period or x.time.freqstr for key, x in self.observed.items()}  # type: ignore[union-attr]
 
@@ -57,7 +58,8 @@ class Data:
 
         def of(panel: Panel) -> dict[str, Any]:
             is_named, months = not only_counts(panel.columns), getattr(panel.time, "month", None)
-            found = {"columns": list(map(str, panel.columns)) if is_named else None}  # type: ignore[arg-type]
+            found: dict[str, Any] = {"columns": list(map(str, panel.columns)) if is_named else None}  # type: ignore[arg-type]
+            found["step"] = getattr(panel.time, "freqstr", None)
             if months is None or panel.period:
                 return found
             seen = ~np.isnan(panel.values).all(-1).reshape(-1, panel.num_steps).all(0)

@@ -20,11 +20,14 @@ def on_calendar(panel: Panel, index: pd.Index, calendar: pd.Index) -> Panel:
 
 
 def in_periods(panel: Panel, period: str | None) -> Panel:
-    """With dates turned into the periods that hold them, if each has one to itself."""
+    """With dates turned into the periods that hold them, if each period holds one."""
     if period is None or not isinstance(panel.time, pd.DatetimeIndex):
         return panel
     found = (local_time(panel.time).to_period(own) for own in (period, "M"))
-    return panel._replace(time=next((x for x in found if x.is_unique), panel.time))
+    index = next((x for x in found if x.is_unique), None)
+    if index is None or not (np.diff(index.asi8) == 1).all():
+        return panel
+    return panel._replace(time=index)
 
 
 def on_one_calendar(observed: dict[str, Panel]) -> dict[str, Panel]:

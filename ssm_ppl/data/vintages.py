@@ -1,5 +1,6 @@
 """Two vintages of the same data, on one calendar that reaches the step of interest."""
 
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from ssm_ppl.data.calendar import continue_index, is_temporal, regular_index
 from ssm_ppl.data.dataset import Data, read_data, takes_index_as_times
 from ssm_ppl.data.joining import on_calendar
+from ssm_ppl.data.panels import Panel, match_trials
 from ssm_ppl.data.uneven import TIMES
 
 # The step of interest may lie this far beyond the data.
@@ -19,17 +21,39 @@ def _index(data: Data) -> pd.Index:
     return own if own is not None and is_temporal(own) else pd.RangeIndex(data.first.num_steps)
 
 
-def _position(index: pd.Index, time: Any) -> int | None:
+def _position(index: pd.Index, time: Any, period: str | None) -> int | None:
     """A label that spans several steps, as a quarter does months, means the last of them."""
     try:
-        place = index.get_loc(str(time) if isinstance(time, pd.Period) else time)
+        if period and isinstance(time, date):
+            time = pd.Period(time, period)
+        if isinstance(time, pd.Period):
+            time = (
+                time.asfreq(index.freq, "end") if isinstance(index, pd.PeriodIndex) else str(time)
+            )
+        place = index.get_loc(time)
         return int(np.arange(len(index))[place].max())
     except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
         return None
 
 
+def _in_trials_of(training: Data, data: Data, name: str) -> Data:
+    wanted, own = training.first.trials, data.first.trials
+    if (wanted is None) != (own is None):
+        raise ValueError(f"{name} must have trials if the training data has, and otherwise none.")
+    order: Any = match_trials(list(range(0 if own is None else len(own))), own, wanted, name)[0]  # type: ignore[arg-type]
+
+    def ordered(panel: Panel) -> Panel:
+        return (
+            panel._replace(values=panel.values[order], trials=wanted) if panel.time_axis else panel
+        )
+
+    return Data(
+        *({k: ordered(x) for k, x in part.items()} for part in (data.observed, data.covariates))
+    )
+
+
 def read_vintages(
-    training: Data, since: Any, y: Any, covariates: Any, time: Any
+    training: Data, since: Any, y: Any, covariates: Any, time: Any, site: str
 ) -> tuple[Data, Data, int]:
     """The older and the newer, both with the newer's covariates, and the position of `time`."""
     new, old = read_data(y, covariates, like=training), training
@@ -40,7 +64,9 @@ def read_vintages(
             old = read_data(since, None, like=like)
         except ValueError as error:
             raise ValueError(f"In since: {error}") from None
+    old, new = _in_trials_of(training, old, "since"), _in_trials_of(training, new, "y")
     before, after = _index(old), _index(new)
+    period = training.observed.get(site, training.first).period
     if (before.dtype.kind in "iuf") != (after.dtype.kind in "iuf") or (
         before.dtype.kind not in "iuf" and type(before) is not type(after)
     ):
@@ -57,10 +83,12 @@ def read_vintages(
     else:
         union = regular_index(before.union(after), "The two vintages")
         longer = union.append(continue_index(union, min(FARTHEST, 10 * len(union))))
-    if (step := _position(longer, time)) is None:
+    if (step := _position(longer, time, period)) is None:
         raise ValueError(
             f"time must be the label of a step from {union[0]} on, but is {time!r}. The data ends "
             f"at {union[-1]}."
+            + " With uneven times, give y an empty row there."
+            * (TIMES in new.covariates)
         )
     calendar = longer[: max(step + 1, len(union))]
     if new.covariates and len(calendar) > len(after):

@@ -144,7 +144,8 @@ class SequenceDistribution(Distribution):
             regimes = np.broadcast_to(np.arange(regimes.event_shape[0]) % count, regimes.shape())
         if sizes.setdefault("time", jnp.shape(regimes)[-1]) != jnp.shape(regimes)[-1]:
             raise self.error(
-                f"{name} follows regimes of {jnp.shape(regimes)[-1]} steps, but there are {sizes['time']}"
+                f"{name} follows regimes of {jnp.shape(regimes)[-1]} steps, but there are "
+                f"{sizes['time']}"
             )
         if is_concrete(table):
             setattr(self, name, np.moveaxis(np.asarray(table), own, 0))
@@ -196,7 +197,7 @@ class SequenceDistribution(Distribution):
         """The plain distribution, were the regime the same throughout."""
 
         def pick(name: str, table: Any) -> Any:
-            xp = np if is_concrete(table) and is_concrete(regime) else jnp
+            xp = np if isinstance(table, np.ndarray) and isinstance(regime, int) else jnp
             return xp.take(table, regime, self._regime_axis(name, table))
 
         picked = {name: pick(name, x) for name, x in (self.switches or {}).items()}

@@ -263,6 +263,8 @@ def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState,
             numerical.maximize(program, plan, following.values, statistics, states)
         )
     modes = {name: modes[name] for name in state.modes}
+    for name in (name for name in modes if reading.paths[name].regimes):
+        modes[name] = modes[name]._replace(means=states[name].means)  # in the new basis
     following = sweep.hyperparameters(following)
     following = following.with_values(uncenter(following.values))
     return EMState(state.following, following, modes, state.step + 1, state.rng_key), objective

@@ -85,7 +85,7 @@ class GibbsChain:
             else:
                 drawn, own = _draw(path, own_key)
                 states[name], errors = States(drawn), errors | own
-        for name in recipe.rotated:
+        for name in (name for name in recipe.rotated if not reading.paths[name].regimes):
             values, states[name] = translate(recipe.plan, reading, name, states[name], sweep.random)
             reading = program.read(values)
         estimate = Estimate(values, {}, {})

@@ -1,6 +1,7 @@
 """A rough linear model of a path's data: principal components, then regression."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -111,6 +112,13 @@ def guess_arguments(
     guesses |= fit_emissions(states)
     parts = [np.where(own[..., None], states, np.nan) for own in (divide(states) if divide else [])]
     each = [fit_dynamics(x) | fit_emissions(x) for x in parts]
+    if not is_open(path.name, "bias"):
+        # States with no offset of their own keep a mean of zero, and so leave theirs to the data's.
+        for site, (part, found) in product(path.observed, zip(parts, each, strict=True)):
+            if (site.name, "bias") in found:
+                found[site.name, "bias"] += found[site.name, "loadings"].reshape(
+                    -1, site.emission.event_shape[1], part.shape[-1]
+                )[0] @ _column_means(part)
     return guesses | {by_regime_key(*k): np.stack([x[k] for x in each]) for k in guesses if each}
 
 

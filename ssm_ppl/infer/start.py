@@ -39,10 +39,12 @@ def at_start(program: Program, given: Mapping[str, Any] | None = None, seed: int
         for user, found in matrix_sites(program, path).items()
         for argument, name in found.items()
     }
+    has_regimes = any(path.regimes for path in first.paths.values())
     open_sites = {
         role: name
         for role, name in roles.items()
         if name not in given
+        and not (has_regimes and sites[name].get("infer", {}).get("start") is not None)
         if sites[name]["type"] == "sample" or sites[name]["kwargs"].get("start_from_data")
     }
     with known_numbers():

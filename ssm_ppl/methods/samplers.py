@@ -36,8 +36,8 @@ DISPERSION = 2.0
 # A dense mass matrix is learned by default for up to this many coordinates.
 MOST_DENSE = 20
 CORRECTION_PARTICLES, REGIME_PARTICLES = 20, 50
-# A gauge allows long steps in the bulk, which the tails of a weakly identified state may not.
-ACCEPTANCE, GAUGED_ACCEPTANCE = 0.85, 0.95
+# The bulk allows long steps, which the tails of a weakly identified state or regime may not.
+ACCEPTANCE, CAREFUL_ACCEPTANCE = 0.85, 0.95
 # There a run in which at most this share diverges is made again, with steps of half the size.
 FEW_DIVERGENCES, MOST_HALVINGS = 0.02, 2
 
@@ -176,9 +176,10 @@ def nuts(
         return frame, (u, np.float64(-found[0]), -found[1] * scale)
 
     dense = len(center) <= MOST_DENSE if dense_mass is None else dense_mass
-    acceptance = target_accept_prob or (GAUGED_ACCEPTANCE if flat.gauges else ACCEPTANCE)
+    is_careful = flat.gauges or any(path.regimes for path in paths)
+    acceptance = target_accept_prob or (CAREFUL_ACCEPTANCE if is_careful else ACCEPTANCE)
     chain = NUTSChain(flat, num_warmup, acceptance, max_tree_depth, dense)
-    halvings = MOST_HALVINGS if flat.gauges and target_accept_prob is None else 0
+    halvings = MOST_HALVINGS if is_careful and target_accept_prob is None else 0
     outcome = _sample(
         program,
         settings,

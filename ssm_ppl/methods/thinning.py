@@ -23,7 +23,7 @@ LEAST_PER_CHAIN = 12
 SHORTEST_WARMUP = 100
 # The budget counts work and not seconds, so that a seed gives the same draws on any machine.
 MOST_THINNING, BUDGET, OVERHEAD = 50, 4e9, 3000
-NUTS_WORK = 10
+NUTS_WORK, LAGGED_WORK = 10, 4
 
 
 def sweep_work(program: Program) -> int:
@@ -31,11 +31,15 @@ def sweep_work(program: Program) -> int:
     work = 0
     for path in program.reading.paths.values():
         channels = sum(site.emission.event_shape[1] for site in path.observed)
+        passes = (
+            path.regimes.chain.num_regimes**2
+            if path.regimes
+            else LAGGED_WORK
+            if path.is_lagged
+            else 1
+        )
         work += (
-            prod(path.batch_shape)
-            * path.num_steps
-            * (channels + smoothed_size(path) ** 2)
-            * (path.regimes.chain.num_regimes**2 if path.regimes else 1)
+            prod(path.batch_shape) * path.num_steps * (channels + smoothed_size(path) ** 2) * passes
         )
     return work
 

@@ -276,7 +276,7 @@ class Fit:
         """
         own, values = self._model, self._draws.at(0)
         target = find_target(own, site, channel, trial)
-        old, new, step = read_vintages(own.data, since, y, covariates, time)
+        old, new, step = read_vintages(own.data, since, y, covariates, time, target.site)
         return news(own.on(old, values), own.on(new, values), self._draws, target, step)
 
     @in_float64

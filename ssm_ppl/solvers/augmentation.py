@@ -29,8 +29,13 @@ class Augmentation:
         self, size: int, sites: Sequence[Observed], channels: dict[str, Any], memory: bool
     ) -> None:
         lagged = {x.name: x.emission for x in sites if isinstance(x.emission, LaggedEmission)}
-        self.num_states, self._widest = size, max(lagged.values(), key=lambda x: x.num_factors)
-        self.memory = size + np.arange(memory * self._widest.num_factors)
+        if len(widths := {x.num_factors for x in lagged.values()}) > 1:
+            raise ValueError(
+                f"The lagged emissions {list(lagged)} share a path, so their loadings need one "
+                f"number of columns, but have {sorted(widths)}. Pad the narrower with zeros."
+            )
+        self.num_states, self._any = size, next(iter(lagged.values()))
+        self.memory = size + np.arange(memory * self._any.num_factors)
         self.size, self.carried = size + len(self.memory), dict[str, Carried]()
         for name, own in lagged.items():
             chosen = np.array(channels[name], int)
@@ -62,7 +67,7 @@ class Augmentation:
         z, memory = self.pick(range(self.num_states)), self.pick(self.memory)
         # How z[t] enters the state at its own step, and at the first.
         enters: Any = z.T
-        starts: Any = z.T + memory.T @ z[self._widest.earlier_states(1)[: len(memory)]] @ z.T
+        starts: Any = z.T + memory.T @ z[self._any.earlier_states(1)[: len(memory)]] @ z.T
         A: Any = memory.T @ z[: len(memory)]
         Q: Any = np.zeros_like(A)
         P: Any = np.zeros_like(A)

@@ -11,10 +11,13 @@ class Blocks(NamedTuple):
     allowed: np.ndarray  # (channel, factor)
     channels: list[str] | None
     names: list[Any]
+    is_ordered: bool  # a table's rows may stand for unnamed channels, and a dict's lists may not
 
     def of_channels(self, labels: list[str] | None, count: int) -> np.ndarray:
         """The rows in the order of the data. Without labels on both sides, that is their own."""
         allowed = self.allowed
+        if labels is None and not self.is_ordered:
+            labels = list(map(str, range(count)))
         if labels is not None and self.channels is not None:
             if repeated := _repeated(labels):
                 raise ValueError(f"Two channels are named {repeated[0]!r}. For blocks, rename one.")
@@ -83,4 +86,4 @@ def read_blocks(blocks: Any, num_factors: int) -> Blocks:
         )
     if repeated := _repeated(channels or []):
         raise ValueError(f"blocks has two rows for the channel {repeated[0]!r}. Keep one.")
-    return Blocks(cells.astype(bool), channels, names)
+    return Blocks(cells.astype(bool), channels, names, not isinstance(blocks, Mapping))

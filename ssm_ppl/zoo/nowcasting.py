@@ -73,7 +73,7 @@ def nowcast(
     def model(y: Any) -> None:
         parts, labels = _read_parts(y), data_labels()
         first, widths = next(iter(parts.values())), {k: x.shape[-1] for k, x in parts.items()}
-        _require_quarter_ends(labels)
+        _require_calendar(labels)
         sizes = {_channel(part, parts): width for part, width in widths.items()}
         sizes |= {factor: num_factors, "regressor": num_factors * lags}
         site = Sites(priors, maximum_likelihood, _dims(parts, factor), **sizes)
@@ -126,12 +126,15 @@ def _read_parts(y: Any) -> dict[str, Any]:
     if len({(x.shape[:-2], data_shape(x)[0]) for x in parts.values()}) > 1:
         raise ValueError(
             f"The parts of y have the shapes {[x.shape for x in parts.values()]}. Index both by "
-            "date, or give the quarterly one a row for each month, with NaN in the first two."
+            "date, or give the quarterly one a row for each month, with NaN in the first two. "
+            "Trials must start in the same month."
         )
     return parts
 
 
-def _require_quarter_ends(labels: dict[str, Any]) -> None:
+def _require_calendar(labels: dict[str, Any]) -> None:
+    if (step := labels.get("monthly", {}).get("step") or "M") != "M":
+        raise ValueError(f'y["monthly"] must have a row for each month, but its step is {step}.')
     if early := [month for month in labels.get("quarterly", {}).get("months", ()) if month % 3]:
         raise ValueError(
             f'y["quarterly"] has values in month {early[0]} of the year, which ends no quarter. '
@@ -141,6 +144,11 @@ def _require_quarter_ends(labels: dict[str, Any]) -> None:
 
 def _columns(labels: dict[str, Any], parts: Mapping[str, Any]) -> list[str] | None:
     found = [labels.get(part, {}).get("columns") for part in parts]
+    if None in found and any(found):
+        raise ValueError(
+            f"Only one part of y has named channels, {max(found, key=bool)}. For blocks, name the "
+            "other's too."
+        )
     return None if None in found else [label for own in found for label in own]
 
 

@@ -33,7 +33,7 @@ SWITCHED = {
     "input_weights": "state_input_weights",
 }
 # The prior's count of each way out of a regime. Above one, it puts no mode at zero.
-LEAVING = 1.2
+LEAVING = 1.5
 STATE_WEIGHT_SD = 3.0
 # Kim's filter for an autoregression holds at most this many histories.
 MOST_HISTORIES = 128
@@ -132,7 +132,7 @@ def markov_switching(
     order: int = 0,
     *,
     switching_variance: bool = False,
-    expected_duration: float = 8.0,
+    expected_duration: float = 6.0,
     priors: Priors = None,
     maximum_likelihood: bool = False,
     center: Any = None,
@@ -173,7 +173,7 @@ def markov_switching(
         spread = constant("scale", scale, size, lambda: column_scales(y))
         chain = MarkovRegimes(_transition_probs(site, expected_duration), num_steps=num_steps)
         mean = site(
-            "mean", dist.Normal(middle, 2 * spread), start=middle + spread * quantiles, begins=True
+            "mean", dist.Normal(middle, spread), start=middle + spread * quantiles, begins=True
         )
         variance = site(
             "noise_var", site.defaults.obs_noise(spread**2), start=spread**2 / 2, begins=True

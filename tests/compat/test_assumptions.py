@@ -17,6 +17,7 @@ from scipy.special import logsumexp
 from ssm_ppl.compat import arviz as of_arviz
 from ssm_ppl.compat import jax as of_jax
 from ssm_ppl.compat import numpyro as of_numpyro
+from ssm_ppl.compat.arviz import summary
 from ssm_ppl.infer.ffbs import FFBSState
 
 KEY = jax.random.key(0)
@@ -240,3 +241,16 @@ def test_a_tail_that_cannot_be_fitted_is_not_reliable(log_weights):
     smoothed, k = of_arviz.pareto_smooth(log_weights)
     assert k == np.inf
     np.testing.assert_allclose(smoothed, log_weights - logsumexp(log_weights))
+
+
+def test_a_summary_keeps_each_value_with_its_label():
+    """A vector along the matrix's second axis comes first."""
+    matrix = np.broadcast_to(np.arange(6.0).reshape(2, 3), (1, 8, 2, 3))
+    variables = {
+        "a": (("chain", "draw", "state"), np.zeros((1, 8, 3))),
+        "b": (("chain", "draw", "channel", "state"), matrix),
+    }
+    draws = xr.Dataset(variables, {"state": [0, 1, 2], "channel": ["x", "y"]})
+    for options in {}, {"var_names": ["a", "b"], "coords": {"state": [0, 1]}}:
+        means = summary(draws, False, **options)["mean"]
+        assert means[["b[x, 1]", "b[y, 0]", "b[y, 1]"]].tolist() == [1, 3, 4]

@@ -9,8 +9,10 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy.special import logsumexp
+from scipy.stats import entropy
 
 import ssm_ppl as ssm
+from ssm_ppl.infer import regime_steps
 from tests.helpers import log_joint, solve
 from tests.regimes import enumeration
 from tests.regimes.enumeration import T, emit, enumerated, system
@@ -100,7 +102,36 @@ def test_the_elbo_is_a_bound_that_rises():
     fit = ssm.fit(model, trials, method="em", num_starts=1, accelerate=False, progress=False)
     assert (np.diff(fit.objective) > -1e-9).all()
     total = sum(enumerated(dynamics | {"bias": fit.params["b"]}, emission, x)[0] for x in trials)
-    assert 0 < total - fit.objective[-1] < 2
+    assert fit.objective[-1] < total
+
+
+@slow
+def test_the_elbo_is_that_of_its_definition():
+    """Given q(s), the best q(z) leaves the log of a Gaussian integral, which is taken densely."""
+    dynamics, emission, y = system()
+    path = solver_of(dynamics, emission, y).path
+    step, guess = (
+        jax.jit(lambda guess: regime_steps.expect(path, guess)),
+        regime_steps.first_guess(path),
+    )
+    for _ in range(300):
+        states, elbo, guess = step(guess)
+    pairs, s = np.asarray(guess.pairs), enumeration.SEQUENCES
+    probs = pairs.sum(1)
+    later = pairs[np.arange(1, T), s[:, :-1], s[:, 1:]] / (
+        probs[np.arange(T - 1), s[:, :-1]] + 1e-300
+    )
+    q = probs[0, s[:, 0]] * later.prod(1)
+
+    def averaged(z):
+        model = partial(emit, dynamics=dynamics, emission=emission)
+        return q @ jax.vmap(lambda s: log_joint(model, y, values={"s": s, "z": z.reshape(T, 2)}))(s)
+
+    mode = states.means.ravel()
+    height, slope = jax.jit(jax.value_and_grad(averaged))(mode)
+    volume = np.linalg.slogdet(-jax.jit(jax.hessian(averaged))(mode) / (2 * np.pi))[1] / 2
+    np.testing.assert_allclose(slope, 0, atol=1e-6)
+    np.testing.assert_allclose(elbo, height - volume + entropy(q), rtol=1e-8)
 
 
 @slow

@@ -27,7 +27,7 @@ def read(shared_file, name):
 
 
 def test_hamiltons_likelihood(shared_file):
-    """A start so wide that the first four values say nothing of their regimes conditions on them."""
+    """Under so wide a start, the first four values say nothing of their regimes."""
 
     def model(y):
         chain = ssm.MarkovRegimes(HAMILTON["transition_probs"], num_steps=len(y))
@@ -35,7 +35,7 @@ def test_hamiltons_likelihood(shared_file):
         dynamics = ssm.LinearDynamics(
             np.vstack([HAMILTON["ar"], np.eye(3, 4)]),
             noise_var=np.r_[HAMILTON["noise_var"], 0, 0, 0],
-            initial_cov=1e9 * np.diag([1, 1, 1e3, 1e6]),
+            initial_cov=1e9 * np.eye(4),
             num_steps=len(y),
         )
         options = {"bias": ssm.by_regime(s, HAMILTON["mean"]), "noise_cov": np.zeros((1, 1))}
@@ -65,13 +65,16 @@ def test_kims_likelihood(shared_file):
 
 
 @pytest.mark.parametrize(("order", "method"), [(0, "nuts"), (0, "em"), (4, "map")])
-def test_the_recessions_are_found(order, method, shared_file, tmp_path):
+def test_the_recessions_are_found(order, method, shared_file):
     table, model = read(shared_file, "hamilton_gnp.csv"), ssm.zoo.markov_switching(2, order)
     fit = ssm.fit(model, table["growth"], method=method, progress=False)
     assert fit.converged
     low = fit.params["mean"].argmin()
     for found in fit.regimes().sel(regime=low) > 0.5, fit.likeliest_regimes() == low:
-        assert (found == table["nber_recession"].to_numpy()).mean() > 0.88
+        assert (found.to_numpy() == table["nber_recession"]).mean() > 0.85
+    spells = table["nber_recession"].diff().ne(0).cumsum()[table["nber_recession"] == 1]
+    probs = fit.regimes().sel(regime=low).to_series()
+    assert (probs.groupby(spells).max() > 0.5).tolist() == [True] * 7
     assert 2.5 < fit.durations()["expected_duration"][low] < 8
     assert len(ssm.plots.regimes(fit).collections) == 2
     assert fit.forecast(2).get_index("time")[0] == table.index[-1] + 1

@@ -191,8 +191,41 @@ def test_bad_calendars():
     cases = {
         "is no dict": y["monthly"],
         "month 1 of the year, which ends no quarter": y | {"quarterly": early},
+        "must have a row for each month": y | {"monthly": y["quarterly"]},
         "Index both by date": {name: x.to_numpy() for name, x in y.items()},
     }
     for message, data in cases.items():
         with pytest.raises(ValueError, match=message):
             fit(ssm.zoo.nowcast(1), data, "em")
+
+
+def test_named_blocks_are_never_applied_by_position():
+    y = economy(30)
+    with pytest.raises(ValueError, match="Only one part of y has named channels"):
+        fit(
+            ssm.zoo.nowcast(2, blocks=BLOCKS),
+            y | {"quarterly": y["quarterly"]["gdp"].rename(None)},
+            "em",
+        )
+    with pytest.raises(ValueError, match="holds 'gdp', which is no channel"):
+        fit(ssm.zoo.nowcast(2, blocks=BLOCKS), {"monthly": np.ones((9, 7))}, "em")
+
+
+@slow
+def test_news_and_forecasts_follow_the_labels_of_trials_and_dates():
+    def stacked(order, stops):
+        each = {name: economy(30, seed) for seed, name in enumerate(("UK", "US"))}
+        return {
+            "monthly": pd.concat({name: each[name]["monthly"][: stops[name]] for name in order}),
+            "quarterly": pd.concat({name: each[name]["quarterly"] for name in order}),
+        }
+
+    old, new = stacked(["UK", "US"], {"UK": 29, "US": 28}), {"UK": 30, "US": 30}
+    found = fit(ssm.zoo.nowcast(1), old, "em", num_starts=1)
+    one = found.news(stacked(["UK", "US"], new), channel="gdp", time="2012Q2", trial="US")
+    other = found.news(
+        stacked(["US", "UK"], new), channel="gdp", time=pd.Timestamp("2012-04-01"), trial="US"
+    )
+    pd.testing.assert_frame_equal(one, other)
+    ahead = found.forecast(1, site="quarterly")["mean"].sel(trial="US", time="2012Q2")
+    np.testing.assert_allclose(ahead, one.attrs["before"])

@@ -136,7 +136,7 @@ def prepare(
     _require_updatable(plan, reading, how)
     _require_plain_errors(plan, uses, how.value)
     require_inside(reading, plan.numerical)
-    obstacles = {path: obstacle(plan, reading, path) for path in reading.paths}
+    obstacles = {path: obstacle(plan, reading, uses, path) for path in reading.paths}
     for path, reason in obstacles.items():
         if rotate and reason:
             raise ValueError(

@@ -11,6 +11,7 @@ A change is held as the matrix [[R, c], [0, 1]]. In a companion form it acts on 
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
@@ -18,7 +19,7 @@ from jax.scipy.linalg import block_diag
 from ssm_ppl.filtering.linalg import diagonal
 from ssm_ppl.infer.mstep import noise
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction, extract_noise, extract_precision
-from ssm_ppl.infer.mstep.plan import CORRELATED, Noise, Plan, Weights, has_zeros
+from ssm_ppl.infer.mstep.plan import CORRELATED, Noise, Plan, Uses, Weights, has_zeros
 from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import Statistics
 from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep, residual_scatter, weight_variances
@@ -26,13 +27,24 @@ from ssm_ppl.infer.mstep.weights import Layout, weight_prior
 from ssm_ppl.infer.relevance import precision_posterior
 from ssm_ppl.priors.conjugate import ConjugateNormal
 from ssm_ppl.program.reading import Reading, Values, fixed_zeros, has_prior
+from ssm_ppl.program.survey import Use
 
 
-def obstacle(plan: Plan, reading: Reading, path: str) -> str | None:
+def _recurrent_sites(uses: Uses, path: str) -> tuple[str, ...]:
+    """The state weights and the transition probabilities, if both are sites with no other use."""
+    roles = [[Use(path, argument, True)] for argument in ("state_weights", "transition_probs")]
+    found = tuple(name for role in roles for name, own in uses.items() if own == role)
+    return found if len(found) == len(roles) else ()
+
+
+def obstacle(plan: Plan, reading: Reading, uses: Uses, path: str) -> str | None:
     """Why the path's state cannot be rotated, if it cannot."""
     own = [x for x in plan.regressions if x.path == path]
-    if reading.paths[path].regimes:
-        return "it has regimes"
+    if not own:
+        return "it has only regimes"
+    regimes = reading.paths[path].regimes
+    if regimes and regimes.chain.is_recurrent and not _recurrent_sites(uses, path):
+        return "the transitions of its regimes depend on it, and are no sites of their own"
     if reading.paths[path].dynamics.diffuse:
         return "its start is diffuse"
     if own[0].is_singular(reading):
@@ -56,7 +68,10 @@ def obstacle(plan: Plan, reading: Reading, path: str) -> str | None:
 
         users = [x.regressions for x in plan.weights] + [x.regressions for x in plan.noises]
         sharing = any(regression in x and len(x) > 1 for x in users)
-        if set(regression.leading_shape(reading)) != {1} or sharing:
+        leading = list(regression.leading_shape(reading))
+        if regression.switches:
+            del leading[-2]
+        if set(leading) != {1} or sharing:
             return f'the matrices of "{regression.site}" vary by step or trial, or are shared'
         drawn, sites = {x.weights for x in plan.indicators}, reading.free_sites()
         if any(
@@ -219,6 +234,14 @@ class Rotation:
         by_row = logs[: layout.num_rows, None] if regression.is_latent else 0
         return (weight_prior(layout, self.reading).kept * (by_row - by_column)).sum()
 
+    def _moved_odds(self, inverse: Array) -> Values:
+        """The sites of regimes that depend on the state, which keep their probabilities."""
+        if not (names := _recurrent_sites(self.sweep.program.uses, self.path)):
+            return {}
+        W, P = (self.estimate.values[name] for name in names)
+        odds = jnp.log(P) + W @ inverse[:-1, -1]
+        return dict(zip(names, (W @ inverse[:-1, :-1], jax.nn.softmax(odds)), strict=True))
+
     def evaluate(self, change: Array) -> tuple[Array, Values, dict]:
         """The objective, the moved weights, and the conditionals of what was optimised out."""
         plan = self.sweep.plan
@@ -242,6 +265,9 @@ class Rotation:
                 fixed = layout.join({name: name not in with_relevance for name in block.sites})
                 squares = fixed * prior.kept * ((mean - prior.mean) ** 2 + spread)
                 total -= (layout.unstack(diagonal(prior.precision)) * squares).sum() / 2
+        for name, value in self._moved_odds(inverse).items():
+            own, values[name] = self.reading.trace[name], value
+            total += own["fn"].log_prob(value).sum() if own["type"] == "sample" else 0
         for relevance in self.relevances:
             beliefs[relevance] = concentration, rate = precision_posterior(
                 relevance, self.reading, values, variances

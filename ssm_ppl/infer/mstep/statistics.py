@@ -29,7 +29,8 @@ class States(NamedTuple):
 
     def moved(self, R: Array, shift: Array) -> "States":
         """Those of R z + shift."""
-        return States(self.means @ R.T + shift, *jax.tree.map(lambda cov: R @ cov @ R.T, self[1:3]))
+        covs, lag_covs = jax.tree.map(lambda cov: R @ cov @ R.T, self[1:3])
+        return States(self.means @ R.T + shift, covs, lag_covs, self.pairs)
 
     def by_regime(self) -> tuple["States", Array]:
         """The same for each regime, along a new last batch axis; and each step's weight in it."""
