@@ -10,7 +10,7 @@ import xarray as xr
 from numpyro import handlers
 
 import ssm_ppl as ssm
-from ssm_ppl.priors.constants import EDITION, Edition, KeepConstants
+from ssm_ppl.priors.constants import EDITION, KeepConstants, Static
 from ssm_ppl.zoo.defaults import EDITIONS, defaults
 from tests.release import fits, interface
 
@@ -93,7 +93,7 @@ def test_a_fit_keeps_its_edition_of_the_default_priors(tmp_path):
 
 
 def test_the_edition_of_an_old_file_reaches_a_model_within_a_scope():
-    with KeepConstants(None, {EDITION: Edition("1")}), handlers.scope(prefix="part"):
+    with KeepConstants(None, {EDITION: Static("1")}), handlers.scope(prefix="part"):
         assert defaults() is EDITIONS["1"]
     assert defaults() is not EDITIONS["1"]
 
