@@ -1,6 +1,6 @@
 """Dynamics and emissions, as NumPyro distributions."""
 
-from ssm_ppl.distributions.arguments import by_regime, per_step
+from ssm_ppl.distributions.arguments import per_step
 from ssm_ppl.distributions.continuous import ContinuousDynamics
 from ssm_ppl.distributions.dynamics import LinearDynamics
 from ssm_ppl.distributions.emissions import GaussianEmission, NonlinearEmission
@@ -9,6 +9,7 @@ from ssm_ppl.distributions.glm import GLMEmission, PoissonEmission
 from ssm_ppl.distributions.lagged import LaggedEmission
 from ssm_ppl.distributions.nonlinear_dynamics import NonlinearDynamics
 from ssm_ppl.distributions.regimes import MarkovRegimes, RegimeEmission
+from ssm_ppl.distributions.switches import by_regime
 
 __all__ = [
     "ContinuousDynamics",

@@ -35,25 +35,6 @@ class ByRegime(NamedTuple):
     values: Any
 
 
-def by_regime(regimes: Any, values: Any) -> ByRegime:
-    """Mark an argument that follows the regime, whose axis comes just before its own axes.
-
-    `regimes` is the value of a `MarkovRegimes` site. s[t] governs the step into z[t], and y[t].
-    """
-    if isinstance(values, PerStep | ByRegime):
-        raise ValueError(
-            "by_regime takes plain values. An argument follows the regime or the step."
-        )
-    if not isinstance(regimes, Distribution):
-        regimes = regimes if isinstance(regimes, Array) else np.asarray(regimes)
-        if regimes.ndim == 0 or regimes.dtype.kind not in "iu":
-            raise ValueError(
-                "by_regime takes the regimes first, as integers by step, but got an array of "
-                f"{regimes.dtype} with shape {regimes.shape}."
-            )
-    return ByRegime(regimes, as_array(values))
-
-
 def as_array(value: Any) -> Any:
     """Arrays pass through untouched, so that engines can recognise a site's value by identity."""
     if value is None or isinstance(value, PerStep | ByRegime | Array | np.ndarray | float | int):
@@ -96,17 +77,10 @@ class SequenceDistribution(Distribution):
     # Arguments that follow the regimes are held as they then are at each step, beside their tables.
     regimes: Any = None
     switches: dict[str, Any] | None = None
-    can_switch: ClassVar[bool] = False
 
     def __init__(self, arguments: dict[str, Any], sizes: dict[str, int], event_axis: str) -> None:
         for name, value in arguments.items():
-            setattr(
-                self,
-                name,
-                self._follow(name, value, sizes)
-                if isinstance(value, ByRegime)
-                else as_array(value),
-            )
+            setattr(self, name, self._read(name, value, sizes))
         batches = {name: self._check_shape(name, sizes) for name in self.given()}
         try:
             batch_shape = np.broadcast_shapes(*batches.values())
@@ -120,101 +94,10 @@ class SequenceDistribution(Distribution):
         for name in self.given():
             self._check_values(name)
 
-    def _follow(self, name: str, marked: ByRegime, sizes: dict[str, int]) -> Any:
-        regimes, table = marked
-        if not self.can_switch or name in ("inputs", "states"):
+    def _read(self, name: str, value: Any, sizes: dict[str, int]) -> Any:
+        if isinstance(value, ByRegime):
             raise self.error(f"{name} cannot follow the regime. Only matrices of linear models can")
-        if self.regimes is not None and self.regimes is not regimes:
-            raise self.error(f"{name} follows other regimes than the arguments before it")
-        own = self._regime_axis(name, table)
-        if jnp.ndim(table) < -own:
-            axes = ", ".join(("regime", *self.axes[name]))
-            raise self.error(
-                f"by_regime's {name} must have shape (..., {axes}), but has "
-                f"shape {jnp.shape(table)}"
-            )
-        self.regimes, self.switches = regimes, (self.switches or {}) | {name: table}
-        count = jnp.shape(table)[own]
-        self.require_regimes(regimes, name, count)
-        if isinstance(regimes, Distribution):
-            if self.axes_name != "state":
-                raise self.error(
-                    f"{name} cannot follow regimes that are no site. Sample them first"
-                )
-            regimes = np.broadcast_to(np.arange(regimes.event_shape[0]) % count, regimes.shape())
-        if sizes.setdefault("time", jnp.shape(regimes)[-1]) != jnp.shape(regimes)[-1]:
-            raise self.error(
-                f"{name} follows regimes of {jnp.shape(regimes)[-1]} steps, but there are "
-                f"{sizes['time']}"
-            )
-        if is_concrete(table):
-            setattr(self, name, np.moveaxis(np.asarray(table), own, 0))
-            self._check_values(name)
-        return self._gather(name, regimes)
-
-    def require_regimes(self, regimes: Any, name: str, count: int) -> None:
-        """The values of a site do not tell how many regimes there are, but for their largest."""
-        if isinstance(regimes, Distribution):
-            fits, wanted = count == regimes.num_regimes, f"there are {regimes.num_regimes}"
-        else:
-            known = np.asarray(regimes) if is_concrete(regimes) else np.zeros(1, int)
-            fits, wanted = (
-                0 <= known.min() <= known.max() < count,
-                f"they run from {known.min()} to {known.max()}",
-            )
-        if not fits:
-            raise self.error(f"{name} has entries for {count} regimes, but {wanted}")
-
-    def _regime_axis(self, name: str, table: Any) -> int:
-        is_scalar = name in self.scalable and jnp.ndim(table) == 1
-        return -1 if is_scalar else -1 - len(self.axes[name])
-
-    def count_regimes(self) -> dict[str, int]:
-        """By argument, for how many it has entries."""
-        tables = (self.switches or {}).items()
-        return {name: jnp.shape(x)[self._regime_axis(name, x)] for name, x in tables}
-
-    def _gather(self, name: str, regimes: Any) -> Any:
-        table = self.switches[name]  # type: ignore[index]
-        axis = self._regime_axis(name, table)
-        xp = np if is_concrete(table) and is_concrete(regimes) else jnp
-        is_start = name.startswith("initial")
-        index = xp.asarray(regimes)[..., : 1 if is_start else None]
-        index, table = index.reshape(index.shape + (1,) * ~axis), xp.asarray(table)
-        if axis == -1 and index.ndim > 1:  # one number a regime, where a batch would hide its axes
-            index, table, axis = index[..., None], table[:, None], -2
-        ndim = max(index.ndim, table.ndim)
-        table, index = (xp.expand_dims(x, tuple(range(ndim - x.ndim))) for x in (table, index))
-        found = xp.take_along_axis(table, index, axis)
-        return found.squeeze(axis) if is_start else PerStep(found)
-
-    def given_regimes(self, regimes: Any) -> Self:
-        """The plain distribution along these regimes."""
-        gathered = {name: self._gather(name, regimes) for name in self.switches or ()}
-        return self.replace(**gathered, regimes=None, switches=None)
-
-    def in_regime(self, regime: Any) -> Self:
-        """The plain distribution, were the regime the same throughout."""
-
-        def pick(name: str, table: Any) -> Any:
-            xp = np if isinstance(table, np.ndarray) and isinstance(regime, int) else jnp
-            return xp.take(table, regime, self._regime_axis(name, table))
-
-        picked = {name: pick(name, x) for name, x in (self.switches or {}).items()}
-        return self.replace(**picked, regimes=None, switches=None)
-
-    def side_by_side(self, count: int) -> Self:
-        """The plain distribution in each regime, along a new last batch axis."""
-        tables = {
-            name: x[:, None] if self._regime_axis(name, x) == -1 else x
-            for name, x in (self.switches or {}).items()
-        }
-        for name, (value, ndim) in self.batched_arguments().items():
-            if name not in tables:
-                spread = jnp.expand_dims(value, -1 - ndim)
-                tables[name] = PerStep(spread) if self.varies(name) else spread
-        own = self.replace(**tables, regimes=None, switches=None)
-        return own.set_shape((*self.batch_shape, count), self.event_shape)
+        return as_array(value)
 
     def source(self, name: str) -> Any:
         """What the model gave for an argument: its table, if it follows the regime."""
@@ -294,14 +177,7 @@ class SequenceDistribution(Distribution):
 
     def sequence(self, index: Index) -> Self:
         arguments = self.batched_arguments().items()
-        own = self.unbatched({name: take(x, index, ndim) for name, (x, ndim) in arguments})
-        if not self.switches:
-            return own
-        tables = {k: take(x, index, -self._regime_axis(k, x)) for k, x in self.switches.items()}
-        is_chain = isinstance(self.regimes, Distribution)
-        return own.replace(
-            switches=tables, regimes=self.regimes.sequence(index) if is_chain else None
-        )
+        return self.unbatched({name: take(x, index, ndim) for name, (x, ndim) in arguments})
 
     def offsets(self) -> Array:
         """The bias plus the effect of the inputs, with a time axis. Padded inputs count as zero."""

@@ -16,10 +16,11 @@ from numpyro.distributions import Distribution
 from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.compat.numpyro import active_handlers
 from ssm_ppl.distributions import recurrent
-from ssm_ppl.distributions.arguments import SequenceDistribution, Shape, as_float
+from ssm_ppl.distributions.arguments import Shape, as_float
 from ssm_ppl.distributions.batching import over_batch, over_batch_with_keys
 from ssm_ppl.distributions.gaussian import noise_log_prob, require_density
 from ssm_ppl.distributions.structure import Structure
+from ssm_ppl.distributions.switches import Switchable
 from ssm_ppl.filtering.chain import Chain, Diffuse, Gaussian, at_step
 from ssm_ppl.filtering.linalg import diagonal, matvec, psd_root
 from ssm_ppl.filtering.linear.observations import LOG_2PI
@@ -35,7 +36,7 @@ START_AND_NOISE = {
 }
 
 
-class Dynamics(SequenceDistribution):
+class Dynamics(Switchable):
     """A Gaussian start, then z[t] = f(z[t-1], t) + Gaussian noise."""
 
     diffuse: Diffuse = Diffuse()

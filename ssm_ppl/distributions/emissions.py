@@ -19,6 +19,7 @@ from ssm_ppl.distributions.arguments import (
 )
 from ssm_ppl.distributions.functions import output_size
 from ssm_ppl.distributions.gaussian import draw_noise, inverse_root, noise_log_prob, require_density
+from ssm_ppl.distributions.switches import Switchable
 from ssm_ppl.filtering.chain import Gaussian, at_step
 from ssm_ppl.filtering.linalg import diagonal, eigen_root, matvec
 from ssm_ppl.filtering.linear.observations import LOG_2PI, fill_gaps
@@ -56,7 +57,7 @@ def split_gaps(value: Any, filler: Any = 0.0) -> tuple[Array, Array]:
     return jnp.where(seen, value, filler), seen
 
 
-class Emission(SequenceDistribution):
+class Emission(Switchable):
     """Data that is independent across steps given `states`. NaN marks a missing cell."""
 
     states: Any

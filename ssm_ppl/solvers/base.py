@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from math import prod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,16 @@ SolverFactory = Callable[..., "Solver"]
 class Trouble(NamedTuple):
     failed: Any  # whether the solver failed at each step
     absurd: Any = 0.0  # each step's innovation in sd where that is absurd, and otherwise zero
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def without_gradient(value: Array, reason: str) -> Array:
+    return value
+
+
+@without_gradient.defjvp
+def _raise_on_gradient(reason: str, primals: Any, tangents: Any) -> NoReturn:
+    raise ValueError(reason)
 
 
 class Solver:

@@ -17,6 +17,7 @@ from ssm_ppl.filtering.laplace.filter import laplace_update
 from ssm_ppl.filtering.linalg import outer
 from ssm_ppl.filtering.linear.observations import Observations, reduce_observations
 from ssm_ppl.filtering.switching import exact, kim
+from ssm_ppl.solvers.base import without_gradient
 from ssm_ppl.solvers.beliefs import Mixture
 from ssm_ppl.solvers.hidden_markov import RegimeSolver
 from ssm_ppl.solvers.kalman import Kalman
@@ -112,7 +113,7 @@ class Kim(RegimeSolver):
 
     def _log_likelihood(self) -> Array:
         total = self._run.log_terms.sum(-1)
-        return total if self.is_gaussian else _refuse_gradient(total)
+        return total if self.is_gaussian else without_gradient(total, NO_GRADIENT)
 
     def _step_terms(self) -> Array:
         return self._run.log_terms
@@ -210,13 +211,3 @@ _redraw = jax.jit(exact.redraw_regimes)
 @partial(jax.jit, static_argnums=1)
 def _gaussian_filter(steps: kim.Step, memory: int, state_weights: Array | None) -> kim.Run:
     return kim.kim_filter(steps, kim.observe_gaussian, memory, state_weights)
-
-
-@jax.custom_jvp
-def _refuse_gradient(value: Array) -> Array:
-    return value
-
-
-@_refuse_gradient.defjvp
-def _raise_on_gradient(primals: Any, tangents: Any) -> Any:
-    raise ValueError(NO_GRADIENT)

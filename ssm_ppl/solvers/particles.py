@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property
 from math import inf
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.filtering.linalg import matmul, psd_root
 from ssm_ppl.filtering.linear.expansion import log_factors, posterior_chain
 from ssm_ppl.filtering.nonlinear import particles
-from ssm_ppl.solvers.base import Solver
+from ssm_ppl.solvers.base import Solver, without_gradient
 from ssm_ppl.solvers.beliefs import Cloud
 from ssm_ppl.solvers.laplace import Laplace, joint_step_density
 from ssm_ppl.solvers.path import Path
@@ -126,7 +126,7 @@ class ParticleFilter(Solver):
         total = self._run.log_terms.sum(-1)
         if self.guided:
             total += unflatten(self.guide.flat_moments.log_normalizer, self.path.batch_shape)
-        return _refuse_gradient(total)
+        return without_gradient(total, NO_GRADIENT)
 
     def _step_terms(self) -> Array:
         return self._causal_run.log_terms
@@ -153,13 +153,3 @@ class ParticleFilter(Solver):
 
     def sample(self, key: Array) -> Array:
         return self._filter(key, self._proposal(), 1)[..., 0, :]
-
-
-@jax.custom_jvp
-def _refuse_gradient(value: Array) -> Array:
-    return value
-
-
-@_refuse_gradient.defjvp
-def _raise_on_gradient(primals: Any, tangents: Any) -> NoReturn:
-    raise ValueError(NO_GRADIENT)

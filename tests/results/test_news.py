@@ -102,3 +102,22 @@ def test_a_coarser_value_sits_at_the_last_step_of_its_period(as_dates):
     gap = np.nan
     np.testing.assert_array_equal(panels["monthly"].values[:, 0], [gap, gap, 1, 2, 3, 4, gap])
     np.testing.assert_array_equal(panels["quarterly"].values[:, 0], [7, gap, gap, 8, gap, gap, 9])
+
+
+@pytest.mark.slow
+def test_months_among_weeks_keep_their_own_values():
+    def model(y):
+        dynamics = ssm.LinearDynamics(
+            np.eye(1), noise_var=1.0, initial_cov=np.eye(1), num_steps=len(y["w"])
+        )
+        z = numpyro.sample("z", dynamics)
+        for name, variance in (("w", 1e6), ("m", 1e-8)):
+            numpyro.sample(
+                name, ssm.GaussianEmission(z, np.eye(1), noise_var=variance), obs=y[name]
+            )
+
+    months = pd.Series(np.arange(6.0), pd.period_range("2024-01", periods=6, freq="M"))
+    weeks = pd.Series(0.0, pd.period_range("2024-01-01", periods=27, freq="W"))
+    found = ssm.fit(model, {"w": weeks, "m": months}, progress=False).predict(site="m")["mean"]
+    assert found.get_index("time").equals(months.index)
+    np.testing.assert_allclose(found[:, 0], months, atol=1e-4)

@@ -173,3 +173,10 @@ def test_the_gradient_in_the_autoregression():
 def test_bad_arguments(change, message):
     with pytest.raises(ValueError, match=message):
         ssm.LaggedEmission(np.zeros((T, 2)), **{"loadings": np.eye(2), "noise_var": 1.0} | change)
+
+
+def test_emissions_of_one_path_load_on_the_same_states():
+    path, sites, y = system(2)
+    sites["slow"]["loadings"] = np.ones((2, 1))
+    with pytest.raises(ValueError, match="one number of columns"):
+        solve(ssm.handlers.kalman(model_of(path, sites)), y, site="slow").moments()

@@ -12,7 +12,8 @@ from ssm_ppl.distributions import ContinuousDynamics
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.mstep import serial
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
-from ssm_ppl.infer.mstep.plan import Plan, Uses, has_zeros, make_plan
+from ssm_ppl.infer.mstep.plan import Plan, Uses, has_zeros
+from ssm_ppl.infer.mstep.planning import make_plan
 from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.rotation import Rotation, obstacle
 from ssm_ppl.infer.mstep.rotation_search import choose_change
