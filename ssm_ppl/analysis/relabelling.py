@@ -1,5 +1,6 @@
 """Give the regimes the same labels in every draw, by Stephens' algorithm."""
 
+import warnings
 from itertools import islice, product
 from typing import Any
 
@@ -13,11 +14,12 @@ from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values, support_of
 from ssm_ppl.solvers.path import Path
+from ssm_ppl.validation import FitWarning
 
 # By site, the axes that run over the regimes.
 Axes = dict[str, tuple[int, ...]]
 
-MOST_GUESSES, MOST_STEPS, ROUNDS = 200, 1000, 10
+MOST_GUESSES, MOST_STEPS, ROUNDS = 5000, 1000, 10
 
 
 def permuted(values: Values, axes: Axes, orders: np.ndarray) -> Values:
@@ -66,7 +68,15 @@ def regime_axes(model: LabelledModel, values: Values, path: Path) -> Axes | None
 
     options = (dict(zip(names, x, strict=True)) for x in product(*map(guesses, names)))
     valid = (x for x in islice(options, MOST_GUESSES) if any(x.values()))
-    return next((x for x in valid if all(holds(x, order) for order in orders)), None)
+    found = next((x for x in valid if all(holds(x, order) for order in orders)), None)
+    if found is None and next(options, None):
+        warnings.warn(
+            "The regimes' labels are left as they came, since too many axes might run over them. "
+            'Name those that do, as with infer={"event_dims": ["regime", "state"]}.',
+            FitWarning,
+            stacklevel=2,
+        )
+    return found
 
 
 def _probabilities(program: Program, values: Values, key: Array, _: None, name: str) -> Array:

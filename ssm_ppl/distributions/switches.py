@@ -46,7 +46,7 @@ class Switchable(SequenceDistribution):
         regimes, table = value
         if self.regimes is not None and self.regimes is not regimes:
             raise self.error(f"{name} follows other regimes than the arguments before it")
-        own = self._regime_axis(name, table)
+        own = self.regime_axis(name, table)
         if jnp.ndim(table) < -own:
             axes = ", ".join(("regime", *self.axes[name]))
             raise self.error(
@@ -85,18 +85,18 @@ class Switchable(SequenceDistribution):
         if not fits:
             raise self.error(f"{name} has entries for {count} regimes, but {wanted}")
 
-    def _regime_axis(self, name: str, table: Any) -> int:
+    def regime_axis(self, name: str, table: Any) -> int:
         is_scalar = name in self.scalable and jnp.ndim(table) == 1
         return -1 if is_scalar else -1 - len(self.axes[name])
 
     def count_regimes(self) -> dict[str, int]:
         """By argument, for how many it has entries."""
         tables = (self.switches or {}).items()
-        return {name: jnp.shape(x)[self._regime_axis(name, x)] for name, x in tables}
+        return {name: jnp.shape(x)[self.regime_axis(name, x)] for name, x in tables}
 
     def _gather(self, name: str, regimes: Any) -> Any:
         table = self.switches[name]  # type: ignore[index]
-        axis = self._regime_axis(name, table)
+        axis = self.regime_axis(name, table)
         xp = np if is_concrete(table) and is_concrete(regimes) else jnp
         is_start = name.startswith("initial")
         index = xp.asarray(regimes)[..., : 1 if is_start else None]
@@ -118,7 +118,7 @@ class Switchable(SequenceDistribution):
 
         def pick(name: str, table: Any) -> Any:
             xp = np if isinstance(table, np.ndarray) and isinstance(regime, int) else jnp
-            return xp.take(table, regime, self._regime_axis(name, table))
+            return xp.take(table, regime, self.regime_axis(name, table))
 
         picked = {name: pick(name, x) for name, x in (self.switches or {}).items()}
         return self.replace(**picked, regimes=None, switches=None)
@@ -126,7 +126,7 @@ class Switchable(SequenceDistribution):
     def side_by_side(self, count: int) -> Self:
         """The plain distribution in each regime, along a new last batch axis."""
         tables = {
-            name: x[:, None] if self._regime_axis(name, x) == -1 else x
+            name: x[:, None] if self.regime_axis(name, x) == -1 else x
             for name, x in (self.switches or {}).items()
         }
         for name, (value, ndim) in self.batched_arguments().items():
@@ -140,7 +140,7 @@ class Switchable(SequenceDistribution):
         own = super().sequence(index)
         if not self.switches:
             return own
-        tables = {k: take(x, index, -self._regime_axis(k, x)) for k, x in self.switches.items()}
+        tables = {k: take(x, index, -self.regime_axis(k, x)) for k, x in self.switches.items()}
         is_chain = isinstance(self.regimes, Distribution)
         return own.replace(
             switches=tables, regimes=self.regimes.sequence(index) if is_chain else None

@@ -22,7 +22,13 @@ from ssm_ppl.distributions.arguments import as_array
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import Emission, GaussianEmission
 from ssm_ppl.distributions.flow import inner_emission
-from ssm_ppl.handlers.regime_paths import joined, lone_regimes, require_entries, require_own_data
+from ssm_ppl.handlers.regime_paths import (
+    joined,
+    lone_regimes,
+    require_entries,
+    require_one_chain,
+    require_own_data,
+)
 from ssm_ppl.solvers.path import Gaps, Observed, Path, Regimes
 
 
@@ -167,6 +173,8 @@ class PathFinder(Messenger):
             path.check_inputs()
             path.check_diffuse()
             require_own_data(path)
+            owned = (x for x, owner in self._placeholders.values() if owner == path.name)
+            require_one_chain(path, list(owned))
         return {
             name: path if path.observed else _unobserved(path) for name, path in self.paths.items()
         }

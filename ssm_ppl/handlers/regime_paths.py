@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ssm_ppl.distributions import LinearDynamics, MarkovRegimes, RegimeEmission
+from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.solvers.path import Path, Regimes
 from ssm_ppl.validation import require_count
 
@@ -49,6 +50,21 @@ def require_entries(path: Path, user: str, own: Any) -> None:
         raise ValueError(
             f'state_weights must have a column for each of the {size} states of "{user}".'
         )
+
+
+def require_one_chain(path: Path, placeholders: list[Any]) -> None:
+    """The solvers index every table of a path by its hidden regimes."""
+    users = {x.name: inner_emission(x.emission) for x in path.observed} | {path.name: path.dynamics}
+    for name, own in users.items() if path.regimes else ():
+        is_hidden = isinstance(own.regimes, MarkovRegimes) or any(
+            own.regimes is x for x in placeholders
+        )
+        if own.switches and not is_hidden:
+            raise ValueError(
+                f'The site "{name}" follows other regimes than the hidden ones of "{path.name}". '
+                "For known labels use ssm.per_step(values[labels]); for a function of the hidden "
+                "regimes, reorder the values instead."
+            )
 
 
 def require_own_data(path: Path) -> None:

@@ -14,6 +14,7 @@ from ssm_ppl.compat.jax import is_concrete, known_numbers
 from ssm_ppl.compat.numpyro import Message, left_control_flow
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.guess import by_regime_key, guess_arguments
+from ssm_ppl.infer.regime_order import best_order
 from ssm_ppl.infer.relevance import expected_precisions, find_relevances
 from ssm_ppl.infer.segments import segment
 from ssm_ppl.infer.stand_in import first_lag, with_lags
@@ -150,11 +151,20 @@ def _from_data(
                 shape = np.shape(values[name])
                 if divide and key[1] in (users[key[0]].switches or ()):
                     guess = guesses[by_regime_key(*key)]
-                    guess = guess.mean(-1) if len(shape) == 1 else guess
+                    if guess.ndim == 2 and (len(shape) == 1 or shape[-1] == 1):
+                        guess = guess.mean(-1, keepdims=len(shape) > 1)
                 guess = with_lags(key[1], guess, shape, size) if lags > 1 else guess
                 is_pooled = guess.ndim == 1 and shape[-1:] != guess.shape
                 guess = np.broadcast_to(guess.mean() if is_pooled else guess, shape)
                 guess = guess * allowed.get(key, 1)
                 if np.isfinite(guess).all() and np.all(support_of(sites[name])(guess)):
                     found[name] = guess
+        tables = {
+            open_sites.get((user, argument), ""): own.regime_axis(argument, table)
+            for user, own in users.items()
+            for argument, table in (own.switches or {}).items()
+        }
+        if divide and (axes := {name: axis for name, axis in tables.items() if name in found}):
+            ordered = best_order(program, values | found, axes, len(axes) == len(tables))
+            found |= {name: ordered[name] for name in axes}
     return found

@@ -19,6 +19,7 @@ from ssm_ppl.compat.numpyro import (
     scan_step,
     take_whole_plate,
 )
+from ssm_ppl.distributions import MarkovRegimes
 from ssm_ppl.distributions.arguments import as_float
 from ssm_ppl.handlers.path_finder import base_of
 from ssm_ppl.program.reading import Values, entry_support, leaf_name, split_leaves, support_of
@@ -62,6 +63,8 @@ class Chooser:
             site["pinned"] = True
             return jnp.broadcast_to(prior.v, shape)
         value = self._given(final_name(site), site, shape)
+        if isinstance(prior, MarkovRegimes) and value is not None:
+            return value.astype(int)
         return self.fallback(site) if value is None and self.fallback else value
 
     def _param(self, site: Message) -> Any:

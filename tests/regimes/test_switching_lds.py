@@ -212,3 +212,48 @@ def test_an_engine_that_cannot_take_the_model_names_one_that_can(options, method
     y = np.random.default_rng(0).poisson(3, size=(40, 2))
     with pytest.raises(ValueError, match=message):
         ssm.fit(ssm.zoo.switching_lds(1, 2, **options), y, method=method, progress=False)
+
+
+def test_other_regimes_are_never_taken_for_the_hidden_ones():
+    def model(y, labels):
+        s = numpyro.sample("s", ssm.MarkovRegimes(enumeration.P, num_steps=T))
+        options = {"noise_var": ssm.by_regime(s, [1.0, 2]), "initial_cov": np.eye(1)}
+        z = numpyro.sample("z", ssm.LinearDynamics(np.eye(1), **options, num_steps=T))
+        bias = ssm.by_regime(labels(s), [0.0, 3])
+        numpyro.sample("y", ssm.GaussianEmission(z, np.eye(1), bias=bias, noise_var=1.0), obs=y)
+
+    for labels in (lambda s: 1 - s, lambda s: np.arange(T) % 2):
+        with pytest.raises(ValueError, match='"y" follows other regimes'):
+            ssm.handlers.switching(model)(np.zeros((T, 1)), labels)
+
+
+@slow
+def test_em_and_gibbs_recover_an_emission_that_follows_the_regime():
+    def model(y):
+        s = numpyro.sample("s", ssm.MarkovRegimes(0.9 * np.eye(2) + 0.05, num_steps=len(y)))
+        z = numpyro.sample(
+            "z",
+            ssm.LinearDynamics(
+                0.7 * np.eye(1), noise_var=1.0, initial_cov=np.eye(1), num_steps=len(y)
+            ),
+        )
+        priors = {
+            "C": dist.Normal(np.ones((2, 3, 1))),
+            "d": dist.Normal(np.array([[-1.0], [1]])),
+            "r": dist.InverseGamma(np.full((2, 1), 2.0), 0.5),
+        }
+        C, d, r = (ssm.by_regime(s, numpyro.sample(k, x.to_event())) for k, x in priors.items())
+        numpyro.sample("y", ssm.GaussianEmission(z, C, bias=d, noise_var=r), obs=y)
+
+    truth = {
+        "C": [[[1.0], [0.2], [1.5]], [[0.3], [1.4], [1.0]]],
+        "d": [[-2.0], [2]],
+        "r": [[0.1], [0.5]],
+    }
+    s = np.arange(400) // 25 % 2
+    y = ssm.simulate(model, truth | {"s": s}, shape=(400, 3))["y"]
+    for options in ({"method": "em"}, {"method": "gibbs", "num_chains": 1, "thinning": 3}):
+        fit = ssm.fit(model, y, progress=False, **options)
+        assert (fit.likeliest_regimes() == s).mean() > 0.97
+        for name, value in truth.items():
+            np.testing.assert_allclose(fit.params[name], value, atol=0.3)

@@ -120,7 +120,10 @@ def _is_plain(
 
 
 def _lines_up(value: Any, own: Any, argument: str) -> bool:
-    return jnp.shape(value) == jnp.shape(own.raw(argument))
+    is_pooled = (
+        argument in ("bias", "initial_mean") and jnp.shape(value)[-1:] != own.event_shape[1:]
+    )
+    return jnp.shape(value) == jnp.shape(own.raw(argument)) and not is_pooled
 
 
 def _is_flat(site: dict[str, Any], *kinds: Any) -> bool:
