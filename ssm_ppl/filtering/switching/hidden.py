@@ -1,5 +1,6 @@
 """The forward and backward passes of a hidden Markov chain, for one sequence."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssm_ppl.filtering.chain import at_step, leaving
-from ssm_ppl.filtering.linalg import matvec, outer
+from ssm_ppl.filtering.linalg import UNROLLED, matvec, outer
 from ssm_ppl.filtering.recursion import steps
 
 # The log of an impossible event's probability. It is finite, so that gradients are.
@@ -80,18 +81,34 @@ def share(part: Array, whole: Array) -> Array:
 
 
 def forward(model: Hidden) -> Forward:
-    """Likelihoods are scaled within the regimes that can be reached, so none underflows."""
-    P = leaving(model.transition)
+    """Each step's likelihoods are scaled by their largest, outside the loop.
 
-    def step(predicted: Array, t: Array) -> tuple[Array, tuple]:
-        own = jnp.where(predicted > 0, at_step(model.log_likelihoods, t, 1), -jnp.inf)
-        top = jax.lax.stop_gradient(jnp.maximum(own.max(), NEVER))
-        weights = predicted * jnp.exp(own - top)
-        filtered = share(weights, total := weights.sum())
-        return matvec(at_step(P, t).T, filtered), (predicted, filtered, top, total)
+    That underflows if the largest belongs to a regime that cannot be reached. A second pass then
+    scales them within the regimes that can.
+    """
+    P, times = leaving(model.transition), steps(len(model.log_likelihoods))
 
-    times = steps(len(model.log_likelihoods))
-    predicted, filtered, tops, totals = jax.lax.scan(step, model.initial, times)[1]
+    def scaled(own: Array) -> tuple[Array, Array]:
+        top = jax.lax.stop_gradient(jnp.maximum(own.max(-1), NEVER))
+        return jnp.exp(own - top[..., None]), top
+
+    def run(likelihoods: Callable[[Array, Array], tuple[Array, Array]]) -> tuple[Array, ...]:
+        def step(predicted: Array, t: Array) -> tuple[Array, tuple]:
+            own, top = likelihoods(predicted, t)
+            filtered = share(predicted * own, total := (predicted * own).sum())
+            return matvec(at_step(P, t).T, filtered), (predicted, filtered, top, total)
+
+        return jax.lax.scan(step, model.initial, times)[1]
+
+    def within_reach(predicted: Array, t: Array) -> tuple[Array, Array]:
+        return scaled(jnp.where(predicted > 0, at_step(model.log_likelihoods, t, 1), -jnp.inf))
+
+    weights, tops = scaled(model.log_likelihoods)
+    found = run(lambda _, t: (at_step(weights, t, 1), at_step(tops, t, 0)))
+    is_sound = found[-1].min() > jnp.finfo(weights.dtype).tiny ** 0.25
+    predicted, filtered, tops, totals = jax.lax.cond(
+        is_sound, lambda: found, lambda: run(within_reach)
+    )
     return Forward(predicted, filtered, tops + jnp.log(totals))
 
 
@@ -123,7 +140,10 @@ def _log_likelihood_jvp(primals: tuple[Hidden], tangents: tuple[Hidden]) -> tupl
     (model,), (change,) = primals, tangents
     ratios = _ratios(model, run := forward(model))
     before, after = run.filtered[:-1], ratios[1:]
-    if model.transition.ndim == 2:
+    # For few regimes, a library's product would cost more than the loops.
+    if model.transition.ndim == 2 and len(model.initial) <= UNROLLED:
+        slope = (outer(before, after).sum(0) * change.transition).sum()
+    elif model.transition.ndim == 2:
         slope = (before.T @ after * change.transition).sum()
     else:
         slope = (outer(before, after) * change.transition[1:]).sum()
