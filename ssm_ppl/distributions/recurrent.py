@@ -17,7 +17,7 @@ def stepper(chain: Any, dynamics: Any) -> Any:
 
     def advance(key: Array, regimes: Array, states: Array, t: Array) -> tuple[Array, Array]:
         regime_key, state_key = jax.random.split(key)
-        regimes = choose(1 - jax.random.uniform(regime_key, regimes.shape), regimes, states, t)
+        regimes = choose(hidden.positive_uniforms(regime_key, regimes.shape), regimes, states, t)
         options = jnp.stack([move(state_key, states, t) for move in moves], 1)
         return regimes, options[jnp.arange(len(states)), regimes]
 
@@ -26,7 +26,7 @@ def stepper(chain: Any, dynamics: Any) -> Any:
 
 def draw_sequence(chain: Any, dynamics: Any, key: Array) -> Array:
     keys, advance = jax.random.split(key, 3), stepper(chain, dynamics)
-    regime = hidden.choose(chain.start(), 1 - jax.random.uniform(keys[0], (1,)))
+    regime = hidden.choose(chain.start(), hidden.positive_uniforms(keys[0], (1,)))
     first = dynamics.in_regime(regime[0]).draw_start(keys[1], 1)
 
     def step(both: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], Array]:

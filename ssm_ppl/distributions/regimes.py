@@ -17,7 +17,7 @@ from ssm_ppl.distributions.batching import over_batch, over_batch_with_keys
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.distributions.gaussian import noise_log_prob
 from ssm_ppl.filtering.recursion import steps
-from ssm_ppl.filtering.switching.hidden import choose, safe_log, stationary_probs
+from ssm_ppl.filtering.switching.hidden import choose, positive_uniforms, safe_log, stationary_probs
 from ssm_ppl.validation import first_index
 
 
@@ -135,7 +135,7 @@ class MarkovRegimes(SequenceDistribution):
             def step(regime: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
                 return (advance(inputs[0], regime, None, inputs[1]),) * 2
 
-            inputs = 1 - jax.random.uniform(key, self.event_shape), steps(self.event_shape[0])
+            inputs = positive_uniforms(key, self.event_shape), steps(self.event_shape[0])
             return jax.lax.scan(step, jnp.zeros((), int), inputs)[1]
 
         return over_batch_with_keys(one, sample_shape + self.batch_shape, key)

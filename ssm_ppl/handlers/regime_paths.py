@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ssm_ppl.distributions import LinearDynamics, MarkovRegimes, RegimeEmission
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.solvers.path import Path, Regimes
 from ssm_ppl.validation import require_count
 
@@ -54,8 +53,7 @@ def require_entries(path: Path, user: str, own: Any) -> None:
 
 def require_one_chain(path: Path, placeholders: list[Any]) -> None:
     """The solvers index every table of a path by its hidden regimes."""
-    users = {x.name: inner_emission(x.emission) for x in path.observed} | {path.name: path.dynamics}
-    for name, own in users.items() if path.regimes else ():
+    for name, own in path.users().items() if path.regimes else ():
         is_hidden = isinstance(own.regimes, MarkovRegimes) or any(
             own.regimes is x for x in placeholders
         )

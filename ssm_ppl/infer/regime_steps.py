@@ -17,6 +17,7 @@ from ssm_ppl.filtering.chain import Gaussian, leaving
 from ssm_ppl.filtering.linalg import diagonal_matrix, matvec, outer
 from ssm_ppl.filtering.linear.smoother import Smoothed
 from ssm_ppl.filtering.switching import averaging, hidden
+from ssm_ppl.filtering.switching.hidden import positive_uniforms
 from ssm_ppl.infer.mstep.regimes import expected_log_transitions
 from ssm_ppl.infer.mstep.statistics import States
 from ssm_ppl.solvers.beliefs import summarize_states
@@ -30,7 +31,6 @@ from ssm_ppl.solvers.regimes import (
     given_regimes,
     in_regime,
     of_sequence,
-    positive_uniforms,
     regime_log_likelihoods,
     side_by_side,
 )

@@ -12,7 +12,6 @@ from numpyro.distributions.transforms import biject_to
 
 from ssm_ppl.compat.jax import is_concrete, known_numbers
 from ssm_ppl.compat.numpyro import Message, left_control_flow
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.guess import by_regime_key, guess_arguments
 from ssm_ppl.infer.regime_order import best_order
 from ssm_ppl.infer.relevance import expected_precisions, find_relevances
@@ -143,9 +142,7 @@ def _from_data(
         order = np.shape(values[transition])[-1] // size if transition else 1
         divide = whole.regimes and partial(_regime_marks, whole.regimes.chain.num_regimes, seed)
         guesses = guess_arguments(plain, lambda *x: x in open_sites, allowed, order, divide)
-        users = {x.name: inner_emission(x.emission) for x in whole.observed} | {
-            path.name: whole.dynamics
-        }
+        users = whole.users()
         for key, guess in guesses.items():
             if name := open_sites.get(key):
                 shape = np.shape(values[name])

@@ -14,7 +14,6 @@ from numpyro.distributions.transforms import biject_to
 
 from ssm_ppl.compat.jax import known_numbers
 from ssm_ppl.distributions import LinearDynamics
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.handlers.dependence import Part
 from ssm_ppl.priors.zeros import WithZeros
@@ -95,8 +94,7 @@ def _trial_values(site: dict[str, Any], shape: tuple[int, ...], rng: Any) -> lis
 class _Probe:
     def __init__(self, program: Program, path: Path) -> None:
         self.name, self.own, reading = path.name, path.dynamics, program.reading
-        self.users = {x.name: inner_emission(x.emission) for x in path.observed}
-        self.users[path.name] = self.own
+        self.users = path.users()
         parts = [(k, x) for k, own in self.users.items() for x in own.given() if x in WEIGHTS]
         parts.append((path.name, self.own.noise_name))
         self.readers = {

@@ -27,9 +27,7 @@ class Origin(NamedTuple):
 
 
 def _users(reading: Reading) -> dict[str, Any]:
-    found = {name: path.dynamics for name, path in reading.paths.items()}
-    sites = (site for path in reading.paths.values() for site in path.observed)
-    return found | {site.name: inner_emission(site.emission) for site in sites}
+    return {name: x for path in reading.paths.values() for name, x in path.users().items()}
 
 
 def find_origins(program: Program) -> tuple[Origin, ...]:

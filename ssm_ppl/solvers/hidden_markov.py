@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssm_ppl.filtering.switching import hidden
+from ssm_ppl.filtering.switching.hidden import positive_uniforms
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.beliefs import Mixture
 from ssm_ppl.solvers.path import Path, Result
-from ssm_ppl.solvers.regimes import each_sequence, positive_uniforms, regime_log_likelihoods
+from ssm_ppl.solvers.regimes import each_sequence, regime_log_likelihoods
 
 
 class RegimeSolver(Solver):

@@ -17,6 +17,7 @@ from ssm_ppl.filtering.laplace.filter import laplace_update
 from ssm_ppl.filtering.linalg import outer
 from ssm_ppl.filtering.linear.observations import Observations, reduce_observations
 from ssm_ppl.filtering.switching import exact, kim
+from ssm_ppl.filtering.switching.hidden import positive_uniforms
 from ssm_ppl.solvers.base import without_gradient
 from ssm_ppl.solvers.beliefs import Mixture
 from ssm_ppl.solvers.hidden_markov import RegimeSolver
@@ -28,7 +29,6 @@ from ssm_ppl.solvers.regimes import (
     given_regimes,
     in_regime,
     of_sequence,
-    positive_uniforms,
     regime_log_likelihoods,
     side_by_side,
 )

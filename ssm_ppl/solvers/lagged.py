@@ -16,7 +16,7 @@ from jax import Array
 
 from ssm_ppl.distributions import LaggedEmission, LinearDynamics
 from ssm_ppl.distributions.arguments import until_last
-from ssm_ppl.filtering.chain import Factors, factors_from_information
+from ssm_ppl.filtering.chain import Factors, factors_from_information, leaving
 from ssm_ppl.filtering.linalg import diagonal_matrix, matvec, outer, psd_root
 from ssm_ppl.filtering.linear.expansion import smooth_relative
 from ssm_ppl.filtering.linear.observations import LOG_2PI, information
@@ -68,6 +68,8 @@ class Series:
         self.present = jnp.where(self.is_carried, until_last(seen.T).T, seen)
         self.follows = self.present & earlier(self.present)
         self.begins = self.present & ~self.follows
+        # How often ρ² multiplies each square: once for the step after it, less once at a start.
+        self.lag_counts = 1.0 * leaving(self.follows, 1) - self.begins
         self.scales = own.scales(self.lead)
         # Where (f, the carried x) of so many steps ago stands in the state: at any step for the
         # first two, and at the first for the rest.
@@ -113,8 +115,7 @@ class Series:
             size = own.num_factors
             plain = Squares(self, rows[:, :size], centered, ar, free * pairs, free * singles)
             return [plain] if free.any() else []
-        leads = earlier(self.follows[::-1])[::-1]
-        doubt = precision * spread.ar * (1.0 * leads - self.begins)
+        doubt = precision * spread.ar * (self.lag_counts)
         roots, width = psd_root(spread.weights).mT, own.num_factors + 1
         roots = roots.reshape(-1, width)
         of_weights = (jnp.repeat(x, width, -1) for x in (ar, pairs, singles + doubt))

@@ -16,7 +16,7 @@ from ssm_ppl.distributions.arguments import Index, Shape, as_float, take, until_
 from ssm_ppl.distributions.batching import flatten, unflatten
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import require_inputs
-from ssm_ppl.distributions.flow import FlowEmission
+from ssm_ppl.distributions.flow import FlowEmission, inner_emission
 from ssm_ppl.distributions.lagged import LaggedEmission
 from ssm_ppl.filtering.recursion import in_turn
 
@@ -70,6 +70,11 @@ class Path:
     @property
     def has_states(self) -> bool:
         return self.regimes is None or self.regimes.name != self.name
+
+    def users(self) -> dict[str, Any]:
+        """By site, the dynamics and each emission within any flow."""
+        emissions = {site.name: inner_emission(site.emission) for site in self.observed}
+        return {self.name: self.dynamics} | emissions
 
     def site_shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
         """Of the sites that are integrated out with it."""

@@ -51,8 +51,7 @@ def side_by_side(path: Path) -> Path:
 
 def is_singular(path: Path) -> bool:
     """Whether a covariance is known to be, in some regime."""
-    users = path.dynamics, *(inner_emission(x.emission) for x in path.observed)
-    return any(map(singular_argument, users))
+    return any(map(singular_argument, path.users().values()))
 
 
 def regime_log_likelihoods(path: Path) -> Array:
@@ -72,8 +71,3 @@ def each_sequence(path: Path, function: Callable[[Index], Result]) -> Result:
 
 def of_sequence(tree: Result, index: Index) -> Result:
     return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def positive_uniforms(key: Array, shape: tuple[int, ...]) -> Array:
-    """In (0, 1], so that `choose` never takes a regime of probability zero."""
-    return 1 - jax.random.uniform(key, shape)

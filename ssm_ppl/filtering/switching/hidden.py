@@ -72,6 +72,11 @@ def choose(weights: Array, uniform: Array) -> Array:
     return (totals < uniform[..., None] * totals[..., -1:]).sum(-1)
 
 
+def positive_uniforms(key: Array, shape: tuple[int, ...]) -> Array:
+    """In (0, 1], so that `choose` never takes a regime of probability zero."""
+    return 1 - jax.random.uniform(key, shape)
+
+
 def safe_log(probs: Array) -> Array:
     return jnp.where(probs == 0, NEVER, jnp.log(jnp.where(probs == 0, 1, probs)))
 

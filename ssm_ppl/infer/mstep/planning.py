@@ -71,7 +71,7 @@ def _regressions(reading: Reading, companions: Mapping[str, Companion | None]) -
     found = []
     for name, path in reading.paths.items():
         own: list[tuple[Any, str]] = [("start", name), ("transition", name)]
-        users = {name: path.dynamics} | {x.name: inner_emission(x.emission) for x in path.observed}
+        users = path.users()
         for site in (x for x in path.observed if not isinstance(x.emission, RegimeEmission)):
             is_glm = isinstance(inner_emission(site.emission), GLMEmission)
             is_lagged = isinstance(site.emission, LaggedEmission)

@@ -73,12 +73,11 @@ def _sums_by_power(series: Series, states: Array, errors: Errors) -> tuple[Array
         return jnp.block([[ee[:, None, None], ev[:, None]], [ve[:, :, None], vv]])
 
     now = lambda x: x  # noqa: E731
-    leads = earlier(series.follows[::-1])[::-1]
     cross = total(series.follows, now, earlier, errors.lag_covs)
     sums = (
         total(series.present, now, now, errors.covs),
         -(cross + cross.mT),
-        total(1.0 * leads - series.begins, now, now, errors.covs),
+        total(series.lag_counts, now, now, errors.covs),
     )
     return jnp.stack(sums), 1.0 * series.present.sum(0), 1.0 * series.begins.sum(0)
 
