@@ -1,4 +1,4 @@
-"""The Nile's level as a hand-written model, with a step where the first Aswan dam was built.
+"""The Nile's level as a hand-written model, with a step in 1899.
 
 Run: python models/nile.py
 """
@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import ssm_ppl as ssm
 
 
-def model(y, dam):
+def model(y, change):
     # With the step, the data allows a level that never moves. A prior with mass at zero would leave
     # the log of this site a long flat tail beside a steep wall, where NUTS diverges.
     level_sd = numpyro.sample("level_sd", dist.LogNormal(np.log(20), 1))
@@ -22,7 +22,7 @@ def model(y, dam):
         initial_mean=1000.0,
         initial_cov=300**2 * np.eye(1),
         input_weights=drop.reshape(1, 1),
-        inputs=dam,
+        inputs=change,
         num_steps=len(y),
     )
     level = numpyro.sample("level", dynamics)
@@ -31,7 +31,7 @@ def model(y, dam):
 
 if __name__ == "__main__":
     flow = ssm.datasets.nile()
-    fit = ssm.fit(model, flow, covariates={"dam": flow.index == 1899})
+    fit = ssm.fit(model, flow, covariates={"change": flow.index == 1899})
     print(fit)
-    ssm.plots.states(fit, data=True).figure.savefig("nile_dam.png")
-    print("Saved nile_dam.png")
+    ssm.plots.states(fit, data=True).figure.savefig("nile_step.png")
+    print("Saved nile_step.png")

@@ -68,7 +68,7 @@ if __name__ == "__main__":
 
     model = ssm.zoo.nowcast(4, blocks=blocks)
     fit = ssm.fit(model, first, method="vbem", num_samples=50)
-    print(fit.factors().set_axis(blocks.columns))
+    print(fit.factors())
     now = fit.predict(last, site="quarterly").sel(time="2016Q3", quarterly_channel=GDP)
     print(f"2016Q3: {now['mean']:.1f}% a year, with a 90% band of ±{1.645 * now['sd']:.1f}")
     print(fit.news(last, channel=GDP, time="2016Q3").sort_values("impact", key=abs).tail(5))

@@ -35,7 +35,7 @@ def model(y):
         noise_var=jnp.stack([0.0, push_sd**2]),  # pushes change the speed only
         num_steps=len(y),
     )
-    z = numpyro.sample("z", dynamics)
+    z = numpyro.sample("z", dynamics, infer={"state_names": ["angle", "speed"]})
     numpyro.sample(
         "y",
         ssm.NonlinearEmission(z, lambda state, t: jnp.sin(state[:1]), noise_var=noise_sd**2),

@@ -35,8 +35,5 @@ if __name__ == "__main__":
     probs = fit.regimes().to_pandas().set_axis(NAMES, axis=1)
     in_recession = probs.filter(like="recession").sum(axis=1) > 0.5
     print("Recessions began in", *probs.index[in_recession & ~in_recession.shift(fill_value=False)])
-    ax = ssm.plots.regimes(fit)
-    for text, name in zip(ax.get_legend().get_texts(), NAMES, strict=True):
-        text.set_text(name)
-    ax.figure.savefig("recessions.png")
+    ssm.plots.regimes(fit, names=NAMES).figure.savefig("recessions.png")
     print("Saved recessions.png")

@@ -22,6 +22,7 @@ from ssm_ppl.results.impact import causal_impact
 from ssm_ppl.results.loading import load
 from ssm_ppl.results.many import fit_each
 from ssm_ppl.results.pipeline import fit
+from ssm_ppl.results.prior_check import sample_prior_predictive
 from ssm_ppl.validation import FitWarning
 
 __version__ = "0.1.0"
@@ -52,6 +53,7 @@ __all__ = [
     "per_step",
     "plots",
     "priors",
+    "sample_prior_predictive",
     "simulate",
     "zoo",
 ]

@@ -34,7 +34,11 @@ def nowcast_iteration():
     start = peer.start_params
 
     def iteration(engine, maximum_likelihood):
-        own = engine(ssm.zoo.nowcast(4, blocks=rows, maximum_likelihood=maximum_likelihood))
+        own = engine(
+            ssm.zoo.nowcast(
+                4, blocks=rows, independent_blocks=True, maximum_likelihood=maximum_likelihood
+            )
+        )
         state = own.init(jax.random.key(0), arrays)
         for _ in range(20):
             state = own.update(state, arrays)[0]

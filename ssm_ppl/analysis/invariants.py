@@ -101,7 +101,7 @@ def _modes_of_transition(model: LabelledModel, draws: Draws, path: Path) -> dict
         }
 
 
-def mean_loadings(
+def loadings(
     model: LabelledModel, draws: Draws, basis: Basis | None, site: str | None
 ) -> xr.DataArray:
     path, observed = model.emission(site)
@@ -116,7 +116,7 @@ def mean_loadings(
     size = C.shape[-1]
     C = C if basis is None else C @ np.linalg.inv(basis.matrix)[:, :size, :size]
     labels: Any = {dims[1]: model.coords[dims[1]][:size]}
-    return model.dataset({"loadings": (dims, C.mean(0))}, **labels)["loadings"]
+    return model.dataset({"loadings": (("draw", *dims), C)}, **labels)["loadings"]
 
 
 def factor_table(geometry: Geometry, path: Path, threshold: float, lags: int) -> pd.DataFrame:
@@ -186,7 +186,9 @@ def impulse_response(
             ]
         )
     dims = ("lag", model.dims(observed.name, ())[-1], axis)
+    shocks = model.coords[model.dims(path.name, ())[-1]][: state.shape[-1]]
     names = ("mean", "sd", "lower", "upper")
     return model.dataset(
-        {name: (dims, x) for name, x in zip(names, np.swapaxes(rows, 0, 1), strict=True)}
+        {name: (dims, x) for name, x in zip(names, np.swapaxes(rows, 0, 1), strict=True)},
+        shock=shocks,
     )

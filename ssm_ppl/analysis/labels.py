@@ -10,10 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from ssm_ppl.analysis.resources import in_float64
+from ssm_ppl.analysis.state_labels import labels_from_names, labels_of_components
 from ssm_ppl.data.dataset import Data
 from ssm_ppl.distributions import MarkovRegimes
 from ssm_ppl.distributions.flow import inner_emission
-from ssm_ppl.distributions.structure import Structure
+from ssm_ppl.distributions.regimes import CHAIN_DIMS
+from ssm_ppl.program.companion import num_lags
 from ssm_ppl.program.covariate_gaps import bind_covariates
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Reading, Values
@@ -21,12 +23,6 @@ from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.path import Observed, Path
 
 Dims = tuple[str, ...]
-
-CHAIN_DIMS = {
-    "transition_probs": ("regime", "other_regime"),
-    "initial_probs": ("regime",),
-    "state_weights": ("regime", "state"),
-}
 
 
 def file_safe(name: str) -> str:
@@ -39,6 +35,7 @@ class LabelledModel:
     function: Callable  # as it was given to `fit`, under any handler
     data: Data
     program: Program
+    state_names: Mapping[str, Any] | None = None  # by path, in place of the model's own
 
     @classmethod
     def create(
@@ -65,7 +62,11 @@ class LabelledModel:
     def on(self, data: Data, values: Values) -> "LabelledModel":
         """The same model on other data, with the constants of this one's."""
         self.program.survey.require_unchanged()
-        return self.create(self.function, data, self.program.constants, values)
+        other = self.create(self.function, data, self.program.constants, values)
+        return other.named(self.state_names)
+
+    def named(self, state_names: Mapping[str, Any] | None) -> "LabelledModel":
+        return LabelledModel(self.function, self.data, self.program, state_names)
 
     @property
     def reading(self) -> Reading:
@@ -197,8 +198,16 @@ class LabelledModel:
                             label("input", np.shape(own.inputs)[-1], covariate.columns)
             if structure := path.dynamics.structure:
                 channels = found[self._sequence_dims[path.observed[0].name][-1]]
-                labels = _state_labels(structure, channels, found.get("input"))
+                labels = labels_of_components(structure, channels, found.get("input"))
                 label(self._sequence_dims[name][-1], len(labels), labels)
+            declared = self.message(name)["infer"].get("state_names")
+            if (given := (self.state_names or {}).get(name, declared)) is not None:
+                size, lags = path.dynamics.event_shape[1], num_lags(self.program, name)
+                labels = labels_from_names(given, name, size, lags)
+                label(self._sequence_dims[name][-1], size, labels)
+            if len(self.reading.paths) == 1 and (lags := num_lags(self.program, name)) > 1:
+                states = found["state"]
+                label("factor", len(states) // lags, states[: len(states) // lags])
         return found
 
     def dataset(self, variables: Mapping[str, tuple[Dims, Any]], **coords: Any) -> xr.Dataset:
@@ -219,18 +228,6 @@ class LabelledModel:
                 for name, x in draws.items()
             }
         )
-
-
-def _state_labels(structure: Structure, channels: pd.Index, inputs: pd.Index | None) -> pd.Index:
-    labels = list(structure.labels)
-    places = [i for i, owner in enumerate(structure.owners) if owner == structure.regression]
-    if inputs is not None and len(inputs) == len(places):
-        for place, column in zip(places, inputs, strict=True):
-            labels[place] = f"{structure.regression}_{column}"
-    if (count := structure.num_blocks) == 1:
-        return pd.Index(labels)
-    blocks = channels if len(channels) == count else range(count)
-    return pd.Index([f"{block}: {label}" for block in blocks for label in labels])
 
 
 def _holds(inputs: Any, covariate: np.ndarray) -> bool:

@@ -3,6 +3,7 @@
 from numbers import Integral
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -27,6 +28,13 @@ def by_own_period(result: Labelled, model: LabelledModel, site: str | None) -> L
     periods = pd.period_range(steps[0].start_time, steps[-1].end_time, freq=period)
     ends = steps.get_indexer(periods.asfreq(steps.freq, how="end"))
     return result.isel({time: ends[ends >= 0]}).assign_coords({time: periods[ends >= 0]})
+
+
+def labelled_data(model: LabelledModel, site: str | None) -> xr.DataArray:
+    path, observed = model.emission(site)
+    values = np.broadcast_to(observed.value, path.batch_shape + observed.emission.event_shape)
+    data = model.dataset({"data": (model.dims(observed.name, ()), values)})["data"]
+    return by_own_period(data, model, site)
 
 
 def steps_to_cover(horizon: Any, model: LabelledModel, site: str | None) -> Any:

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from ssm_ppl.compat.numpyro import Message, Trace, is_conditioned, is_factor, ow
 from ssm_ppl.data.covariates import read_covariates
 from ssm_ppl.data.panels import Panel
 from ssm_ppl.distributions import MarkovRegimes
+from ssm_ppl.distributions.batching import over_batch_with_keys
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.handlers.marginalize import Marginalized
@@ -30,6 +31,9 @@ from ssm_ppl.program.holdings import settle_holdings
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values, split_leaves
 from ssm_ppl.validation import FitWarning, require_count
+
+# What a replicate takes from a draw of the path given the data. The dynamics draw the rest.
+Kept = Literal["path", "start", "nothing"]
 
 
 class _FreeData(handlers.Messenger):
@@ -145,37 +149,50 @@ class _ShapeCheck(handlers.Messenger):
             )
 
 
-def _replicate(program: Program, values: Values, key: Array, _: None, new_states: bool) -> Values:
-    """Every site, with the data drawn anew. Paths come from their prior, or else given the data."""
+def _from_same_start(dynamics: Dynamics, paths: Array, key: Array) -> Array:
+    dynamics = dynamics.expand(paths.shape[:-2])
+    return over_batch_with_keys(
+        lambda index, key: dynamics.sequence(index).draw_sequence(key, paths[index][0]),
+        paths.shape[:-2],
+        key,
+    )
+
+
+def _replicate(program: Program, values: Values, key: Array, _: None, kept: Kept) -> Values:
+    """Every site, with the data drawn anew."""
     path_key, data_key = jax.random.split(key)
-    if not new_states:
+    if kept != "nothing":
         solvers = program.solvers(program.read(values), path_key)
-        for i, solver in enumerate(solvers.values(), 1000):
-            values = values | solver.sample_sites(jax.random.fold_in(path_key, i))
+        for i, (name, solver) in enumerate(solvers.items(), 1000):
+            values = values | solver.sample_sites(own_key := jax.random.fold_in(path_key, i))
+            if kept == "start":
+                fresh_key = jax.random.fold_in(own_key, i)
+                values[name] = _from_same_start(solver.path.dynamics, values[name], fresh_key)
     chooser = Chooser(values, declared={**program.declared})
     sites = _generate(
         program.model, *program.arguments.joined(), chooser, program.constants, data_key
     )
-    kept = (
+    results = (
         x
         for x in sites.values()
         if x["type"] != "deterministic"
         and not isinstance(unwrap(x["fn"])[0], Dynamics | MarkovRegimes)
     )
-    return _by_name(kept)
+    return _by_name(results)
 
 
 def predictive_groups(
-    model: LabelledModel, draws: Draws, count: int | None, new_states: bool, seed: int
+    model: LabelledModel, draws: Draws, count: int | None, kept: Kept, seed: int
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """The drawn data and the sites behind it. With no `count`, there is one for each draw."""
+    if kept == "start" and any(path.regimes for path in model.reading.paths.values()):
+        raise ValueError("keep_start does not work with regimes. Use new_states=True alone.")
     shape = draws.shape if count is None else (1, count)
     total = shape[0] * shape[1]
     size = sum(np.size(site.value) for _, site in model.emissions.values())
     require_memory(2 * total * size, f"{total:,} predictive draws", "Set num_draws lower.")
     results = stack(
-        over_draws(_replicate, (new_states,), model.program, draws, draws.spread(total), seed),
-        total,
+        over_draws(_replicate, (kept,), model.program, draws, draws.spread(total), seed), total
     )
     results = {name: x.reshape(*shape, *x.shape[1:]) for name, x in results.items()}
     _warn_of_overflow(results, "Tighten those priors.")
@@ -185,3 +202,12 @@ def predictive_groups(
         for wanted in (False, True)
     )
     return model.site_dataset(data), model.site_dataset(sites)
+
+
+def prior_groups(
+    model: LabelledModel, draws: Draws, count: int, seed: int
+) -> dict[str, xr.Dataset]:
+    """`param` sites have no prior, and take their values from the first draw."""
+    points = {name: draws.values[name][:1, :1] for name in model.reading.sites_of_type("param")}
+    data, sites = predictive_groups(model, Draws(points, (1, 1)), count, "nothing", seed)
+    return {"prior": sites, "prior_predictive": data}

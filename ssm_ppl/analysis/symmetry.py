@@ -28,6 +28,10 @@ class Symmetry(NamedTuple):
     permutes: bool  # otherwise fixed zeros tie each state to its place
     num_lags: int  # R and c act on each lag alike
 
+    @property
+    def has_ard_loadings(self) -> bool:
+        return any(x[1:] == ("precision", "loadings") for x in self.followers)
+
     def on_lags(self, basis: Basis) -> Basis:
         return Basis(
             np.kron(np.eye(self.num_lags), basis.matrix), np.tile(basis.shift, self.num_lags)

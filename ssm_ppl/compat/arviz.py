@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from importlib.metadata import version
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,26 @@ def _is_legacy() -> bool:
 def container(groups: Mapping[str, xr.Dataset]) -> Any:
     if _is_legacy():
         return _arviz().InferenceData(**groups)
-    return xr.DataTree.from_dict(dict(groups))
+    return xr.DataTree.from_dict({name: in_axis_order(group) for name, group in groups.items()})
+
+
+def in_axis_order(group: xr.Dataset) -> xr.Dataset:
+    """The variables in an order in which the data set meets any two axes as each variable has them.
+
+    The summary of ArviZ 1 labels a variable in the order of its own axes, but lays its values out
+    in the order in which the whole data set first met them.
+    """
+    left, met, order = dict(group.data_vars.items()), set[Any](), []
+    pairs = {pair for x in left.values() for pair in combinations(x.dims, 2)}
+
+    def may_come(name: Any) -> bool:
+        dims = left[name].dims
+        return all(a in met or a in dims for a, b in pairs if b in dims)
+
+    while left:
+        order.append(name := next(filter(may_come, left), next(iter(left))))
+        met.update(left.pop(name).dims)
+    return group[order] if order != list(group.data_vars) else group
 
 
 def summary(posterior: xr.Dataset, with_diagnostics: bool, **options: Any) -> pd.DataFrame:
@@ -36,8 +56,7 @@ def summary(posterior: xr.Dataset, with_diagnostics: bool, **options: Any) -> pd
         table = _summary(posterior, options)
         if _is_legacy() or options.get("fmt", "wide") != "wide":
             return table
-        # Version 1 labels a variable in the order of its own axes, but lays its values out in the
-        # order in which the whole data set first met them. Alone, a variable cannot differ.
+        # No order helps if two variables have the same axes both ways round. Alone, each is right.
         for name in (name for name, x in posterior.data_vars.items() if x.ndim > 3):
             if table.index.str.startswith(f"{name}[").any():
                 coords = {

@@ -105,11 +105,13 @@ class Dynamics(Switchable):
         jax.debug.callback(_warn_of_improper_draws, proper)
         return jnp.where(jnp.asarray(proper)[..., None, None], paths, jnp.nan)
 
-    def draw_sequence(self, key: Array) -> Array:
+    def draw_sequence(self, key: Array, start: Array | None = None) -> Array:
+        """One path, from the given first state or else from a draw of it."""
         if isinstance(self.regimes, Distribution):
             return recurrent.draw_sequence(self.regimes, self, key)
         start_key, noise_key = jax.random.split(key)
-        advance, first = self.stepper(), self.draw_start(start_key, 1)
+        first = self.draw_start(start_key, 1) if start is None else start[None]
+        advance = self.stepper()
 
         def step(state: Array, t: Array) -> tuple[Array, Array]:
             state = advance(jax.random.fold_in(noise_key, t), state, t)

@@ -20,6 +20,13 @@ from ssm_ppl.filtering.recursion import steps
 from ssm_ppl.filtering.switching.hidden import choose, positive_uniforms, safe_log, stationary_probs
 from ssm_ppl.validation import first_index
 
+# The names that results give to the axes of a chain's arguments.
+CHAIN_DIMS = {
+    "transition_probs": ("regime", "other_regime"),
+    "initial_probs": ("regime",),
+    "state_weights": ("regime", "state"),
+}
+
 
 class MarkovRegimes(SequenceDistribution):
     """A path of regimes 0 to M - 1, in which s[t] = j follows s[t-1] = i with probability P[i, j].

@@ -64,12 +64,22 @@ class Entry(NamedTuple):
         return f'fit.posterior["{file_safe(self.site)}"][{index}].plot.line(x="draw")'
 
 
-def mixing_problem(draws: Values, needs_basis: bool) -> str | None:
-    if not draws:
+class Mixing(NamedTuple):
+    rhat: Entry  # the largest
+    size: Entry  # the least
+
+
+def measure_mixing(draws: Values) -> Mixing | None:
+    """None if the chains are too short for that."""
+    if any(value.shape[1] < 8 for value in draws.values()):
         return None
-    if next(iter(draws.values())).shape[1] < 8:
+    return Mixing(largest_rhat(draws), least_effective_size(draws))
+
+
+def mixing_problem(mixing: Mixing | None, needs_basis: bool) -> str | None:
+    if mixing is None:
         return "There are too few draws to check R-hat. Raise num_samples."
-    rhat, size = largest_rhat(draws), least_effective_size(draws)
+    rhat, size = mixing
     if rhat.figure > LARGEST_RHAT:
         worst, sign = rhat, f"have not converged: R-hat is {rhat.figure:.2f}"
     elif size.figure < LEAST_EFFECTIVE_SIZE:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from ssm_ppl.plots.canvas import DATA_COLOR, axes_or_new, literal, pick, times
+from ssm_ppl.plots.canvas import DATA_COLOR, axes_or_new, axis_label, label_time, pick, times
+from ssm_ppl.results.display import objective_name
 from ssm_ppl.results.fit import Fit
 
 MOST_LAGS = 20
@@ -24,10 +25,7 @@ def objective(fit: Fit, *, ax: Any = None) -> Any:
         marker="." if len(history) < 50 else None,
         linewidth=1.2,
     )
-    ax.set(
-        xlabel="iteration",
-        ylabel="ELBO" if fit.method in ("svi", "vbem") else "log-likelihood + log prior",
-    )
+    ax.set(xlabel="iteration", ylabel=objective_name(fit.record))
     ax.ticklabel_format(axis="y", useOffset=False)
     return ax
 
@@ -54,7 +52,8 @@ def residuals(fit: Fit, *, channel: Any = None, site: str | None = None, ax: Any
 
     over_time.plot(times(errors, time), rows.T, ".", color="C0", markersize=4)
     over_time.axhspan(-1.96, 1.96, color="0.92", zorder=0)
-    over_time.set(xlabel="time", ylabel=f"residual of {literal(errors[axis].item())}")
+    over_time.set_ylabel(f"residual of {axis_label(errors, axis, 'channel')}")
+    label_time(over_time, times(errors, time), "time")
 
     normal = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
     quantiles.plot(normal, ordered, ".", color="C0", markersize=4)

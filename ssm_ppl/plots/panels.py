@@ -6,30 +6,21 @@ import numpy as np
 
 from ssm_ppl.plots.canvas import (
     DATA_COLOR,
-    axes_or_new,
+    band,
     half_width,
     label_time,
+    legend_in_headroom,
     literal,
     one_trial,
+    panels,
     pick,
+    set_heading,
     times,
+    trial_label,
 )
 from ssm_ppl.plots.series import observed_data, past_and_future, time_label, until_last_seen
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.results.impact import Impact
-
-
-def _panels(ax: Any, count: int) -> np.ndarray:
-    axes = np.ravel(axes_or_new(ax, (8, 0.8 + 1.7 * count), nrows=count, sharex=True))
-    if len(axes) != count:
-        raise ValueError(f"ax must hold {count} axes, one for each panel, but holds {len(axes)}.")
-    return axes
-
-
-def _band(ax: Any, x: Any, curves: Any, color: str, **line: Any) -> None:
-    mean, lower, upper = map(np.asarray, curves)
-    ax.plot(x, mean, color=color, linewidth=1.2, **line)
-    ax.fill_between(x, lower, upper, color=color, alpha=0.25, linewidth=0)
 
 
 def components(
@@ -60,20 +51,20 @@ def components(
             parts[0] = parts[0].isel({time: slice(len(until_last_seen(chosen(observed))))})
         places = past_and_future(parts[0], parts[1], time, bool(batch))
     names = parts[0].get_index("component")
-    axes = _panels(ax, len(names))
+    axes = panels(ax, len(names))
     for own, name in zip(axes, names, strict=True):
         for index, (x, part) in enumerate(zip(places, parts, strict=True)):
             mean, sd = (part[moment].sel(component=name) for moment in ("mean", "sd"))
-            _band(own, x, (mean, mean - width * sd, mean + width * sd), f"C{index}")
+            band(own, x, (mean, mean - width * sd, mean + width * sd), f"C{index}")
         own.set_ylabel(literal(name))
-    axes[0].set_title(f"components, with {prob:.0%} bands", fontsize="medium")
+    set_heading(axes[0], trial_label(parts[0], dims), f"components, with {prob:.0%} bands")
     label_time(axes[-1], places[0], "step" if batch and num_steps else time_label(fit))
     return axes
 
 
 def impact(result: Impact, *, ax: Any = None) -> np.ndarray:
     """The data beside its counterfactual, then the pointwise effect, then the cumulative one."""
-    fit, table, axes = result.fit, result.effects, _panels(ax, 3)
+    fit, table, axes = result.fit, result.effects, panels(ax, 3)
     observed, fitted = observed_data(fit, None)[:, 0], fit.predict()
     mean, reach = fitted["mean"][:, 0], half_width(result.prob) * fitted["sd"][:, 0]
     ahead = table["actual"].rename_axis("time").to_xarray()
@@ -82,15 +73,15 @@ def impact(result: Impact, *, ax: Any = None) -> np.ndarray:
     def columns(name: str, prefix: str) -> list[Any]:
         return [table[name], table[f"{prefix}lower"], table[f"{prefix}upper"]]
 
-    _band(axes[0], before, (mean, mean - reach, mean + reach), "C0", label="fit")
-    _band(axes[0], after, columns("predicted", "predicted_"), "C1", label="counterfactual")
+    band(axes[0], before, (mean, mean - reach, mean + reach), "C0", label="fit")
+    band(axes[0], after, columns("predicted", "predicted_"), "C1", label="counterfactual")
     data = np.concatenate([before, after]), np.concatenate([observed, table["actual"]])
     axes[0].plot(*data, ".-", color=DATA_COLOR, markersize=3, linewidth=0.7, label="data")
-    axes[0].legend(ncols=3, frameon=False, fontsize="small")
+    legend_in_headroom(axes[0])
     errors = observed - mean
-    _band(axes[1], before, (errors, errors - reach, errors + reach), "C0")
-    _band(axes[1], after, columns("effect", ""), "C1")
-    _band(axes[2], after, columns("cumulative", "cumulative_"), "C1")
+    band(axes[1], before, (errors, errors - reach, errors + reach), "C0")
+    band(axes[1], after, columns("effect", ""), "C1")
+    band(axes[2], after, columns("cumulative", "cumulative_"), "C1")
     name = observed["channel"].item()
     labels = (
         literal(name) if isinstance(name, str) else "data",
@@ -102,6 +93,6 @@ def impact(result: Impact, *, ax: Any = None) -> np.ndarray:
         own.set_ylabel(label)
     for own in axes[1:]:
         own.axhline(0, color=DATA_COLOR, linewidth=0.6)
-    axes[0].set_title(f"impact, with {result.prob:.0%} bands", fontsize="medium")
+    set_heading(axes[0], f"impact, with {result.prob:.0%} bands")
     label_time(axes[-1], after, time_label(fit))
     return axes

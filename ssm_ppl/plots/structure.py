@@ -4,16 +4,37 @@ from typing import Any
 
 import numpy as np
 
+from ssm_ppl.analysis import invariants
+from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.distributions import ContinuousDynamics
-from ssm_ppl.plots.canvas import DATA_COLOR, axes_or_new, literal
+from ssm_ppl.plots.canvas import (
+    DATA_COLOR,
+    axes_or_new,
+    axis_label,
+    legend_in_headroom,
+    literal,
+    require_panels,
+    set_heading,
+)
+from ssm_ppl.results.factors import switched_off
 from ssm_ppl.results.fit import Fit
+from ssm_ppl.results.views import basis_of
+from ssm_ppl.validation import require_probability
 
 MOST_LABELS = 40
 MOST_DRAWS = 500
 
 
-def loadings(fit: Fit, *, site: str | None = None, ax: Any = None) -> Any:
-    """The mean loadings as a heat map of channels by states."""
+def loadings(
+    fit: Fit, *, prob: float | None = None, site: str | None = None, ax: Any = None
+) -> Any:
+    """The mean loadings as a heat map of channels by states.
+
+    With `prob`, each is a point with its central interval of that probability instead. Each state
+    that is not switched off then has a panel, and `ax` and the result are arrays of axes.
+    """
+    if prob is not None:
+        return _intervals(fit, prob, site, ax)
     matrix = fit.loadings(site=site)
     labels = matrix.get_index(matrix.dims[0])
     ax = axes_or_new(ax, (3.5 + 0.35 * matrix.shape[1], 1.8 + 0.17 * min(len(labels), MOST_LABELS)))
@@ -21,18 +42,57 @@ def loadings(fit: Fit, *, site: str | None = None, ax: Any = None) -> Any:
     image = ax.imshow(
         matrix, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest"
     )
-    rows = range(0, len(labels), -(-len(labels) // MOST_LABELS))
-    ax.set_yticks(rows, [literal(labels[row]) for row in rows], fontsize="small")
-    ax.set(xticks=range(matrix.shape[1]), xlabel="state", ylabel="channel")
+    _label_channels(ax, labels)
+    _label_states(ax, matrix.get_index(matrix.dims[1]))
+    ax.set(xlabel="state", ylabel="channel")
     ax.figure.colorbar(image, ax=ax, label="loading")
     return ax
+
+
+def _label_states(ax: Any, labels: Any) -> None:
+    slant = {"rotation": 30, "ha": "right"} if isinstance(labels[0], str) else {}
+    ax.set_xticks(range(len(labels)), map(literal, labels), **slant)
+
+
+@in_float64
+def _intervals(fit: Fit, prob: float, site: str | None, ax: Any) -> np.ndarray:
+    require_probability("prob", prob)
+    record, path = fit.record, fit.record.model.emission(site)[0]
+    if len(record.draws) == 1:
+        raise ValueError(
+            "This fit is one point, which has no intervals. Leave prob out, or fit by "
+            '"gibbs", "vbem" or "nuts".'
+        )
+    draws = invariants.loadings(record.model, record.draws, basis_of(record, path), site)
+    _, channel, state = draws.dims
+    draws, labels = draws.drop_isel({state: switched_off(record, path)}), draws.get_index(channel)
+    count, rows = draws.sizes[state], np.arange(len(labels))
+    size = (1.5 + 2.1 * count, 1.4 + 0.2 * min(len(labels), MOST_LABELS))
+    axes = np.ravel(axes_or_new(ax, size, ncols=count, sharex=True, sharey=True))
+    require_panels(axes, count)
+    for index, panel in enumerate(axes):
+        own = draws.isel({state: index})
+        panel.axvline(0, color="0.75", linewidth=0.8)
+        panel.hlines(rows, *np.quantile(own, [(1 - prob) / 2, (1 + prob) / 2], axis=0), color="C0")
+        panel.plot(own.mean("draw"), rows, "o", color="C0", markersize=3.5)
+        panel.set(xlabel=f"loading, {prob:.0%} interval", ylim=(len(rows) - 0.5, -0.5))
+        set_heading(panel, axis_label(own, state, "state"))
+    _label_channels(axes[0], labels)
+    return axes
+
+
+def _label_channels(ax: Any, labels: Any) -> None:
+    rows = range(0, len(labels), -(-len(labels) // MOST_LABELS))
+    ax.set_yticks(rows, [literal(labels[row]) for row in rows], fontsize="small")
 
 
 def relevance(fit: Fit, threshold: float = 0.02, *, site: str | None = None, ax: Any = None) -> Any:
     """The share of variance that each factor explains, against the threshold for being active."""
     table, ax = fit.factors(threshold, site=site), axes_or_new(ax, (6, 3.2))
     ax.bar(
-        table.index, 100 * table["variance_explained"], color=np.where(table["active"], "C0", "0.7")
+        range(len(table)),
+        100 * table["variance_explained"],
+        color=np.where(table["active"], "C0", "0.7"),
     )
     ax.axhline(
         100 * threshold,
@@ -41,8 +101,9 @@ def relevance(fit: Fit, threshold: float = 0.02, *, site: str | None = None, ax:
         linewidth=1,
         label=f"active above {100 * threshold:g}%",
     )
-    ax.set(xticks=table.index, xlabel="factor", ylabel="variance explained (%)")
-    ax.legend(frameon=False)
+    _label_states(ax, table.index)
+    ax.set(xlabel="factor", ylabel="variance explained (%)")
+    legend_in_headroom(ax)
     return ax
 
 

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.periods import labelled_data
 from ssm_ppl.compat import arviz
 from ssm_ppl.methods.starts import describe_ends
+from ssm_ppl.results.headlines import headline_tables
 from ssm_ppl.results.record import Record
-
-MOST_ROWS = 12
 
 
 def summary_table(posterior: xr.Dataset, is_sampled: bool, options: dict[str, Any]) -> pd.DataFrame:
@@ -25,58 +26,102 @@ def summary_table(posterior: xr.Dataset, is_sampled: bool, options: dict[str, An
     )[["mean"]]
 
 
-def _heading(record: Record) -> list[str]:
-    model, (chains, draws) = record.model, record.draws.shape
-    lines = [f"Fit by {record.method}: {'NOT converged' if record.problems else 'converged'}"]
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def _title(record: Record) -> str:
+    if not record.draws.values:
+        return "Nothing to fit: the model's parameters are all given"
+    title = f"Fit by {record.method}: {'NOT converged' if record.problems else 'converged'}"
     if record.is_sampled:
-        lines[0] += f", {chains} chains of {draws} draws"
-        lines[0] += (
-            f", thinned by {thinning}" if (thinning := record.outcome.thinning or 1) > 1 else ""
-        )
-        lines[0] += ", aligned" if record.bases else ""
-    elif (history := record.outcome.objective) is not None and len(history):
-        lines[0] += f", objective {history[-1]:.6g} after {len(history)} iterations"
-    for name, (path, site) in model.emissions.items():
-        sizes = ", ".join(f"{dim} {len(model.coords[dim])}" for dim in model.dims(name, ()))
-        solver = model.solver(path)
-        hidden = [f"{path.regimes.chain.num_regimes} regimes"] if path.regimes else []
-        hidden += [f"path {path.name} of size {path.dynamics.event_shape[1]}"] * path.has_states
-        lines.append(
-            f"{name}: {sizes}; {np.isnan(site.value).mean():.0%} missing; "
-            f"{' and '.join(hidden)}, by "
-            f"{solver.name}{'' if solver.exact else ' (approximate)'}"
-        )
-    if record.outcome.starts:
-        lines.append(f"Starts ended at {describe_ends(record.outcome)}")
-    if correction := record.outcome.correction:
-        state = "applied" if correction.applied else "not applied"
-        lines.append(
-            f"Importance correction {state}: Pareto k {correction.pareto_k:.2f}, effective size "
-            f"{correction.effective_size:.0f}"
-        )
-    return lines + [f"Warning: {problem}" for problem in record.problems]
+        (chains, draws), thinning = record.draws.shape, record.outcome.thinning or 1
+        title += f", {_count(chains, 'chain')} of {_count(draws, 'draw')}"
+        title += f", thinned by {thinning}" * (thinning > 1)
+    return title + ", aligned" * bool(record.bases)
 
 
-def _table(record: Record) -> pd.DataFrame:
-    """Every entry if there are few, and otherwise one row for each site."""
-    if sum(np.size(value) for value in record.params.values()) <= MOST_ROWS:
-        table = summary_table(record.model.site_dataset(record.shown.values), record.is_sampled, {})
-        return table.filter(["mean", "sd", "ess_bulk", "r_hat"])
-    rows = {
-        name: (str(np.shape(x)), np.min(x), np.median(x), np.max(x))
-        for name, x in record.params.items()
-    }
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["shape", "min", "median", "max"])
+def _model_line(model: LabelledModel) -> str:
+    parts = []
+    for path in model.reading.paths.values():
+        solver, structure = model.solver(path), path.dynamics.structure
+        hidden = [_count(path.regimes.chain.num_regimes, "regime")] if path.regimes else []
+        hidden += [_count(path.dynamics.event_shape[1], "state")] * path.has_states
+        components = f" ({', '.join(structure.components)})" if structure else ""
+        parts.append(
+            f"{' and '.join(hidden)} in {path.name}{components}, integrated out by {solver.name}"
+            + " (approximate)" * (not solver.exact)
+        )
+    name = getattr(model.function, "__name__", type(model.function).__name__)
+    return f"{name}, with {'; '.join(parts)}" if parts else name
+
+
+def _data_line(model: LabelledModel, name: str) -> str:
+    data = labelled_data(model, name)
+    *batch, time, channel = map(data.get_index, data.dims)
+    parts = [f"{name}: " + "".join(f"{_count(len(x), 'trial')} of " for x in batch)]
+    parts[0] += _count(len(time), "step")
+    if model.data.first.time is not None:
+        first, last = time[[0, -1]].to_flat_index().astype(str)
+        parts[0] += f" from {first} to {last}"
+    parts.append(_count(len(channel), "channel"))
+    if gaps := data.isnull().mean().item():
+        parts.append(f"{100 * gaps:.1f}% missing")
+    return ", ".join(parts)
+
+
+def _checks(record: Record) -> list[str]:
+    outcome, lines = record.outcome, []
+    if record.is_sampled and record.mixing:
+        rhat, size = record.mixing
+        lines.append(f"largest R-hat {rhat.figure:.3f}, least effective size {size.figure:.0f}")
+        if (flags := outcome.statistics.get("diverging")) is not None:
+            lines[0] += f", {_count(outcome.num_divergences or int(np.sum(flags)), 'divergence')}"
+    elif (history := outcome.objective) is not None and len(history):
+        lines.append(f"{objective_name(record)} {history[-1]:.6g}")
+        lines[0] += f" after {_count(len(history), 'iteration')}" * bool(record.draws.values)
+    if outcome.starts:
+        lines.append(f"Starts ended at {describe_ends(outcome)}")
+    if correction := outcome.correction:
+        lines.append(
+            f"Importance correction {'applied' if correction.applied else 'not applied'}: Pareto k "
+            f"{correction.pareto_k:.2f}, effective size {correction.effective_size:.0f}"
+        )
+    return lines
+
+
+def objective_name(record: Record) -> str:
+    if not record.draws.values:
+        return "log density"
+    return "ELBO" if record.method in ("svi", "vbem") else "log-likelihood + log prior"
+
+
+def _facts(record: Record) -> list[tuple[str, str]]:
+    model = record.model
+    return [
+        ("Model", _model_line(model)),
+        *(("Data", _data_line(model, name)) for name in model.emissions),
+        *(("Checks" * (i == 0), line) for i, line in enumerate(_checks(record))),
+        *(("Warning", problem) for problem in record.problems),
+    ]
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.4g}"
 
 
 def as_text(record: Record) -> str:
-    table = [_table(record).to_string(float_format="{:.4g}".format)] if record.params else []
-    return "\n".join(_heading(record) + table)
+    facts = [f"{label:8}{text}" for label, text in _facts(record)]
+    tables, note = headline_tables(record)
+    blocks = [table.to_string(float_format=_number, na_rep="") for table in tables]
+    return "\n\n".join(filter(None, ["\n".join([_title(record), *facts]), *blocks, note]))
 
 
 def as_html(record: Record) -> str:
-    first, *rest = map(escape, _heading(record))
-    table = (
-        _table(record).to_html(float_format="{:.4g}".format, escape=True) if record.params else ""
+    facts = "<br>".join(
+        f"<b>{label}</b>{': ' * bool(label)}{escape(text)}" for label, text in _facts(record)
     )
-    return f"<div><p><b>{first}</b><br>{'<br>'.join(rest)}</p>{table}</div>"
+    tables, note = headline_tables(record)
+    blocks = "".join(table.to_html(float_format=_number, na_rep="", border=0) for table in tables)
+    footer = f"<p>{escape(note)}</p>" * bool(note)
+    return f"<div><p><b>{escape(_title(record))}</b><br>{facts}</p>{blocks}{footer}</div>"

@@ -1,7 +1,5 @@
 """The groups of a fit's ArviZ container."""
 
-import warnings
-
 import numpy as np
 import xarray as xr
 from jax import Array
@@ -15,7 +13,6 @@ from ssm_ppl.program.companion import matrix_sites, num_lags
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values
 from ssm_ppl.results.record import Record
-from ssm_ppl.validation import FitWarning
 
 
 def _deterministic(program: Program, values: Values, key: Array, _: None) -> Values:
@@ -123,6 +120,5 @@ def draw_groups(model: LabelledModel, outcome: Outcome) -> dict[str, xr.Dataset]
     stats = model.dataset({name: (("chain", "draw"), value) for name, value in statistics.items()})
     terms = comparison.leave_one_out(model, draws)
     if isinstance(terms, str):
-        warnings.warn(f"idata has no log_likelihood group: {terms}", FitWarning, stacklevel=2)
         return {"sample_stats": stats.assign_attrs(attributes, no_log_likelihood=terms)}
     return {"sample_stats": stats.assign_attrs(attributes), "log_likelihood": terms}

@@ -1,7 +1,7 @@
 """`Fit`: the result of every method, behind one interface."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -11,7 +11,6 @@ import pandas as pd
 import xarray as xr
 
 from ssm_ppl.analysis import comparison, decomposition, estimates, invariants, regimes
-from ssm_ppl.analysis.alignment import measure
 from ssm_ppl.analysis.any_times import at_times
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.forecast import forecast
@@ -19,17 +18,15 @@ from ssm_ppl.analysis.future import read_horizon
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.news import find_target, news
 from ssm_ppl.analysis.periods import by_own_period
-from ssm_ppl.analysis.predictive import predictive_groups
+from ssm_ppl.analysis.predictive import Kept, predictive_groups, prior_groups
 from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.compat import arviz
 from ssm_ppl.data.dataset import read_data
 from ssm_ppl.data.vintages import read_vintages
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.methods.dispatch import run_method
 from ssm_ppl.methods.outcome import Correction, Settings
 from ssm_ppl.priors.constants import static_constants
-from ssm_ppl.program.companion import num_lags
-from ssm_ppl.results import display, export, saving, views
+from ssm_ppl.results import display, export, factors, saving, views
 from ssm_ppl.results.record import Record
 from ssm_ppl.validation import (
     FitWarning,
@@ -40,9 +37,6 @@ from ssm_ppl.validation import (
 )
 
 Covariates = Mapping[str, Any] | None
-
-# Shares of variance average over at most this many draws.
-SHARE_DRAWS = 100
 
 
 class Fit:
@@ -98,12 +92,15 @@ class Fit:
     @in_float64
     def idata(self) -> Any:
         """ArviZ's own container. Its `log_likelihood` holds leave-one-step-out terms."""
-        return arviz.container(export.all_groups(self.record, self.posterior))
+        groups = export.all_groups(self.record, self.posterior)
+        if reason := self.record.groups["sample_stats"].attrs.get("no_log_likelihood"):
+            warnings.warn(f"idata has no log_likelihood group: {reason}", FitWarning, stacklevel=4)
+        return arviz.container(groups)
 
     @property
     def raw(self) -> "Fit":
         """This fit with its draws as the engine gave them, not aligned."""
-        return Fit(views.with_bases(self.record, {})) if self.record.bases else self
+        return Fit(views.with_bases(views.unnamed(self.record), {})) if self.record.bases else self
 
     @in_float64
     def align(
@@ -133,7 +130,15 @@ class Fit:
                 f"{type(reference).__name__}."
             )
         target = reference.record if isinstance(reference, Fit) else reference
-        return Fit(views.aligned(self.record, site, method, form, target))
+        return Fit(views.aligned(views.unnamed(self.record), site, method, form, target))
+
+    def name_states(self, names: Sequence[str], *, site: str | None = None) -> "Fit":
+        """This fit with a name for each state, which its results, figures and file then carry.
+
+        Align first: another basis has other states, so `align` and `raw` drop these names. A model
+        names its own states with `infer={"state_names": [...]}` on the path's site.
+        """
+        return Fit(views.named(self.record, self._model.path(site), names))
 
     @in_float64
     def states(
@@ -361,34 +366,37 @@ class Fit:
 
     @in_float64
     def sample_posterior_predictive(
-        self, num_draws: int | None = None, *, new_states: bool = False, seed: int = 0
+        self,
+        num_draws: int | None = None,
+        *,
+        new_states: bool = False,
+        keep_start: bool = False,
+        seed: int = 0,
     ) -> Any:
         """Add the group `posterior_predictive` to `idata`, and return that.
 
-        By default there is one replicate for each posterior draw, or 500 for a point estimate. They
-        share the path that the data implies, unless `new_states` draws it afresh from the dynamics.
+        Args:
+            num_draws: By default one for each posterior draw, or 500 for a point estimate.
+            new_states: Draw each path afresh from the dynamics, which tests those too. Otherwise
+                the replicates share the path that the data implies, and test only the noise.
+            keep_start: Begin each new path at a posterior draw of the first state, and not at one
+                from its prior. That keeps what never moves, such as an intercept or a fixed season.
+            seed: The same seed gives the same draws.
         """
         num_draws = 500 if num_draws is None and len(self._draws) == 1 else num_draws
         if num_draws is not None:
             require_count("num_draws", num_draws)
-        return self._add_groups(
-            posterior_predictive=predictive_groups(
-                self._model, self._draws, num_draws, new_states, seed
-            )[0]
-        )
+        if keep_start and not new_states:
+            raise ValueError("keep_start applies to new paths. Set new_states=True too.")
+        kept: Kept = "start" if keep_start else "nothing" if new_states else "path"
+        replicates, _ = predictive_groups(self._model, self._draws, num_draws, kept, seed)
+        return self._add_groups(posterior_predictive=replicates)
 
     @in_float64
     def sample_prior_predictive(self, num_draws: int = 500, *, seed: int = 0) -> Any:
         """Add the groups `prior` and `prior_predictive` to `idata`, and return that."""
         require_count("num_draws", num_draws)
-        sites = self._model.reading.free_sites()
-        points = {
-            name: x[:1, :1]
-            for name, x in self._draws.values.items()
-            if sites[name]["type"] == "param"
-        }
-        data, drawn = predictive_groups(self._model, Draws(points, (1, 1)), num_draws, True, seed)
-        return self._add_groups(prior=drawn, prior_predictive=data)
+        return self._add_groups(**prior_groups(self._model, self._draws, num_draws, seed))
 
     @in_float64
     def eigenvalues(self, *, site: str | None = None) -> xr.Dataset:
@@ -408,22 +416,13 @@ class Fit:
         predictors'.
         """
         require_positive("threshold", threshold, allow_zero=True)
-        path = self._model.path(site)
-        indices = self._draws.spread(min(len(self._draws), SHARE_DRAWS))
-        for own in (path.dynamics, *(inner_emission(x.emission) for x in path.observed)):
-            invariants.require_linear("Shares of variance", own, "loadings")
-        geometry = measure(self._model.program, self._draws, path, indices)
-        if basis := views.basis_of(self.record, path):
-            geometry = geometry.moved(basis.at(indices))
-        return invariants.factor_table(
-            geometry, path, threshold, num_lags(self._model.program, path.name)
-        )
+        return factors.shares(self.record, self._model.path(site), threshold)
 
     @in_float64
     def loadings(self, *, site: str | None = None) -> xr.DataArray:
         """An emission's mean loadings, from draws in one basis, whatever sites they are made of."""
         basis = views.basis_of(self.record, self._model.emission(site)[0])
-        return invariants.mean_loadings(self._model, self._draws, basis, site)
+        return invariants.loadings(self._model, self._draws, basis, site).mean("draw")
 
     @in_float64
     def impulse_response(
@@ -495,7 +494,7 @@ class Fit:
 
     def _add_groups(self, **groups: xr.Dataset) -> Any:
         self.record.groups.update(groups)
-        vars(self).pop("idata", None)
+        vars(self)["idata"] = arviz.container(export.all_groups(self.record, self.posterior))
         return self.idata
 
 

@@ -80,6 +80,7 @@ def load(path: str | PathLike, model: Callable) -> Fit:
         name: xr.Dataset(x["variables"], _unnamed(x["coords"]), x["attrs"])
         for name, x in saved["groups"].items()
     }
+    labelled = labelled.named(saved.get("state_names"))
     return Fit(Record(labelled, saved["method"], saved["seed"], options, outcome, bases, groups))
 
 

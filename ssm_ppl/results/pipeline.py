@@ -16,6 +16,7 @@ from ssm_ppl.methods.outcome import Settings
 from ssm_ppl.methods.starts import disagreement
 from ssm_ppl.program.program import Program
 from ssm_ppl.results import views
+from ssm_ppl.results.factors import strongest_first
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.results.record import Record
 from ssm_ppl.validation import FitWarning, require_choice, require_count
@@ -50,7 +51,8 @@ def fit(
         handler: A function from `ssm.handlers`, to use in place of the one that suits the model.
         init: Starting values for any sites, or an earlier `Fit` to go on from.
         align: Whether to align the draws. By default, for samplers on paths that ask for it with
-            `infer={"align": True}`, as the zoo's do.
+            `infer={"align": True}`, as the zoo's do. EM and VBEM put the states of those
+            paths strongest first, unless `init` is given.
         mesh: A `jax.sharding.Mesh` over whose devices the trials are split.
         **options: Samplers take `num_warmup`, `num_samples`, `num_chains` and `thinning`;
             optimisers take `max_iter` and `tol`. An unknown option raises an error that lists the
@@ -115,6 +117,8 @@ class Request(NamedTuple):
         try:
             if align is not False:
                 record = views.aligned(record, None) if align else views.aligned_by_default(record)
+            if align is None and not start:
+                record = strongest_first(record)
         except ValueError as error:
             if align:
                 raise

@@ -12,7 +12,13 @@ from ssm_ppl.analysis.decomposition import integrated_weights
 from ssm_ppl.analysis.draws import Basis, Draws
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.symmetry import in_bases, wandering_paths
-from ssm_ppl.methods.draw_checks import identified, mixing_problem, solver_problems
+from ssm_ppl.methods.draw_checks import (
+    Mixing,
+    identified,
+    measure_mixing,
+    mixing_problem,
+    solver_problems,
+)
 from ssm_ppl.methods.outcome import Outcome
 from ssm_ppl.program.reading import Values
 
@@ -74,10 +80,13 @@ class Record:
         return wandering_paths(self.model.program) if self.is_sampled else []
 
     @cached_property
+    def mixing(self) -> Mixing | None:
+        return measure_mixing(identified(self.model.program, self.draws, self.bases))
+
+    @cached_property
     def problems(self) -> tuple[str, ...]:
         found = [*self.outcome.problems, *solver_problems(self.model, self.draws)]
         if self.is_sampled:
-            checked = identified(self.model.program, self.draws, self.bases)
             needs_basis = bool(self.free_bases()) and not self.bases
-            found += filter(None, [mixing_problem(checked, needs_basis)])
+            found += filter(None, [mixing_problem(self.mixing, needs_basis)])
         return tuple(found)

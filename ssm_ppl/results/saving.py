@@ -13,6 +13,7 @@ from uuid import uuid4
 import numpy as np
 import xarray as xr
 
+from ssm_ppl.compat.arviz import in_axis_order
 from ssm_ppl.filtering.nonlinear.rules import RULES
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.results.encoding import encode, plain_labels
@@ -95,6 +96,7 @@ def _contents(record: Record) -> dict[str, Any]:
         "starts": outcome.starts,
         "bases": {name: basis._asdict() for name, basis in record.bases.items()},
         "groups": groups,
+        "state_names": record.model.state_names,
     }
 
 
@@ -116,6 +118,6 @@ def describe_handler(model: Any) -> dict[str, Any] | None:
 
 def _storable(group: xr.Dataset) -> xr.Dataset:
     """The group with labels that NetCDF can hold. The exact ones are among the fit's contents."""
-    return group.assign_coords(
+    return in_axis_order(group).assign_coords(
         {name: (x.dims, plain_labels(x.to_index())) for name, x in group.coords.items()}
     )

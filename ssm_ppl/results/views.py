@@ -12,8 +12,10 @@ from ssm_ppl.analysis.draws import Basis, Draws
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.regimes import switching_path
 from ssm_ppl.analysis.relabelling import label_probabilities, relabel, spaced
+from ssm_ppl.analysis.state_labels import labels_from_names
 from ssm_ppl.analysis.symmetry import find_symmetry, require_symmetry, transform
 from ssm_ppl.program.chooser import by_leaf
+from ssm_ppl.program.companion import num_lags
 from ssm_ppl.results.record import Record
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.validation import FitWarning
@@ -21,6 +23,29 @@ from ssm_ppl.validation import FitWarning
 
 def with_bases(record: Record, bases: Mapping[str, Basis]) -> Record:
     return replace(record, bases=bases, groups=dict(record.groups))
+
+
+def named(record: Record, path: Path, names: Any) -> Record:
+    model = record.model
+    size, lags = path.dynamics.event_shape[1], num_lags(model.program, path.name)
+    given = {path.name: tuple(labels_from_names(names, path.name, size, lags))}
+    return _with_names(record, {**(model.state_names or {}), **given})
+
+
+def unnamed(record: Record) -> Record:
+    return _with_names(record, None) if record.model.state_names else record
+
+
+def _with_names(record: Record, state_names: Mapping[str, Any] | None) -> Record:
+    model = record.model.named(state_names)
+    changed = [
+        x for x, labels in model.coords.items() if not labels.equals(record.model.coords.get(x))
+    ]
+    groups = {
+        name: group.assign_coords({dim: model.coords[dim] for dim in changed if dim in group.dims})
+        for name, group in record.groups.items()
+    }
+    return replace(record, model=model, groups=groups)
 
 
 def aligned(
@@ -57,11 +82,11 @@ def relabelled(
     model, target = record.model, None
     if isinstance(reference, Record):
         other = switching_path(reference.model, path.name)
-        target = label_probabilities(reference.model, reference.draws, other).mean(0)
         if other.regimes.chain.shape() != path.regimes.chain.shape():
             raise ValueError(
                 "Regimes are matched step by step, so the reference needs the same data."
             )
+        target = label_probabilities(reference.model, reference.draws, other).mean(0)
     elif reference is not None:
         if path.regimes.name not in reference:
             raise ValueError(

@@ -42,6 +42,16 @@ class Blocks(NamedTuple):
             raise ValueError(f"The channel {lone!r} is in no block. Add it to one, or drop it.")
         return allowed
 
+    def factor_names(self) -> list[str] | None:
+        """Those of the blocks, with a number where a block has several factors."""
+        if not all(isinstance(name, str) for name in self.names):
+            return None
+        counts = [self.names[: i + 1].count(name) for i, name in enumerate(self.names)]
+        return [
+            f"{name} {count}" if self.names.count(name) > 1 else name
+            for name, count in zip(self.names, counts, strict=True)
+        ]
+
     def interactions(self) -> np.ndarray:
         """Factors with the same channels make up one block, and may drive one another."""
         return (self.allowed[:, :, None] == self.allowed[:, None, :]).all(0)

@@ -14,9 +14,11 @@ from ssm_ppl.distributions import ContinuousDynamics, GaussianEmission
 from ssm_ppl.priors import MatrixF, from_data
 from ssm_ppl.priors.scales import column_means, column_scales, constant
 from ssm_ppl.validation import require_count, require_positive
+from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import DIMS, Priors, Sites, data_shape, emit
 
 
+@factory
 def continuous_lds(
     num_states: int,
     *,

@@ -13,6 +13,7 @@ from ssm_ppl.priors import ard as ard_block
 from ssm_ppl.priors.scales import constant
 from ssm_ppl.validation import require_count
 from ssm_ppl.zoo.linear import linear_arguments
+from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import (
     DIMS,
     Inputs,
@@ -25,6 +26,7 @@ from ssm_ppl.zoo.sites import (
 )
 
 
+@factory
 def poisson_lds(
     num_states: int,
     *,

@@ -16,6 +16,7 @@ from ssm_ppl.priors.scales import column_means, column_scales, constant
 from ssm_ppl.validation import require_choice, require_count, require_positive
 from ssm_ppl.zoo.defaults import VAGUE, Gamma
 from ssm_ppl.zoo.lags import companion, decaying, padded
+from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import (
     DIMS,
     Inputs,
@@ -148,6 +149,7 @@ class _FactorOptions:
         return model
 
 
+@factory
 def dynamic_factor(
     num_factors: int,
     *,
@@ -194,11 +196,13 @@ def dynamic_factor(
     return options.model(num_factors, dynamic=True, lags=lags)
 
 
+@factory
 def factor_analysis(num_factors: int, **options: Any) -> Callable:
     """`dynamic_factor` with independent rows, shaped (row, channel). It takes the same options."""
     return _static_options("factor_analysis", options).model(num_factors, dynamic=False)
 
 
+@factory
 def ppca(num_factors: int, **options: Any) -> Callable:
     """Probabilistic PCA: `factor_analysis` with one noise variance for all channels."""
     if "obs_noise" in options:

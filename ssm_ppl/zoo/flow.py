@@ -18,12 +18,14 @@ from ssm_ppl.priors import from_data
 from ssm_ppl.priors.scales import column_means, column_scales
 from ssm_ppl.validation import require_count, require_positive
 from ssm_ppl.zoo.linear import gaussian_emission, linear_arguments
+from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import Priors, Sites, count_inputs, data_shape, emit, read_inputs
 
 # The spline spans this many standard deviations of the inner series, on each side.
 REACH = 2.5
 
 
+@factory
 def flow_lds(
     num_states: int,
     *,

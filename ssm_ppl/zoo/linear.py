@@ -16,6 +16,7 @@ from ssm_ppl.priors.blocks import inverse_wishart_distribution
 from ssm_ppl.priors.scales import column_means, column_scales, constant
 from ssm_ppl.priors.stable import stable as stable_matrices
 from ssm_ppl.validation import require_choice, require_count
+from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import (
     DIMS,
     Inputs,
@@ -28,6 +29,7 @@ from ssm_ppl.zoo.sites import (
 )
 
 
+@factory
 def local_level(
     *,
     priors: Priors = None,
@@ -74,6 +76,7 @@ def step_scales(y: Any) -> Array:
     return jnp.where(changes > 0, changes, column_scales(y))
 
 
+@factory
 def lds(
     num_states: int,
     *,

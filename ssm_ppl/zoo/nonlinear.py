@@ -12,9 +12,11 @@ from ssm_ppl.distributions import NonlinearDynamics, NonlinearEmission
 from ssm_ppl.priors.scales import column_scales, constant
 from ssm_ppl.validation import require_count
 from ssm_ppl.zoo.defaults import NONLINEAR_OBS_SHARE, NONLINEAR_STATE_VAR
+from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import Priors, Sites, data_shape, emit
 
 
+@factory
 def gauss_markov(
     transition_fn: Callable,
     emission_fn: Callable,

@@ -20,6 +20,7 @@ from ssm_ppl.validation import require_choice, require_count
 from ssm_ppl.zoo.blocks import read_blocks
 from ssm_ppl.zoo.factors import OFFSET_PRECISION
 from ssm_ppl.zoo.lags import companion, decaying, padded
+from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.outliers import robust_moments, shock_scales
 from ssm_ppl.zoo.sites import Priors, Sites, data_shape, trials
 
@@ -30,11 +31,13 @@ START_VARIANCE = 10.0
 AR_SD = 0.5
 
 
+@factory
 def nowcast(
     num_factors: int,
     *,
     lags: int = 1,
     blocks: Any = None,
+    independent_blocks: bool = False,
     idiosyncratic_ar: bool = True,
     outliers: bool = False,
     stationary: bool = False,
@@ -50,8 +53,8 @@ def nowcast(
         num_factors: The number of factors in all. ARD switches off those that are not needed.
         lags: The order of the factors' vector autoregression.
         blocks: Which channel may load on which factor: a table of 0 and 1, with the channels as its
-            index and a column for each factor, or a dict of lists of channels. Factors with
-            different channels are independent.
+            index and a column for each factor, or a dict of lists of channels.
+        independent_blocks: Let no block's factors drive another's, as in statsmodels.
         idiosyncratic_ar: Whether each error e is an autoregression of order one.
         outliers: Take the shocks of an extreme month to be larger, so that it hardly bears on the
             parameters. The nowcast still follows its data.
@@ -62,12 +65,16 @@ def nowcast(
     require_count("num_factors", num_factors)
     require_count("lags", lags)
     flags = {"idiosyncratic_ar": idiosyncratic_ar, "outliers": outliers, "stationary": stationary}
+    flags["independent_blocks"] = independent_blocks
     for name, flag in flags.items():
         require_choice(name, flag, (True, False))
     if outliers and stationary:
         raise ValueError("With outliers the shocks vary in size, so there is no stationary start.")
+    if independent_blocks and blocks is None:
+        raise ValueError("independent_blocks is set, but there are no blocks. Give blocks= too.")
     table = None if blocks is None else read_blocks(blocks, num_factors)
     size = num_factors * max(lags, len(LAG_WEIGHTS["quarterly"]) * stationary)
+    state_names = table and table.factor_names()
     factor = "state" if size == num_factors else "factor"
 
     def model(y: Any) -> None:
@@ -82,7 +89,7 @@ def nowcast(
         if table is not None:
             rows = table.of_channels(_columns(labels, parts), sum(widths.values()))
             allowed |= zip(parts, np.split(rows, [first.shape[-1]]), strict=False)
-            allowed["transition"] = np.tile(table.interactions(), lags)
+            allowed["transition"] = np.tile(table.interactions() | (not independent_blocks), lags)
         measure = robust_moments if outliers else _moments
         moments = {k: from_data(f"{k}_moments", partial(measure, x)) for k, x in parts.items()}
         scales, noise = None, padded(np.ones(num_factors), size)
@@ -107,7 +114,7 @@ def nowcast(
         }
         site.finish()
         with trials(first):
-            z = numpyro.sample("z", dynamics, infer={"align": True})
+            z = numpyro.sample("z", dynamics, infer={"align": True, "state_names": state_names})
             for part, data in parts.items():
                 emission = LaggedEmission(z, noise_scale=scales, **arguments[part])
                 numpyro.sample(part, emission, obs=data)

@@ -18,6 +18,7 @@ from ssm_ppl.components.arrays import library
 from ssm_ppl.components.combination import by_step, require_components
 from ssm_ppl.distributions import GaussianEmission, GLMEmission, PoissonEmission, per_step
 from ssm_ppl.validation import first_index, require_choice
+from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import data_shape, trials
 
 # What each family takes, beside its components.
@@ -34,6 +35,7 @@ LEAST_LOG_STEP = 0.05
 LEAST_DF = 2.0
 
 
+@factory
 def structural(
     *components: Component,
     family: str = "normal",

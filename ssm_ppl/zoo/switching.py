@@ -17,15 +17,16 @@ from ssm_ppl.distributions import (
     RegimeEmission,
     by_regime,
 )
+from ssm_ppl.distributions.regimes import CHAIN_DIMS
 from ssm_ppl.priors.polynomials import LagPolynomial, lag_polynomial_prior
 from ssm_ppl.priors.scales import column_means, column_scales, constant
 from ssm_ppl.validation import require_choice, require_count
 from ssm_ppl.zoo.counts import log_rates, poisson_emission
 from ssm_ppl.zoo.lags import companion, padded
 from ssm_ppl.zoo.linear import gaussian_emission, linear_arguments, step_scales
+from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import DIMS, Priors, Sites, count_inputs, data_shape, read_inputs, trials
 
-CHAIN_DIMS = {"transition_probs": ("regime", "other_regime"), "state_weights": ("regime", "state")}
 SWITCHED = {
     "transition": "transition",
     "noise_cov": "state_noise_cov",
@@ -57,6 +58,7 @@ def _transition_probs(site: Sites, expected_duration: float) -> Any:
     return site("transition_probs", dist.Dirichlet(counts), begins=True, **options)
 
 
+@factory
 def switching_lds(
     num_states: int,
     num_regimes: int,
@@ -127,6 +129,7 @@ def switching_lds(
     return model
 
 
+@factory
 def markov_switching(
     num_regimes: int,
     order: int = 0,

@@ -10,7 +10,12 @@ from scipy.signal import lfilter
 
 import ssm_ppl as ssm
 from ssm_ppl.analysis.draws import Draws
-from ssm_ppl.methods.draw_checks import largest_rhat, least_effective_size, mixing_problem
+from ssm_ppl.methods.draw_checks import (
+    largest_rhat,
+    least_effective_size,
+    measure_mixing,
+    mixing_problem,
+)
 from tests.infer.models import factor_data
 
 slow = pytest.mark.slow
@@ -33,8 +38,11 @@ def test_the_figures_are_those_of_arviz():
 def test_few_effective_draws_fail_where_rhat_passes():
     draws = {"x": autoregressive([0.0], (2, 30, 1))}
     assert largest_rhat(draws).figure < 1.05
-    assert "the effective size is" in mixing_problem(draws, False)
-    assert mixing_problem({"x": autoregressive([0.5, -0.9], (4, 500, 2))}, False) is None
+    assert "the effective size is" in mixing_problem(measure_mixing(draws), False)
+    assert (
+        mixing_problem(measure_mixing({"x": autoregressive([0.5, -0.9], (4, 500, 2))}), False)
+        is None
+    )
 
 
 @slow

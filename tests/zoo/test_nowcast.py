@@ -82,7 +82,8 @@ def test_likelihood_nowcast_and_news_are_those_of_statsmodels(has_ar):
 @pytest.mark.parametrize(
     "options",
     [
-        {"blocks": BLOCKS, "lags": 2, "maximum_likelihood": True},
+        {"blocks": BLOCKS, "independent_blocks": True, "lags": 2, "maximum_likelihood": True},
+        {"blocks": BLOCKS},
         {"blocks": BLOCKS, "stationary": True},
         {"idiosyncratic_ar": False},
         {"outliers": True},

@@ -1,0 +1,105 @@
+"""How much each state of a linear model explains, and so which come first and which are off."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ssm_ppl.analysis.alignment import Geometry, channel_scales, measure
+from ssm_ppl.analysis.draws import Basis, Draws, over_draws
+from ssm_ppl.analysis.invariants import ACTIVE_SHARE, factor_table, require_linear
+from ssm_ppl.analysis.symmetry import Symmetry, find_symmetry
+from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.program.companion import num_lags
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.reading import Values, support_of
+from ssm_ppl.results.record import Record
+from ssm_ppl.results.views import basis_of, with_bases
+from ssm_ppl.solvers.path import Path
+
+# Shares of variance average over at most this many draws.
+SHARE_DRAWS = 100
+
+
+def _geometry(record: Record, path: Path) -> Geometry:
+    indices = record.draws.spread(min(len(record.draws), SHARE_DRAWS))
+    geometry = measure(record.model.program, record.draws, path, indices)
+    basis = basis_of(record, path)
+    return geometry.moved(basis.at(indices)) if basis else geometry
+
+
+def shares(record: Record, path: Path, threshold: float) -> pd.DataFrame:
+    for own in (path.dynamics, *(inner_emission(x.emission) for x in path.observed)):
+        require_linear("Shares of variance", own, "loadings")
+    model = record.model
+    lags = num_lags(model.program, path.name)
+    table = factor_table(_geometry(record, path), path, threshold, lags)
+    labels = model.coords[model.dims(path.name, ())[-1]]
+    return table.set_axis(labels[: len(table)].rename("state"))
+
+
+def switched_off(record: Record, path: Path) -> list[int]:
+    """The inactive states under an ARD prior on the loadings, unless all of them are."""
+    symmetry = find_symmetry(record.model.program, path)
+    if isinstance(symmetry, str) or not symmetry.has_ard_loadings or not _is_plain(path):
+        return []
+    is_active = shares(record, path, ACTIVE_SHARE)["active"].to_numpy()
+    return np.flatnonzero(~is_active & is_active.any()).tolist()
+
+
+def _is_plain(path: Path) -> bool:
+    """Whether each emission has one matrix of loadings."""
+    emissions = (inner_emission(x.emission) for x in path.observed)
+    return not any(x.varies("loadings") or x.batch_of("loadings") for x in emissions)
+
+
+def strongest_first(record: Record) -> Record:
+    """The result of EM or VBEM with its states reordered, each with its largest loading positive.
+
+    The draws themselves change, since that is another optimum of the same height.
+    """
+    # Processes that each see their own trials might not agree on an order.
+    if record.method not in ("em", "vbem") or jax.process_count() > 1:
+        return record
+    for name, path in record.model.reading.paths.items():
+        if not record.model.message(name)["infer"].get("align") or not _is_plain(path):
+            continue
+        symmetry = find_symmetry(record.model.program, path)
+        if isinstance(symmetry, Symmetry) and path.dynamics.event_shape[1] > symmetry.num_lags:
+            record = _reordered(record, path, symmetry)
+    return record
+
+
+def _reordered(record: Record, path: Path, symmetry: Symmetry) -> Record:
+    geometry, outcome, count = _geometry(record, path), record.outcome, len(record.draws)
+    strength = factor_table(geometry, path, 0, symmetry.num_lags)["variance_explained"].to_numpy()
+    loadings = geometry.loadings.mean(0)[:, : len(strength)] / channel_scales(path)[:, None]
+    turn = np.diag(np.where(loadings.max(0) >= -loadings.min(0), 1.0, -1.0))
+    turn = turn[np.argsort(-strength, kind="stable")] if symmetry.permutes else turn
+    basis = Basis(np.tile(turn, (count, 1, 1)), np.zeros((count, len(turn))))
+    turned = with_bases(record, {path.name: symmetry.on_lags(basis)})
+    if not _is_as_probable(record.model.program, record.draws, turned.shown):
+        return record
+
+    def moved(point: Values) -> Values:
+        found = turned.in_basis({name: np.asarray(x)[None, None] for name, x in point.items()})
+        return {name: np.array(x[0, 0]) for name, x in found.items()}
+
+    params, inclusion = moved(outcome.params or {}), moved(outcome.inclusion)
+    outcome = replace(outcome, draws=turned.shown, params=params, inclusion=inclusion)
+    return replace(record, outcome=outcome, groups={})
+
+
+def _log_prior(program: Program, values: Values, key: Array, _: None) -> Array:
+    reading = program.read(values)
+    inside = [jnp.all(support_of(x)(values[name])) for name, x in reading.free_sites().items()]
+    return jnp.where(jnp.all(jnp.array(inside)), reading.log_prior(), -jnp.inf)
+
+
+def _is_as_probable(program: Program, draws: Draws, turned: Draws) -> bool:
+    """False if the priors tell the states apart, or prefer a sign."""
+    old, new = (next(over_draws(_log_prior, (), program, own, [0])) for own in (draws, turned))
+    return bool(np.isfinite(old) and np.isclose(old, new, rtol=1e-9, atol=1e-7))
