@@ -30,7 +30,9 @@ def like_a_user(tmp_path, monkeypatch):
     plt.close("all")
 
 
-PAGES = [pytest.param(page, marks=slow) for page in sorted(ROOT.glob("docs/*.md")) if blocks(page)]
+PAGES = [
+    pytest.param(page, marks=slow) for page in sorted(ROOT.glob("docs/**/*.md")) if blocks(page)
+]
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.name)

@@ -78,6 +78,11 @@ def simulate(
         shape: (time, channel) or (trial, time, channel); with several emissions, a dict of those.
         covariates: Arrays with the data's time axis.
         seed: The same seed gives the same draws.
+
+    Example:
+        >>> drawn = ssm.simulate(ssm.zoo.lds(2), {"transition": 0.9 * np.eye(2)}, shape=(100, 5))
+        >>> drawn["z"].shape, drawn["y"].shape
+        ((100, 2), (100, 5))
     """
     shapes = list(shape.values()) if isinstance(shape, Mapping) else [shape]
     for own in shapes:

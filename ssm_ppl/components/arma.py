@@ -28,6 +28,9 @@ def arima(
 
     `order` is (p, d, q) and `seasonal_order` (P, D, Q, s). As in statsmodels, φ(L) = 1 - ar[0] L -
     … and θ(L) = 1 + ma[0] L + …. The default priors keep it stationary and invertible.
+
+    Example:
+        >>> airline = c.arima((0, 1, 1), (0, 1, 1, 12))
     """
     p, d, q = _orders("order", order, "(p, d, q)")
     seasons = (0, 0, 0, 0) if seasonal_order is None else seasonal_order

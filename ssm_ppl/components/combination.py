@@ -48,6 +48,11 @@ def combine(
         maximum_likelihood: Whether parameters with no prior are `param` sites, and the start
             diffuse.
         least_scale: The least size of a step that the default priors assume.
+
+    Example:
+        >>> total = c.combine(c.level(), c.cycle(), y=y)
+        >>> z = numpyro.sample("z", total.dynamics)
+        >>> emission = ssm.GaussianEmission(z, total.loadings, noise_var=1e4, **total.offsets)
     """
     require_components(components)
     y = as_array(y)

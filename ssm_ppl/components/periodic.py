@@ -29,6 +29,9 @@ def seasonal(
 
     In the dummy form, any `period` effects in a row sum to one shock. With `harmonics`, it is a sum
     of that many sinusoids, whose states each get a shock; the period may then be fractional.
+
+    Example:
+        >>> week, year = c.seasonal(7), c.seasonal(365.25, harmonics=3, name="year")
     """
     if not (isinstance(period, Real) and 2 <= float(period) < np.inf):
         raise ValueError(
@@ -88,6 +91,9 @@ def cycle(
     """Two states that turn by 2π / period, shrink by `damping`, and each get a shock of size `sd`.
 
     The default prior of the period is log-uniform from 2 steps to the length of the data.
+
+    Example:
+        >>> solar = c.cycle(period=dist.Uniform(8, 14))
     """
 
     def build(setting: Setting) -> Block:

@@ -28,6 +28,9 @@ def regression(
     Unless `drift_sd` is 0, each weight takes a random walk from `weights`; None gives that sd its
     default prior. `sparse` shrinks all but a few weights to nearly zero. Under maximum likelihood,
     weights that are not given are diffuse states.
+
+    Example:
+        >>> drifting = c.regression(drift_sd=None)
     """
     if sparse and weights is not None:
         raise ValueError("sparse=True sets the prior of the weights, so leave weights out.")

@@ -17,7 +17,11 @@ DAMPING = 28.0, 1.5
 
 
 def level(sd: Any = None, *, name: str = "level") -> Component:
-    """A random walk, level[t] = level[t-1] + N(0, sd²). An sd of 0 makes it an intercept."""
+    """A random walk, level[t] = level[t-1] + N(0, sd²). An sd of 0 makes it an intercept.
+
+    Example:
+        >>> slow = c.level(sd=dist.HalfNormal(0.1))
+    """
 
     def build(setting: Setting) -> Block:
         noise = stack(setting.sd("sd", sd)) ** 2
@@ -39,6 +43,9 @@ def trend(
 
     level[t] = level[t-1] + slope[t-1] + N(0, level_sd²)
     slope[t] = damping · slope[t-1] + N(0, slope_sd²), with a damping of 1 unless `damped`
+
+    Example:
+        >>> smooth = c.trend(level_sd=0)  # an integrated random walk
     """
     if damping is not None and not damped:
         raise ValueError("damping applies only to a damped trend. Set damped=True too.")

@@ -26,7 +26,12 @@ class PerStep(NamedTuple):
 
 
 def per_step(values: Any) -> PerStep:
-    """Mark an argument as varying in time. Its time axis comes just before its own axes."""
+    """Mark an argument as varying in time. Its time axis comes just before its own axes.
+
+    Example:
+        >>> known_variances = ssm.per_step(np.linspace(1, 2, 50)[:, None])  # (time, channel)
+        >>> emission = ssm.GaussianEmission(z, np.eye(1), noise_var=known_variances)
+    """
     return values if isinstance(values, PerStep) else PerStep(as_array(values))
 
 

@@ -61,6 +61,14 @@ class ContinuousDynamics(LinearDynamics):
         diffusion_var: That as a scalar or a diagonal. Give this or `diffusion_cov`.
         initial_mean: Zero by default, or -F⁻¹ b with a stationary start.
         bias: b.
+
+    Example:
+        An Ornstein–Uhlenbeck process with a time constant of 5:
+
+        >>> times = np.array([0.0, 0.4, 3.0, 11.5])
+        >>> dynamics = ssm.ContinuousDynamics(
+        ...     -np.eye(1) / 5, times=times, diffusion_var=1.0, initial_cov="stationary"
+        ... )
     """
 
     pytree_data_fields = ("drift", "is_stable")

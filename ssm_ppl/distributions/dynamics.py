@@ -166,6 +166,12 @@ class LinearDynamics(Dynamics):
         inputs: u, shaped (time, input).
         diffuse: True, or a boolean for each state, for an exact diffuse start. `initial_cov` is
             then that of the other states, and is left out if there are none.
+
+    Example:
+        >>> A = np.array([[0.9, -0.3], [0.3, 0.9]])  # a damped rotation
+        >>> dynamics = ssm.LinearDynamics(A, noise_var=0.1, initial_cov="stationary", num_steps=50)
+        >>> numpyro.sample("z", dynamics).shape
+        (50, 2)
     """
 
     axes: ClassVar = {

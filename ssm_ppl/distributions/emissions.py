@@ -225,6 +225,11 @@ class GaussianEmission(LinearEmission, GaussianNoiseEmission):
         bias: d.
         input_weights: D, shaped (channel, input).
         inputs: u, shaped (time, input).
+
+    Example:
+        >>> two_sensors = ssm.GaussianEmission(z, np.ones((2, 1)), noise_var=np.array([0.1, 1.0]))
+        >>> numpyro.sample("y", two_sensors).shape
+        (50, 2)
     """
 
     axes: ClassVar = {**LINEAR_AXES, **_NOISE_AXES}
@@ -283,6 +288,9 @@ class NonlinearEmission(GaussianNoiseEmission):
     `angles` marks the channels that are angles in radians, by their indices or by one boolean per
     channel: their errors go the shorter way round, and their means and draws lie in [-π, π]. The
     other arguments are those of `GaussianEmission`.
+
+    Example:
+        >>> sine = ssm.NonlinearEmission(z, lambda state, t: jnp.sin(state), noise_var=0.05)
     """
 
     axes: ClassVar = {"states": ("time", "state"), **_NOISE_AXES}

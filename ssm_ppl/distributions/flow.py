@@ -27,6 +27,10 @@ class FlowEmission(Emission):
         emission: A `GaussianEmission` or a `NonlinearEmission`.
         transform: A NumPyro transform or a FlowJAX bijection, of one cell or of one row. With a map
             of rows, a row must be wholly seen or wholly missing.
+
+    Example:
+        >>> logs = ssm.GaussianEmission(z, np.eye(1), noise_var=0.1)
+        >>> log_normal = ssm.FlowEmission(logs, dist.transforms.ExpTransform())
     """
 
     pytree_data_fields = ("emission", "transform")

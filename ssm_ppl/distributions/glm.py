@@ -31,6 +31,9 @@ class GLMEmission(LinearEmission):
 
     `family` maps an array of predictors to an elementwise NumPyro distribution, and may close over
     the model's sites. The other arguments are those of `GaussianEmission`.
+
+    Example:
+        >>> robust = ssm.GLMEmission(z, np.eye(1), lambda mean: dist.StudentT(4, mean, 0.5))
     """
 
     axes: ClassVar = LINEAR_AXES
@@ -170,6 +173,9 @@ class PoissonEmission(GLMEmission):
 
     `exposure` is a scalar or one value per channel; wrap it in `per_step` if it varies in time. The
     other arguments are those of `GaussianEmission`.
+
+    Example:
+        >>> counts = ssm.PoissonEmission(z, np.eye(1), bias=-2.0, exposure=100.0)
     """
 
     axes: ClassVar = {**LINEAR_AXES, "exposure": ("channel",)}

@@ -33,6 +33,9 @@ class LaggedEmission(LinearEmission):
         bias: d.
         lag_weights: w, the latest step first. (1, 2, 3, 2, 1) gives a quarter's growth from months.
         noise_scale: s, shaped (time,). One by default.
+
+    Example:
+        >>> weekly_totals = ssm.LaggedEmission(z, np.eye(1), noise_var=0.1, lag_weights=np.ones(7))
     """
 
     axes: ClassVar = {

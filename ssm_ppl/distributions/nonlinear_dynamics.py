@@ -19,6 +19,13 @@ class NonlinearDynamics(Dynamics):
     `transition_fn` takes one state vector and the step that it leads to, and may close over the
     model's sites. The other arguments are those of `LinearDynamics`. For a large state,
     `initial_var` gives the start's covariance as a scalar or a diagonal, in place of `initial_cov`.
+
+    Example:
+        >>> def ricker(z, t):  # the log of a population
+        ...     return z + 0.5 * (1 - jnp.exp(z))
+        >>> dynamics = ssm.NonlinearDynamics(
+        ...     ricker, initial_mean=np.zeros(1), initial_var=1.0, noise_var=0.01, num_steps=50
+        ... )
     """
 
     axes: ClassVar = {**START_AND_NOISE, "initial_var": ("state",)}

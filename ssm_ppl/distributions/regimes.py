@@ -39,6 +39,10 @@ class MarkovRegimes(SequenceDistribution):
         state_weights: W, shaped (regime, state), which adds W z[t-1] to the log odds of s[t]. Such
             regimes cannot be drawn before the states, so give the distribution itself to
             `by_regime`, and do not sample it.
+
+    Example:
+        >>> P = np.array([[0.95, 0.05], [0.2, 0.8]])
+        >>> s = numpyro.sample("s", ssm.MarkovRegimes(P, num_steps=50))
     """
 
     axes: ClassVar = {
@@ -172,6 +176,9 @@ class RegimeEmission(Emission):
         distribution: Any NumPyro distribution of one row, or of one number if there is one channel.
             Its last batch axis is the regime; axes of trials and of time may come before that. A
             row may be partly missing if its cells are independent or multivariate normal.
+
+    Example:
+        >>> counts = ssm.RegimeEmission(s, dist.Poisson(np.array([2.0, 10.0])))
     """
 
     pytree_data_fields = ("states", "distribution")

@@ -22,6 +22,10 @@ def by_regime(regimes: Any, values: Any) -> ByRegime:
     """Mark an argument that follows the regime, whose axis comes just before its own axes.
 
     `regimes` is the value of a `MarkovRegimes` site. s[t] governs the step into z[t], and y[t].
+
+    Example:
+        >>> variance = ssm.by_regime(s, np.array([0.1, 5.0]))
+        >>> outliers = ssm.GaussianEmission(z, np.eye(1), noise_var=variance)
     """
     if isinstance(values, PerStep | ByRegime):
         raise ValueError(

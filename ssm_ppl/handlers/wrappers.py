@@ -25,6 +25,11 @@ def kalman(model: Callable, *, parallel: bool = False) -> Callable:
     depends on it. Each emission stays an observed site. Any other use of the path raises.
 
     `parallel` runs the filter as an associative scan over time, which is meant for accelerators.
+
+    Example:
+        >>> marginal = ssm.handlers.kalman(model)
+        >>> mcmc = MCMC(NUTS(marginal), num_warmup=200, num_samples=200)
+        >>> mcmc.run(jax.random.key(0), y)
     """
     return Marginalized(model, partial(Kalman, parallel=True) if parallel else Kalman, "kalman")
 
@@ -34,6 +39,9 @@ def laplace(model: Callable) -> Callable:
 
     The gradient is that of the approximation, exactly. Where the search for the most probable path
     fails, the log density is NaN, which samplers reject; outside compiled code it also warns.
+
+    Example:
+        >>> kernel = NUTS(ssm.handlers.laplace(ssm.zoo.poisson_lds(2)))
     """
     return Marginalized(model, Laplace, "laplace")
 
@@ -43,6 +51,9 @@ def switching(model: Callable) -> Callable:
 
     With no path that is exact. With one it is Kim's filter, which merges the histories that end in
     the same regime; `infer={"memory": n}` on the regimes' site keeps the last n regimes apart.
+
+    Example:
+        >>> kernel = NUTS(ssm.handlers.switching(ssm.zoo.markov_switching(2)))
     """
     return Marginalized(model, automatic, "switching")
 
@@ -58,6 +69,10 @@ def gaussian_filter(
         iterated: Relinearise the smoother until it stands still. The likelihood is the filter's.
         **settings: `alpha` (1), `beta` (2) and `kappa` (1) for "unscented"; `order` (5) for
             "gauss_hermite".
+
+    Example:
+        >>> unscented = functools.partial(ssm.handlers.gaussian_filter, rule="unscented")
+        >>> mode = ssm.fit(model, y, method="map", handler=unscented)
     """
     require_choice("rule", rule, RULES)
     known = [field.name for field in fields(RULES[rule])]
@@ -88,6 +103,9 @@ def ensemble_kalman(
             function from a channel's index to its column.
         lag: How many later steps of data smooth each state; by default a quarter of `num_members`.
         seed: Fixes the random numbers, so that the likelihood is smooth and can be optimised.
+
+    Example:
+        >>> marginal = ssm.handlers.ensemble_kalman(model, num_members=40, inflation=1.02)
     """
     require_count("num_members", num_members, least=2)
     if not inflation >= 1:
@@ -116,6 +134,9 @@ def particle_filter(
         proposal: "bootstrap" or "laplace". By default Laplace, for linear dynamics with counts.
         seed: An integer or a key. By default the random numbers come from NumPyro's `seed` handler,
             and are fixed where there is none.
+
+    Example:
+        >>> kernel = ssm.infer.ParticleMCMC(ssm.handlers.particle_filter(model, 500))
     """
     require_count("num_particles", num_particles)
     require_choice("proposal", proposal, (None, "bootstrap", "laplace"))
@@ -131,6 +152,11 @@ def ffbs(model: Callable) -> Callable:
     for nonlinear models from the extended smoother: both are approximate. To choose the method,
     pass a handled model, such as `ffbs(particle_filter(model))`. Regimes are drawn too: exactly if
     they have no path, and otherwise from Kim's posterior, followed by exact Gibbs sweeps.
+
+    Example:
+        >>> draws = {name: np.full((20, 1), 5e3) for name in ("state_noise_var", "obs_noise_var")}
+        >>> Predictive(ssm.handlers.ffbs(model), draws)(jax.random.key(0), y)["z"].shape
+        (20, 100, 1)
     """
     if isinstance(model, Marginalized):
         return Marginalized(model.model, model.solver, "ffbs", model.key, draws_paths=True)

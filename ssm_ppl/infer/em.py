@@ -83,6 +83,11 @@ class EM(_Engine):
         burn_in: Iterations before spike-and-slab indicators are drawn; 100 by default.
         num_indicator_draws: Iterations in which they are drawn, 100 by default. After those, the
             weights with an inclusion probability above one half are kept.
+
+    Example:
+        >>> result = ssm.infer.EM(model).run(jax.random.key(0), 500, y)
+        >>> sorted(result.params)
+        ['obs_noise_var', 'state_noise_var']
     """
 
     _how = Extraction.MODE
@@ -92,6 +97,11 @@ class VBEM(_Engine):
     """Variational EM, which climbs the ELBO of a conjugate model. The arguments are those of `EM`.
 
     `param` sites get point estimates.
+
+    Example:
+        >>> engine = ssm.infer.VBEM(model)
+        >>> result = engine.run(jax.random.key(0), 500, y)
+        >>> draws = engine.sample_posterior(jax.random.key(1), result.state, 1000)
     """
 
     _how = Extraction.MOMENTS

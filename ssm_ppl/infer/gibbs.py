@@ -158,6 +158,10 @@ class BlockedGibbs(ProgramKernel):
         rotate: Whether to add the moves that rotate and shift the state. By default, where they
             are valid.
         burn_in: Sweeps before spike-and-slab indicators are drawn; half of the warm-up by default.
+
+    Example:
+        >>> mcmc = MCMC(ssm.infer.BlockedGibbs(model), num_warmup=200, num_samples=200)
+        >>> mcmc.run(jax.random.key(0), y)
     """
 
     default_fields = ("z", "diverging")

@@ -119,6 +119,10 @@ class ParticleMCMC(ProgramKernel):
         model: The model function, plain or under `ssm.handlers.particle_filter`.
         num_particles: For a plain model; 200 by default. Aim for an estimate of the log-likelihood
             with a standard deviation of about one.
+
+    Example:
+        >>> mcmc = MCMC(ssm.infer.ParticleMCMC(model), num_warmup=200, num_samples=200)
+        >>> mcmc.run(jax.random.key(0), y)
     """
 
     default_fields = ("z", "accept_prob")

@@ -34,6 +34,9 @@ def residuals(fit: Fit, *, channel: Any = None, site: str | None = None, ax: Any
     """One channel's standardised residuals over time, against the normal, and by lag.
 
     `ax` holds three axes. Trials are pooled.
+
+    Example:
+        >>> over_time, quantiles, by_lag = ssm.plots.residuals(fit)
     """
     if ax is not None and np.size(ax) != 3:
         raise ValueError(f"ax must hold three axes, but holds {np.size(ax)}.")

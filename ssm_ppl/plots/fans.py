@@ -53,6 +53,9 @@ def forecast(
     """A fan for one channel, after its last `history` steps.
 
     `future` is the result of `fit.forecast`, or a number of steps with their `covariates`.
+
+    Example:
+        >>> ax = ssm.plots.forecast(fit, 10, probs=(0.5, 0.8, 0.95))
     """
     if isinstance(future, xr.Dataset) and covariates is not None:
         raise ValueError("covariates would be ignored, since the forecast is already made.")

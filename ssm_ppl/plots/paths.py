@@ -55,6 +55,9 @@ def states(
 
     Returns:
         The first panel's axes. The others are in its `figure.axes`.
+
+    Example:
+        >>> ssm.plots.states(fit, data=True).figure.savefig("states.png")
     """
     width, moments = half_width(prob), fit.states(filtered=filtered, site=site)
     path, (*_, time, axis) = fit.record.model.path(site), (dims := moments["mean"].dims)

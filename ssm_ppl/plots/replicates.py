@@ -67,6 +67,10 @@ def predictive(
 
     Returns:
         Those axes.
+
+    Example:
+        >>> replicated = fit.sample_posterior_predictive()
+        >>> axes = ssm.plots.predictive(replicated, statistics={"driest year": np.min})
     """
     group, observed, replicates = _read_groups(idata, prior, site)
     *_, time, axis = dims = observed.dims

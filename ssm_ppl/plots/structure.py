@@ -32,6 +32,10 @@ def loadings(
 
     With `prob`, each is a point with its central interval of that probability instead. Each state
     that is not switched off then has a panel, and `ax` and the result are arrays of axes.
+
+    Example:
+        >>> factors = ssm.fit(ssm.zoo.dynamic_factor(2), growth, method="vbem")
+        >>> axes = ssm.plots.loadings(factors, prob=0.9)
     """
     if prob is not None:
         return _intervals(fit, prob, site, ax)
@@ -65,7 +69,10 @@ def _intervals(fit: Fit, prob: float, site: str | None, ax: Any) -> np.ndarray:
         )
     draws = invariants.loadings(record.model, record.draws, basis_of(record, path), site)
     _, channel, state = draws.dims
-    draws, labels = draws.drop_isel({state: switched_off(record, path)}), draws.get_index(channel)
+    draws, labels = (
+        draws.drop_isel({state: np.array(switched_off(record, path), int)}),
+        draws.get_index(channel),
+    )
     count, rows = draws.sizes[state], np.arange(len(labels))
     size = (1.5 + 2.1 * count, 1.4 + 0.2 * min(len(labels), MOST_LABELS))
     axes = np.ravel(axes_or_new(ax, size, ncols=count, sharex=True, sharey=True))

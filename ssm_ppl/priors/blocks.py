@@ -23,7 +23,11 @@ def sample_named(name: str, prior: Any, dims: Dims) -> Any:
 
 
 def inverse_wishart(name: str, scale: Any, *, dof: Any = None, dims: Dims = None) -> Any:
-    """A covariance matrix. By default `dof` is its size plus two, which makes `scale` the mean."""
+    """A covariance matrix. By default `dof` is its size plus two, which makes `scale` the mean.
+
+    Example:
+        >>> Q = ssm.priors.inverse_wishart("Q", 0.1 * np.eye(2))
+    """
     return sample_named(name, inverse_wishart_distribution(scale, dof), dims)
 
 
@@ -51,6 +55,9 @@ def normal_inverse_wishart(
     """The sites `{name}_mean` ~ N(mean, cov / strength) and `{name}_cov`, which is inverse-Wishart.
 
     `dims` names the two axes of the covariance.
+
+    Example:
+        >>> mean, cov = ssm.priors.normal_inverse_wishart("start", np.zeros(2), np.eye(2))
     """
     cov = inverse_wishart(f"{name}_cov", scale, dof=dof, dims=dims)
     prior = ConjugateNormal(
@@ -75,6 +82,10 @@ def scaled_normal(
 
     For an offset d beside input `weights` D, this is the prior of d + D `center`. With the inputs'
     mean as the centre, the fit does not depend on their origin. The site is still d.
+
+    Example:
+        >>> r = numpyro.sample("r", dist.InverseGamma(2, 1).expand([5]).to_event())
+        >>> C = ssm.priors.scaled_normal("C", np.zeros((5, 2)), precision=1.0, noise_var=r)
     """
     prior = ConjugateNormal(mean, precision, noise_var, weights=weights, center=center)
     return sample_named(name, prior, dims)
@@ -92,6 +103,9 @@ def ard(
     """A matrix whose unneeded columns shrink to zero, by automatic relevance determination.
 
     `{name}_precision[j]` ~ Gamma(concentration, rate), and w[i, j] ~ N(0, noise_var[i] / that).
+
+    Example:
+        >>> C = ssm.priors.ard("C", (20, 8), concentration=0.5, rate=0.01)
     """
     precision = _column_precisions(name, shape, concentration, rate, dims)
     return sample_named(name, ConjugateNormal(np.zeros(shape), precision, noise_var), dims)
@@ -111,6 +125,9 @@ def spike_and_slab(
 
     `{name}_inclusion_rate` ~ Beta(*inclusion), and `{name}_included[i, j]` is Bernoulli at that
     rate.
+
+    Example:
+        >>> C = ssm.priors.spike_and_slab("C", (20, 8), concentration=0.5, rate=0.01)
     """
     precision = _column_precisions(name, shape, concentration, rate, dims)
     share = numpyro.sample(f"{name}_inclusion_rate", dist.Beta(*map(as_float, inclusion)))
@@ -126,6 +143,9 @@ def stable_transition(name: str, num_states: int, *, scale: Any = 1.0, dims: Dim
 
     It is W L⁻¹, where L Lᵀ = I + W Wᵀ and W has N(0, scale²) entries: a larger `scale` favours
     slower dynamics. The prior is not conjugate.
+
+    Example:
+        >>> A = ssm.priors.stable_transition("A", 3)
     """
     entries = dist.Normal(0, scale).expand((num_states, num_states)).to_event(2)
     return sample_named(name, dist.TransformedDistribution(entries, StableTransform()), dims)

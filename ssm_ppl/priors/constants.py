@@ -22,6 +22,10 @@ def from_data(name: str, compute: Callable[[], Any]) -> Any:
     """A constant that `ssm.fit` computes once, from the training data, and keeps with the fit.
 
     New data given to the fit never changes it. Outside a fit, this returns `compute()`.
+
+    Example:
+        >>> spread = ssm.priors.from_data("spread", lambda: jnp.nanstd(y))
+        >>> noise_sd = numpyro.sample("noise_sd", dist.HalfNormal(spread))
     """
 
     def evaluate() -> Any:

@@ -69,6 +69,9 @@ class BetaPrime(_ScaleMixture):
 
     `floor` adds the factor exp(-floor scale / v), so that data which the model can fit exactly
     still has a proper posterior.
+
+    Example:
+        >>> variance = numpyro.sample("variance", ssm.priors.BetaPrime(0.5))
     """
 
     support = constraints.positive
@@ -95,6 +98,9 @@ class MatrixF(_ScaleMixture):
     """`BetaPrime` for a covariance S of size k.
 
     Its density is ∝ det(S)^(lower - 1) det(scale + S)^-(lower + upper + k - 1).
+
+    Example:
+        >>> cov = numpyro.sample("cov", ssm.priors.MatrixF(np.eye(2)))
     """
 
     support = constraints.positive_definite

@@ -45,6 +45,13 @@ class Fit:
     Methods that take `y` use the training data if it is None. New data is matched to the training
     columns by name and needs its own `covariates`; it never changes the parameters. `site` picks
     among several paths or emissions.
+
+    Example:
+        >>> fit = ssm.fit(ssm.zoo.local_level(), ssm.datasets.nile())
+        >>> fit.summary().index.tolist()
+        ['state_noise_var[0]', 'obs_noise_var[flow]']
+        >>> fit.states()["mean"].dims
+        ('time', 'state')
     """
 
     def __init__(self, record: Record) -> None:
@@ -137,6 +144,9 @@ class Fit:
 
         Align first: another basis has other states, so `align` and `raw` drop these names. A model
         names its own states with `infer={"state_names": [...]}` on the path's site.
+
+        Example:
+            >>> level = fit.name_states(["level"]).states().sel(state="level")
         """
         return Fit(views.named(self.record, self._model.path(site), names))
 
@@ -159,6 +169,9 @@ class Fit:
         it. `cov` adds covariances. `lag_cov` adds Cov(z[t], z[t-1]) given all of the data, which is
         zero at the first step. A particle filter adds its `effective_size` at each step. A model
         with uneven times gives its states at any `times`.
+
+        Example:
+            >>> in_1900 = fit.states(filtered=True).sel(time=1900)
         """
         if lag_cov and (filtered or one_step or times is not None):
             raise ValueError(
@@ -187,6 +200,9 @@ class Fit:
 
         With `one_step`, this is the forecast of each step from the data before it. A model with
         uneven times predicts at any `times`. Data of a longer period is labelled by that.
+
+        Example:
+            >>> one_year_ahead = fit.predict(one_step=True)["mean"]
         """
         options = self._draws, site, _when(filtered, one_step), cov
         model = self._bind(y, covariates)
@@ -211,7 +227,12 @@ class Fit:
         site: str | None = None,
         seed: int = 0,
     ) -> xr.DataArray:
-        """Joint draws of a path, or of a deterministic `site` that depends on one."""
+        """Joint draws of a path, or of a deterministic `site` that depends on one.
+
+        Example:
+            >>> fit.sample_states(100).shape
+            (100, 100, 1)
+        """
         require_count("num_draws", num_draws)
         return estimates.path_draws(
             self._bind(y, covariates), self._draws, self.record.bases, site, num_draws, seed
@@ -233,6 +254,9 @@ class Fit:
         A single series goes on from its last row, and each trial from its last observed row.
         A model with uneven times takes the `times` that are wanted, in place of `num_steps`. A site
         whose data has a longer period, such as quarters among months, counts in those.
+
+        Example:
+            >>> dry_decade = (fit.forecast(10)["draws"].mean("time") < 750).mean()
         """
         horizon = read_horizon(self._model, num_steps, times)
         require_count("num_draws", num_draws)
@@ -342,6 +366,9 @@ class Fit:
 
         The Dataset holds `elpd`, `pareto_k` and `refit` by step, and the total as `attrs["elpd"]`.
         Importance sampling spares a refit while Pareto's k is at most `largest_k`.
+
+        Example:
+            >>> last_ten_years = fit.leave_future_out(90).attrs["elpd"]
         """
         require_count("min_steps", min_steps)
         require_count("horizon", horizon)
@@ -382,6 +409,9 @@ class Fit:
             keep_start: Begin each new path at a posterior draw of the first state, and not at one
                 from its prior. That keeps what never moves, such as an intercept or a fixed season.
             seed: The same seed gives the same draws.
+
+        Example:
+            >>> idata = fit.sample_posterior_predictive(new_states=True, keep_start=True)
         """
         num_draws = 500 if num_draws is None and len(self._draws) == 1 else num_draws
         if num_draws is not None:

@@ -80,6 +80,11 @@ def causal_impact(
         prob: The probability of the central intervals.
         covariates: Any others that the model takes, such as `exposure`, for every step.
         **options: Those of `fit`.
+
+    Example:
+        >>> seats = np.log(ssm.datasets.seatbelts()[["front", "rear"]])
+        >>> impact = ssm.causal_impact(seats["front"], "1983-02", controls=seats[["rear"]])
+        >>> average_effect = impact.summary().loc["average", ["lower", "effect", "upper"]]
     """
     require_probability("prob", prob)
     data = _read(y, controls, covariates)

@@ -27,7 +27,12 @@ from ssm_ppl.results.signature import differing_site
 
 @in_float64
 def load(path: str | PathLike, model: Callable) -> Fit:
-    """The fit in a file. A file holds no code, so `model` must be the function that was fitted."""
+    """The fit in a file. A file holds no code, so `model` must be the function that was fitted.
+
+    Example:
+        >>> fit.save("nile.nc")
+        >>> again = ssm.load("nile.nc", ssm.zoo.local_level())
+    """
     saved = _read(file := Path(path).expanduser())
     model = _under_saved_handler(model, saved["handler"])
     data = Data(

@@ -60,6 +60,11 @@ def fit_each(
         covariates: Each is shared by all series, or is a dict with an entry for each.
         progress: Whether to show a progress bar, of the series.
         **options: Those of `fit`. Every series gets the same seed.
+
+    Example:
+        >>> table = ssm.datasets.seatbelts()[["front", "rear"]]
+        >>> fits = ssm.fit_each(ssm.zoo.structural(c.level(), c.seasonal(12)), table, method="map")
+        >>> next_year = fits["rear"].forecast(12)
     """
     if options.get("mesh") is not None:
         raise ValueError("fit_each spreads series over the cores by itself. Leave mesh out.")

@@ -57,6 +57,12 @@ def fit(
         **options: Samplers take `num_warmup`, `num_samples`, `num_chains` and `thinning`;
             optimisers take `max_iter` and `tol`. An unknown option raises an error that lists the
             others.
+
+    Example:
+        >>> fit = ssm.fit(ssm.zoo.local_level(), ssm.datasets.nile())
+        >>> fit.converged
+        True
+        >>> mode = ssm.fit(ssm.zoo.local_level(), ssm.datasets.nile(), method="map")
     """
     request = Request.of(
         model, method, seed, progress, handler=handler, init=init, align=align, mesh=mesh, **options

@@ -28,6 +28,10 @@ def sample_prior_predictive(
 
     `y` and `covariates` are as for `fit`. The data gives the draws their shape and labels, and the
     zoo's default priors their scales. `param` sites keep the values that the model declares.
+
+    Example:
+        >>> prior = ssm.sample_prior_predictive(ssm.zoo.local_level(), ssm.datasets.nile())
+        >>> axes = ssm.plots.predictive(prior)
     """
     require_count("num_draws", num_draws)
     request = Request.of(model, seed=seed)

@@ -39,6 +39,11 @@ def continuous_lds(
         center: The mean of each channel, by default that of the training data.
         scale: The standard deviation of each channel, likewise.
         rate: A typical rate of change, by default one over five of the typical gaps.
+
+    Example:
+        >>> visits = ssm.datasets.nile().sample(60, random_state=0).sort_index()
+        >>> fit = ssm.fit(ssm.zoo.continuous_lds(1), visits, method="map")
+        >>> between = fit.predict(times=[1900.5, 1901.5])
     """
     require_count("num_states", num_states)
     if rate is not None:

@@ -45,6 +45,10 @@ def poisson_lds(
     `ard=True` puts an ARD prior on the loadings. That needs a state of fixed scale, so by default
     it also sets Q = I, unless `priors` holds `state_noise_cov`. `center` is each channel's typical
     log rate, by default that of the training data. The other options are those of `lds`.
+
+    Example:
+        >>> counts = ssm.datasets.seatbelts()[["DriversKilled", "VanKilled"]]
+        >>> rates = ssm.fit(ssm.zoo.poisson_lds(1), counts, method="em").predict()["mean"]
     """
     require_count("num_states", num_states)
     if ard and (maximum_likelihood or "loadings" in (priors or {})):

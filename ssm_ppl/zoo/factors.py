@@ -180,6 +180,9 @@ def dynamic_factor(
         scale: The standard deviation of each channel, likewise.
         input_scale: The standard deviation of each input, likewise.
         input_center: The mean of each input, likewise. The offsets' default priors hold there.
+
+    Example:
+        >>> shares = ssm.fit(ssm.zoo.dynamic_factor(2), growth, method="vbem").factors()
     """
     options = _FactorOptions(
         obs_noise=obs_noise,
@@ -198,13 +201,21 @@ def dynamic_factor(
 
 @factory
 def factor_analysis(num_factors: int, **options: Any) -> Callable:
-    """`dynamic_factor` with independent rows, shaped (row, channel). It takes the same options."""
+    """`dynamic_factor` with independent rows, shaped (row, channel). It takes the same options.
+
+    Example:
+        >>> loadings = ssm.fit(ssm.zoo.factor_analysis(1), growth, method="em").loadings()
+    """
     return _static_options("factor_analysis", options).model(num_factors, dynamic=False)
 
 
 @factory
 def ppca(num_factors: int, **options: Any) -> Callable:
-    """Probabilistic PCA: `factor_analysis` with one noise variance for all channels."""
+    """Probabilistic PCA: `factor_analysis` with one noise variance for all channels.
+
+    Example:
+        >>> scores = ssm.fit(ssm.zoo.ppca(1), growth / growth.std(), method="em").states()
+    """
     if "obs_noise" in options:
         raise ValueError("ppca has isotropic noise. To choose obs_noise, use factor_analysis.")
     return _static_options("ppca", options | {"obs_noise": "isotropic"}).model(

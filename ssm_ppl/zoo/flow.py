@@ -54,6 +54,9 @@ def flow_lds(
             training data.
         input_scale: The standard deviation of each input, by default that of the training data.
         input_center: The mean of each input, likewise.
+
+    Example:
+        >>> fit = ssm.fit(ssm.zoo.flow_lds(2), ssm.datasets.sunspots(), method="map")
     """
     require_count("num_states", num_states)
     require_count("num_bins", num_bins, least=2)

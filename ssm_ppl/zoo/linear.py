@@ -46,6 +46,9 @@ def local_level(
         center: The mean of each channel, about which the level starts.
         scale: The standard deviation of each channel.
         step_scale: That of its changes, which sets the priors of both variances.
+
+    Example:
+        >>> level = ssm.fit(ssm.zoo.local_level(), ssm.datasets.nile()).states()
     """
 
     def model(y: Any) -> None:
@@ -105,6 +108,10 @@ def lds(
         step_scale: That of its changes from step to step, which sets the prior of its noise.
         input_scale: The standard deviation of each input, likewise.
         input_center: The mean of each input, likewise. The offsets' default priors hold there.
+
+    Example:
+        >>> fit = ssm.fit(ssm.zoo.lds(2), np.sqrt(ssm.datasets.sunspots()), method="em")
+        >>> period = fit.eigenvalues()["period"]
     """
     require_count("num_states", num_states)
     require_choice("obs_noise", obs_noise, ("diagonal", "full"))

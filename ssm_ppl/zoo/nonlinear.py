@@ -43,6 +43,14 @@ def gauss_markov(
         maximum_likelihood: Make the variances `param` sites.
         scale: The standard deviation of each channel, by default that of the training data.
         angles: The channels that are angles in radians: indices, or one boolean per channel.
+
+    Example:
+        >>> model = ssm.zoo.gauss_markov(
+        ...     lambda z, t, p: z + p["rate"] * (1 - jnp.exp(z)),
+        ...     lambda z, t, p: jnp.exp(z),
+        ...     num_states=1,
+        ...     parameters={"rate": dist.HalfNormal(1)},
+        ... )
     """
     require_count("num_states", num_states)
 

@@ -61,6 +61,13 @@ def nowcast(
         stationary: Start the factors from their stationary law. VBEM cannot take that.
         priors: By site name, a NumPyro distribution to replace its prior, or an array to fix it.
         maximum_likelihood: Make the other sites `param` sites.
+
+    Example:
+        >>> known = ssm.datasets.us_releases()["2016-06-29"]
+        >>> known["monthly"] = known["monthly"][["payrolls", "production", "imports"]]
+        >>> y = {name: 100 * np.log(levels).diff()[1:] for name, levels in known.items()}
+        >>> fit = ssm.fit(ssm.zoo.nowcast(1), y, method="em")
+        >>> gdp = fit.predict(site="quarterly").sel(time="2016Q2")
     """
     require_count("num_factors", num_factors)
     require_count("lags", lags)

@@ -58,6 +58,10 @@ def structural(
             and the start diffuse. Fit it with `method="map"`.
         df: The Student t's degrees of freedom.
         concentration: The negative binomial's, whose variance is mean + mean² / concentration.
+
+    Example:
+        >>> model = ssm.zoo.structural(c.trend(), c.seasonal(52.18, harmonics=2))
+        >>> parts = ssm.fit(model, ssm.datasets.co2(), method="map").components()
     """
     require_components(components)
     require_choice("family", family, FAMILIES)

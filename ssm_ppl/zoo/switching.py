@@ -85,6 +85,10 @@ def switching_lds(
         center: The mean of each channel, or its log rate; by default that of the training data.
         scale: The standard deviation of each Gaussian channel, likewise.
         step_scale: That of its changes from step to step, which sets the prior of its noise.
+
+    Example:
+        >>> fit = ssm.fit(ssm.zoo.switching_lds(1, 2), growth, method="em")
+        >>> probabilities = fit.regimes()
     """
     require_count("num_states", num_states)
     require_count("num_regimes", num_regimes)
@@ -152,6 +156,9 @@ def markov_switching(
         maximum_likelihood: Make the other sites `param` sites.
         center: The mean of each channel, by default that of the training data.
         scale: Its standard deviation, likewise.
+
+    Example:
+        >>> durations = ssm.fit(ssm.zoo.markov_switching(2), growth["realgdp"]).durations()
     """
     require_count("num_regimes", num_regimes)
     require_count("order", order, least=0)

@@ -20,7 +20,9 @@ SLOW_SEEDS = range(200, 300)
 # The identities hold at any iterate, so the fits stop long before they converge.
 MAX_ITER = 3
 pytestmark = pytest.mark.filterwarnings(
-    r"ignore:.* did not converge in \d+ iterations:ssm_ppl.FitWarning"
+    r"ignore:.* did not converge in \d+ iterations:ssm_ppl.FitWarning",
+    # Nor is the data drawn from the program, so it may lie far from such an iterate.
+    "ignore:.*the innovation is absurd:ssm_ppl.FitWarning",
 )
 
 
