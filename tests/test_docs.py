@@ -84,3 +84,10 @@ def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
     nbclient.execute(notebook, cwd=tmp_path, timeout=900)
     assert figures(notebook) == committed > 0
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_saved_notebook_shows_no_error_or_raw_warning(path):
+    outputs = [x for cell in nbformat.read(path, 4).cells for x in cell.get("outputs", [])]
+    assert outputs
+    assert [x for x in outputs if x.output_type == "error" or x.get("name") == "stderr"] == []

@@ -123,7 +123,7 @@ def spike_and_slab(
 ) -> Any:
     """An `ard` matrix in which each entry may be exactly zero, for EM, VBEM and Gibbs.
 
-    `{name}_inclusion_rate` ~ Beta(*inclusion), and `{name}_included[i, j]` is Bernoulli at that
+    `{name}_inclusion_rate` ~ `Beta(*inclusion)`, and `{name}_included[i, j]` is Bernoulli at that
     rate.
 
     Example:

@@ -33,6 +33,13 @@ def param_names(program, role):
     return [f"{name}.base", f"{name}.shift"] if kind in PYTREES else [name]
 
 
+def _posterior(system, y):
+    """Where there is almost no noise, the dense formula would cancel most of its digits."""
+    return (
+        oracle.precise(system, y)[1:] if system["r"].min() < 1e-6 else oracle.posterior(system, y)
+    )
+
+
 class Expected:
     """A program at a fit's `params`, or else at the values in its spec."""
 
@@ -69,7 +76,7 @@ class Expected:
         """The mean and the sd, stacked."""
         K, _, T, trials = self.program.shape
         means, covs = zip(
-            *(oracle.posterior(*trial) for trial in self._trials(self.program.data.y)), strict=True
+            *(_posterior(*trial) for trial in self._trials(self.program.data.y)), strict=True
         )
         sds = np.sqrt(np.einsum("ntktk->ntk", np.array(covs)))
         return np.reshape([means, sds], (2, *trials, T, K))

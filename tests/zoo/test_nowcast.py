@@ -230,3 +230,12 @@ def test_news_and_forecasts_follow_the_labels_of_trials_and_dates():
     pd.testing.assert_frame_equal(one, other)
     ahead = found.forecast(1, site="quarterly")["mean"].sel(trial="US", time="2012Q2")
     np.testing.assert_allclose(ahead, one.attrs["before"])
+
+
+@slow
+@pytest.mark.parametrize("independent", [True, False])
+def test_blocks_name_their_factors_and_drive_each_other_unless_independent(independent):
+    model = ssm.zoo.nowcast(2, blocks=BLOCKS, independent_blocks=independent)
+    found = fit(model, economy(60), "em", tol=1e-5, num_starts=1)
+    assert list(found.factors().index) == list(BLOCKS)
+    assert (found.params["transition"][[0, 1], [1, 0]] == 0).all() == independent
