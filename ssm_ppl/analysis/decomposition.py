@@ -42,7 +42,7 @@ def _parts(
 ) -> Any:
     solver = program.solvers(program.read(values), key)[path]
     structure = solver.path.dynamics.structure
-    emission = next(x.emission for x in solver.path.observed if x.name == site)
+    emission = solver.path.emission(site)
     states = summarize_states(solver.smoothed(), cov=True)
     owners, loadings = np.tile(structure.owners, structure.num_blocks), emission.timed("loadings")
     rest = emission.offsets() if structure.regression is None else emission.timed("bias")

@@ -14,7 +14,7 @@ from jax import Array
 
 from ssm_ppl.analysis.draws import Draws, heed, mix, over_draws
 from ssm_ppl.analysis.estimates import to_dataset, trouble_in
-from ssm_ppl.analysis.future import extend
+from ssm_ppl.analysis.future import Window, extend
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.periods import by_own_period, steps_to_cover
 from ssm_ppl.analysis.regime_forecast import forecast_draw
@@ -107,7 +107,7 @@ def _forecast(
     smooths = isinstance(solver, Laplace) or solver.path.dynamics.diffuse
     belief = solver.smoothed() if smooths else solver.filtered()
     path = future.with_inputs(inputs).read(values).as_markov().paths[name]
-    emission = next(x.emission for x in path.observed if x.name == site)
+    emission = path.emission(site)
 
     def ahead(index: Index, key: Array) -> tuple[Belief, Array]:
         last = jax.tree.map(lambda x: x[index][lengths[index] - 1], belief)
@@ -120,21 +120,19 @@ def _forecast(
             else Cloud(points, jnp.full(points.shape[:-1], 1 / count))
         )
         # An emission spans every step, so these are placed at their own, among copies of the first.
-        places = jnp.clip(jnp.arange(path.num_steps) - lengths[index], 0, num_steps - 1)
+        places = Window(lengths[index], num_steps).places(path.num_steps)
         return jax.tree.map(lambda x: x[places], beliefs), points
 
     beliefs, points = over_batch_with_keys(ahead, path.batch_shape, keys[1])
-    window = (lengths[..., None] + jnp.arange(num_steps))[..., None]
-    places = jnp.clip(jnp.arange(path.num_steps) - lengths[..., None], 0, num_steps - 1)[..., None]
+    window = Window(lengths, num_steps)
+    places = window.places(path.num_steps)[..., None]
 
     def observe(inputs: tuple[Array, Array]) -> Array:
         given = emission.with_states(jnp.take_along_axis(inputs[0], places, -2))
-        return jnp.take_along_axis(given.sample(inputs[1]), window, -2)
+        return window.cut(given.sample(inputs[1]))
 
     futures = jax.lax.map(observe, (jnp.moveaxis(points, -2, 0), jax.random.split(keys[2], count)))
-    summary = jax.tree.map(
-        lambda x: jnp.take_along_axis(x, window, -2), summarize_data(beliefs, emission)
-    )
+    summary = jax.tree.map(window.cut, summarize_data(beliefs, emission))
     return (summary, futures), trouble_in(solver, belief[0])
 
 

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from ssm_ppl.analysis.any_times import future_times
 from ssm_ppl.analysis.draws import Draws
@@ -26,6 +28,22 @@ class Future(NamedTuple):
     model: LabelledModel
     lengths: np.ndarray  # the steps that each sequence has had
     labels: pd.Index  # of the steps to come
+
+
+class Window(NamedTuple):
+    """The steps to come. An emission spans every step, and each sequence ends at one of its own."""
+
+    lengths: Any
+    num_steps: int
+
+    def places(self, total: int) -> Array:
+        """For each of `total` steps, the nearest step of the window."""
+        return jnp.clip(jnp.arange(total) - self.lengths[..., None], 0, self.num_steps - 1)
+
+    def cut(self, cells: Array) -> Array:
+        """The window's rows of an array shaped (..., time, channel)."""
+        steps = self.lengths[..., None] + jnp.arange(self.num_steps)
+        return jnp.take_along_axis(cells, steps[..., None], -2)
 
 
 def read_horizon(model: LabelledModel, num_steps: Any, times: Any) -> Any:

@@ -33,7 +33,7 @@ def _arguments(
     found = {"A": own.dynamics.array("transition"), "Q": own.dynamics.noise_matrix()}
     users = {"B": own.dynamics}
     if site:
-        users["D"] = next(inner_emission(x.emission) for x in own.observed if x.name == site)
+        users["D"] = own.users()[site]
     found |= {
         letter: x.array("input_weights") for letter, x in users.items() if "inputs" in x.given()
     }

@@ -196,19 +196,28 @@ class LabelledModel:
                         is_table = covariate.values.ndim > 1 or path.dynamics.structure
                         if is_table and _holds(getattr(own, "inputs", None), covariate.values):
                             label("input", np.shape(own.inputs)[-1], covariate.columns)
-            if structure := path.dynamics.structure:
-                channels = found[self._sequence_dims[path.observed[0].name][-1]]
-                labels = labels_of_components(structure, channels, found.get("input"))
+            if (labels := self._state_labels(path, found)) is not None:
                 label(self._sequence_dims[name][-1], len(labels), labels)
-            declared = self.message(name)["infer"].get("state_names")
-            if (given := (self.state_names or {}).get(name, declared)) is not None:
-                size, lags = path.dynamics.event_shape[1], num_lags(self.program, name)
-                labels = labels_from_names(given, name, size, lags)
-                label(self._sequence_dims[name][-1], size, labels)
             if len(self.reading.paths) == 1 and (lags := num_lags(self.program, name)) > 1:
                 states = found["state"]
                 label("factor", len(states) // lags, states[: len(states) // lags])
         return found
+
+    def require_valid_names(self) -> None:
+        """Before a fit, so that a slip in the state names does not cost its result."""
+        for name, path in self.reading.paths.items():
+            if self.message(name)["infer"].get("state_names") is not None:
+                self._state_labels(path, {})
+
+    def _state_labels(self, path: Path, coords: dict[str, pd.Index]) -> pd.Index | None:
+        declared = self.message(path.name)["infer"].get("state_names")
+        if (names := (self.state_names or {}).get(path.name, declared)) is not None:
+            size, lags = path.dynamics.event_shape[1], num_lags(self.program, path.name)
+            return labels_from_names(names, path.name, size, lags)
+        if structure := path.dynamics.structure:
+            channels = coords[self._sequence_dims[path.observed[0].name][-1]]
+            return labels_of_components(structure, channels, coords.get("input"))
+        return None
 
     def dataset(self, variables: Mapping[str, tuple[Dims, Any]], **coords: Any) -> xr.Dataset:
         """The variables with the labels of their axes, which `coords` may add to or replace."""

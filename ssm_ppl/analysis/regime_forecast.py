@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ssm_ppl.analysis.future import Window
 from ssm_ppl.distributions import recurrent
 from ssm_ppl.distributions.arguments import Index
 from ssm_ppl.distributions.batching import over_batch_with_keys
@@ -32,7 +33,7 @@ def forecast_draw(
     (inputs, lengths), keys = extra, jax.random.split(key)
     path = (reading := future.with_inputs(inputs).read(values)).paths[name]
     solver: Any = program.solvers(reading)[name]
-    belief, emission = solver.filtered(), next(x.emission for x in path.observed if x.name == site)
+    belief, emission = solver.filtered(), path.emission(site)
 
     def simulate(index: Index, key: Array) -> tuple[Array, Array]:
         last: Mixture = jax.tree.map(lambda x: x[index][lengths[index] - 1], belief)
@@ -54,14 +55,14 @@ def forecast_draw(
         return both[0].T, both[1].swapaxes(0, 1)
 
     regimes, states = over_batch_with_keys(simulate, path.batch_shape, keys[0])
-    window = (lengths[..., None] + jnp.arange(num_steps))[..., None]
-    places = jnp.clip(jnp.arange(path.num_steps) - lengths[..., None], 0, num_steps - 1)
+    window = Window(lengths, num_steps)
+    places = window.places(path.num_steps)
 
     def observe(inputs: tuple[Array, Array, Array]) -> tuple[Array, ...]:
         given = emission.given_regimes(jnp.take_along_axis(inputs[0], places, -1))
         given = given.with_states(jnp.take_along_axis(inputs[1], places[..., None], -2))
         found = given.sample(inputs[2]), *(() if exact else (given.mean, given.variance))
-        return tuple(jnp.take_along_axis(x, window, -2) for x in found)
+        return tuple(map(window.cut, found))
 
     each = (
         jnp.moveaxis(regimes, -2, 0),
@@ -69,9 +70,7 @@ def forecast_draw(
         jax.random.split(keys[1], count),
     )
     futures, *moments = jax.lax.map(observe, each)
-    summary = jax.tree.map(
-        lambda x: jnp.take_along_axis(x, window, -2), summarize_data(belief, emission)
-    )
+    summary = jax.tree.map(window.cut, summarize_data(belief, emission))
     if not exact:
         means, variances = moments
         summary = summary._replace(mean=means.mean(0), variance=means.var(0) + variances.mean(0))

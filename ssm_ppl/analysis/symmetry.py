@@ -1,7 +1,7 @@
 """The changes of state z → R z + c that a model's sites can absorb, and their effect on each."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,9 +38,8 @@ class Symmetry(NamedTuple):
         )
 
 
-def find_symmetry(program: Program, path: Path) -> Symmetry | str:
-    """The symmetry of a path, or else why it has none."""
-    own, emissions = path.dynamics, [inner_emission(site.emission) for site in path.observed]
+def _obstacle_of_kind(path: Path, emissions: list[Any]) -> str | None:
+    own = path.dynamics
     if path.regimes and (path.regimes.chain.is_recurrent or not path.has_states):
         return "it has only regimes, or they depend on its state"
     if not isinstance(own, LinearDynamics) or not all(
@@ -51,22 +50,14 @@ def find_symmetry(program: Program, path: Path) -> Symmetry | str:
         return "it moves in continuous time"
     if own.diffuse:
         return "its start is diffuse"
-    roles, lags = matrix_sites(program, path.name), num_lags(program, path.name)
-    dynamics, values, size = roles[path.name], program.reading.values(), own.event_shape[1] // lags
-    if any(getattr(x, "num_factors", size) != size for x in emissions):
-        return "an emission loads on only some of its states"
-    loaded = tuple(
-        {k: v for k, v in roles[x.name].items() if k in ("loadings", "bias")} for x in path.observed
-    )
-    if not all("loadings" in sites for sites in loaded):
-        return "its loadings are not a site of their own"
+    return None
+
+
+def _followers(
+    program: Program, path: Path, roles: dict[str, dict[str, str]], moved: dict[str, str]
+) -> list[tuple[str, str, str]] | str:
+    """The sites in the priors of those that move; or else a use of a site that forbids the move."""
     users = {path.name, *(site.name for site in path.observed)}
-    moved = {
-        name: argument
-        for sites in (dynamics, *loaded)
-        for argument, name in sites.items()
-        if argument != "inputs"
-    }
     followers = []
     for name, uses in program.uses.items():
         for use in uses:
@@ -77,6 +68,31 @@ def find_symmetry(program: Program, path: Path) -> Symmetry | str:
                 followers.append((name, use.argument, moved[use.user]))
             elif name in moved and not (is_whole and (use.user in users or use.user in moved)):
                 return f'the site "{use.user}" also depends on "{name}"'
+    return followers
+
+
+def find_symmetry(program: Program, path: Path) -> Symmetry | str:
+    """The symmetry of a path, or else why it has none."""
+    own, emissions = path.dynamics, [inner_emission(site.emission) for site in path.observed]
+    if obstacle := _obstacle_of_kind(path, emissions):
+        return obstacle
+    roles, lags = matrix_sites(program, path.name), num_lags(program, path.name)
+    dynamics, values, size = roles[path.name], program.reading.values(), own.event_shape[1] // lags
+    if any(getattr(x, "num_factors", size) != size for x in emissions):
+        return "an emission loads on only some of its states"
+    loaded = tuple(
+        {k: v for k, v in roles[x.name].items() if k in ("loadings", "bias")} for x in path.observed
+    )
+    if not all("loadings" in sites for sites in loaded):
+        return "its loadings are not a site of their own"
+    moved = {
+        name: argument
+        for sites in (dynamics, *loaded)
+        for argument, name in sites.items()
+        if argument != "inputs"
+    }
+    if isinstance(followers := _followers(program, path, roles, moved), str):
+        return followers
     for argument in dynamics.keys() & {"bias", "initial_mean"}:
         if own.event_shape[1] > 1 and np.shape(own.source(argument))[-1:] != own.event_shape[1:]:
             return f"its {argument} is one number for all states"

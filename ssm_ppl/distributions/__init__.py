@@ -8,7 +8,8 @@ from ssm_ppl.distributions.flow import FlowEmission
 from ssm_ppl.distributions.glm import GLMEmission, PoissonEmission
 from ssm_ppl.distributions.lagged import LaggedEmission
 from ssm_ppl.distributions.nonlinear_dynamics import NonlinearDynamics
-from ssm_ppl.distributions.regimes import MarkovRegimes, RegimeEmission
+from ssm_ppl.distributions.regime_emission import RegimeEmission
+from ssm_ppl.distributions.regimes import MarkovRegimes
 from ssm_ppl.distributions.switches import by_regime
 
 __all__ = [

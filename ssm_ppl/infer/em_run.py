@@ -15,20 +15,16 @@ from ssm_ppl.compat.jax import is_float32
 from ssm_ppl.distributions.batching import flatten
 from ssm_ppl.handlers.dependence import shape_of
 from ssm_ppl.infer import regime_steps
+from ssm_ppl.infer.estep import Expectation, expect
 from ssm_ppl.infer.extrapolation import Extrapolation
 from ssm_ppl.infer.mstep import numerical, variational
-from ssm_ppl.infer.mstep.engine import Recipe, prepare
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
+from ssm_ppl.infer.mstep.recipe import Recipe, prepare
 from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
-from ssm_ppl.infer.mstep.statistics import States
 from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.infer.relevance import collapsed_log_prior
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, Values
-from ssm_ppl.solvers import lagged
-from ssm_ppl.solvers.kalman import Kalman
-from ssm_ppl.solvers.laplace import Laplace
-from ssm_ppl.solvers.path import Path
+from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.rounding import warn_of_rounding
 from ssm_ppl.validation import require_count, require_positive
 
@@ -45,7 +41,9 @@ PLAIN_STEPS = 4
 class EMState(NamedTuple):
     estimate: Estimate  # the one whose objective was last reported
     following: Estimate  # its M-step
-    modes: Values  # of each count model, the predictor at the last mode; of regimes, their `Guess`
+    modes: (
+        Values  # of each count model, the predictor at the last mode; of regimes, their `WarmStart`
+    )
     step: Any
     rng_key: Array
 
@@ -201,31 +199,9 @@ def _draw(recipe: Recipe, program: Program, estimate: Estimate, keys: Array) -> 
     return jax.vmap(lambda key: uncenter(variational.draw(key, *given)))(keys)
 
 
-def _expect(reading: Reading, name: str, guess: Array | None) -> tuple[States, Array, Array | None]:
-    """The path's moments, its log-likelihood, and for counts the predictor at its mode."""
-    path = reading.paths[name]
-    solver = Kalman(path) if guess is None else Laplace(path, guess=guess)
-    means, covs, lag_covs, total = solver.moments()
-    total = jnp.where(path.dynamics.is_proper(), total + solver.log_det.sum(-1), -jnp.inf).sum()
-    if isinstance(solver, Kalman):
-        return States(means, covs, lag_covs), total, None
-    # Taking the mode for the mean would bias every step one way, and let the offsets drift.
-    return (
-        States(means + solver.skew(), covs, lag_covs),
-        total,
-        solver.problem.predictor(solver.mode.states),
-    )
-
-
 def _first_guesses(names: tuple[str, ...], program: Program, values: Values) -> Values:
     paths = program.read(values).paths
     return {name: regime_steps.first_guess(paths[name]) for name in names}
-
-
-def _expect_lagged(path: Path) -> tuple[States, Array, dict[str, lagged.Errors]]:
-    (*moments, total), errors = lagged.over_sequences(path, lagged.LaggedSequence.smooth)
-    total = jnp.where(path.dynamics.is_proper(), total + path.unwarped()[1].sum(-1), -jnp.inf)
-    return States(*moments), total.sum(), errors
 
 
 def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState, Array]:
@@ -233,23 +209,15 @@ def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState,
     program, values, uncenter = recipe.centered(program, state.following.values)
     plan, estimate, reading = recipe.plan, state.following.with_values(values), program.read(values)
 
-    states, modes, errors, objective = (
-        {},
-        dict[str, Any](),
-        dict[str, lagged.Errors](),
-        jnp.zeros(()),
-    )
-    for name, path in reading.paths.items():
-        own: dict = {}
-        if recipe.is_variational:
-            states[name], term, own = variational.smooth(plan, reading, estimate, name)
-        elif path.regimes:
-            states[name], term, modes[name] = regime_steps.expect(path, state.modes.get(name))
-        elif path.is_lagged:
-            states[name], term, own = _expect_lagged(path)
-        else:
-            states[name], term, modes[name] = _expect(reading, name, state.modes.get(name))
-        objective, errors = objective + term, errors | own
+    found = {
+        name: Expectation(*variational.smooth(plan, reading, estimate, name))
+        if recipe.is_variational
+        else expect(path, state.modes.get(name))
+        for name, path in reading.paths.items()
+    }
+    states = {name: x.states for name, x in found.items()}
+    errors = {name: own for x in found.values() for name, own in x.errors.items()}
+    objective = sum((x.log_likelihood for x in found.values()), jnp.zeros(()))
     statistics = recipe.statistics(reading, estimate, states, errors)
     if recipe.is_variational:
         objective += variational.parameter_terms(plan, reading, estimate, statistics)
@@ -262,7 +230,7 @@ def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState,
         following = following.with_values(
             numerical.maximize(program, plan, following.values, statistics, states)
         )
-    modes = {name: modes[name] for name in state.modes}
+    modes = {name: found[name].guess for name in state.modes}
     for name in (name for name in modes if reading.paths[name].regimes):
         modes[name] = modes[name]._replace(means=states[name].means)  # in the new basis
     following = sweep.hyperparameters(following)

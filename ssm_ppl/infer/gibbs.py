@@ -10,20 +10,16 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ssm_ppl.compat import numpyro as internals
-from ssm_ppl.infer import regime_steps
+from ssm_ppl.infer import estep
 from ssm_ppl.infer.kernel import ModelVersion, ProgramKernel
-from ssm_ppl.infer.mstep.engine import Recipe, prepare
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
 from ssm_ppl.infer.mstep.numerical import complete_log_likelihood
+from ssm_ppl.infer.mstep.recipe import Recipe, prepare
 from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
-from ssm_ppl.infer.mstep.statistics import States
 from ssm_ppl.infer.mstep.translation import translate
 from ssm_ppl.infer.variance_step import Tuning, first_tuning, move_variances, tune
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reading import Values, unconstrain
-from ssm_ppl.solvers import lagged
-from ssm_ppl.solvers.kalman import Kalman
-from ssm_ppl.solvers.path import Path
 from ssm_ppl.validation import require_count
 
 
@@ -75,16 +71,14 @@ class GibbsChain:
             tuning = tune(state.tuning, values, self.variances, state.i, self.num_warmup)
             state = state._replace(tuning=tuning)
         reading = program.read(values)
-        states, errors = {}, dict[str, lagged.Errors]()
+        states, errors, regimes = {}, {}, state.regimes or {}
         for index, (name, path) in enumerate(reading.paths.items()):
             own_key = jax.random.fold_in(path_key, index)
+            drawn = estep.draw(path, own_key, regimes.get(name), name in recipe.singular)
+            states[name] = drawn.states
+            errors.update(drawn.errors)
             if path.regimes:
-                given = state.regimes[name], own_key, name in recipe.singular
-                states[name], regimes = regime_steps.draw(path, *given)
-                state = state._replace(regimes=state.regimes | {name: regimes})
-            else:
-                drawn, own = _draw(path, own_key)
-                states[name], errors = States(drawn), errors | own
+                state = state._replace(regimes=state.regimes | {name: drawn.regimes})
         for name in (name for name in recipe.rotated if not reading.paths[name].regimes):
             values, states[name] = translate(recipe.plan, reading, name, states[name], sweep.random)
             reading = program.read(values)
@@ -119,13 +113,6 @@ class GibbsChain:
 
     def values(self, program: Program, state: GibbsState) -> Values:
         return state.z | state.params
-
-
-def _draw(path: Path, key: Array) -> tuple[Array, dict[str, lagged.Errors]]:
-    if not path.is_lagged:
-        return Kalman(path).sample(key), {}
-    keys = jax.random.split(key, path.batch_shape)
-    return lagged.over_sequences(path, lagged.LaggedSequence.sample, keys)
 
 
 def gibbs_chain(

@@ -36,16 +36,16 @@ from ssm_ppl.solvers.regimes import (
 )
 
 
-class Guess(NamedTuple):
+class WarmStart(NamedTuple):
     """Where the next E-step starts."""
 
     pairs: Array
     means: Array
 
 
-def first_guess(path: Path) -> Guess:
+def first_guess(path: Path) -> WarmStart:
     solver = Kim(path)
-    return Guess(solver.pairs(), summarize_states(solver.filtered()).mean)
+    return WarmStart(solver.pairs(), summarize_states(solver.filtered()).mean)
 
 
 def _forms(side: Path) -> Any:
@@ -57,7 +57,7 @@ def _forms(side: Path) -> Any:
     return forms(chains)
 
 
-def _recurrence(chain: Any, guess: Guess) -> tuple[Array, Array] | None:
+def _recurrence(chain: Any, guess: WarmStart) -> tuple[Array, Array] | None:
     """J and h of the transitions' expected log probability, expanded about the last means."""
     if not chain.is_recurrent:
         return None
@@ -92,7 +92,7 @@ def _averaged_sites(path: Path, probs: Array) -> tuple[Observed, ...]:
 
     found = []
     for name, own, value in in_regime(path, 0).observed:
-        whole = next(x.emission for x in path.observed if x.name == name)
+        whole = path.emission(name)
         copies = (
             [weighted(whole.in_regime(j), probs[..., j]) for j in range(probs.shape[-1])]
             if whole.switches
@@ -128,7 +128,7 @@ def _regime_model(path: Path, forms: Any, states: States) -> tuple[hidden.Hidden
         path.regimes.chain,
     )
     for site in in_regime(path, 0).observed:
-        whole = next(x.emission for x in path.observed if x.name == site.name)
+        whole = path.emission(site.name)
         if whole.switches:
             sites = (site._replace(emission=whole.in_regime(j)) for j in range(chain.num_regimes))
             own += jnp.stack([_expected_data(x, states.means, states.covs) for x in sites], -1)
@@ -146,7 +146,7 @@ def _regime_model(path: Path, forms: Any, states: States) -> tuple[hidden.Hidden
     return each_sequence(path, one), common
 
 
-def expect(path: Path, guess: Guess | None) -> tuple[States, Array, Guess | None]:
+def expect(path: Path, guess: WarmStart | None) -> tuple[States, Array, WarmStart | None]:
     """The moments and the regimes' probabilities, the ELBO, and the next guess."""
     if guess is None:
         solver = HiddenMarkov(path)
@@ -179,7 +179,7 @@ def expect(path: Path, guess: Guess | None) -> tuple[States, Array, Guess | None
 
     pairs, totals = each_sequence(path, regimes)
     totals = jnp.where(path.dynamics.is_proper(), totals + common + log_det.sum(-1), -jnp.inf)
-    return states._replace(pairs=pairs), totals.sum(), Guess(pairs, states.means)
+    return states._replace(pairs=pairs), totals.sum(), WarmStart(pairs, states.means)
 
 
 def draw(path: Path, regimes: Array, key: Array, is_singular: bool) -> tuple[States, Array]:

@@ -76,7 +76,9 @@ def run_program(
     options: Mapping[str, Any],
     init: Mapping[str, Any] | None,
 ) -> tuple[LabelledModel, Outcome]:
-    warn_of_exact_channels(LabelledModel(function, data, program))
+    labelled = LabelledModel(function, data, program)
+    labelled.require_valid_names()
+    warn_of_exact_channels(labelled)
     program = local = at_start(program, init)
     warn_of_hazards(program.reading)
     if (mesh := settings.mesh) is not None:

@@ -29,7 +29,7 @@ from ssm_ppl.solvers.path import Broken, Gaps, Path
 _UNKNOWN: Any = None
 
 
-class Series(NamedTuple):
+class SharedCode(NamedTuple):
     """What the programs of one model on many data sets of one shape have in common."""
 
     num_gaps: int  # each is compiled for this many in a channel, or for its own if it has more
@@ -51,7 +51,7 @@ class Program:
     traces_data: bool = True  # otherwise the model reads it with NumPy, and it is compiled in
     reading: Reading = _UNKNOWN  # at an engine's starting values, or at a fit's first draw
     survey: Survey = _UNKNOWN
-    series: Series | None = None
+    shared: SharedCode | None = None
 
     @property
     def uses(self) -> dict[str, list[Use]]:
@@ -88,7 +88,7 @@ class Program:
         with known_numbers():
             inputs = self.inputs and ([jnp.asarray(x) for x in self.inputs[0]], self.constants)
         leaves, structure = jax.tree.flatten((inputs, examples))
-        known = {} if self.series is None or name is None else self.series.compiled
+        known = {} if self.shared is None or name is None else self.shared.compiled
         gaps = *self.gaps.items(), *self.most_gaps.items(), *self.broken.items()
         key = name, structure, *map(shape_of, leaves), *gaps
         with ONE_THREAD:
@@ -107,9 +107,9 @@ class Program:
         gaps = {name: path.known_gaps() or "any" for name, path in reading.paths.items()}
         paths = {name: replace(path, gaps=gaps[name]) for name, path in reading.paths.items()}
         most = {name: path.known_most_gaps() for name, path in paths.items()}
-        if self.series and self.series.num_gaps:
+        if self.shared and self.shared.num_gaps:
             gaps = dict.fromkeys(gaps, "any")
-            most = {name: max(count or 0, self.series.num_gaps) for name, count in most.items()}
+            most = {name: max(count or 0, self.shared.num_gaps) for name, count in most.items()}
         broken = {name: path.known_broken() for name, path in paths.items()}
         reading = replace(reading, paths=paths)
         return replace(self, gaps=gaps, most_gaps=most, broken=broken, reading=reading)

@@ -17,7 +17,7 @@ from ssm_ppl.data.collection import most_gaps, shape_apart_from_time
 from ssm_ppl.data.dataset import Data
 from ssm_ppl.infer.start import at_start
 from ssm_ppl.program.covariate_gaps import is_padding
-from ssm_ppl.program.program import Program, Series
+from ssm_ppl.program.program import Program, SharedCode
 from ssm_ppl.program.reading import Values, support_of, unconstrain
 from ssm_ppl.program.survey import Survey
 from ssm_ppl.results.fit import Fit
@@ -34,14 +34,14 @@ class Batch:
     def __init__(self, request: Request, members: list[Data]) -> None:
         self.request, self.num_steps = request, max(x.first.num_steps for x in members)
         count = max(most_gaps(x, self.num_steps) for x in members)
-        self._series = Series(round_gaps(count), {})
+        self._shared = SharedCode(round_gaps(count), {})
         self._first: Program | None = None
         self._lock = threading.Lock()
 
     def _bind(self, data: Data) -> Program:
         with self._lock:
             if self._first is None:
-                self._first = replace(self.request.bind(data), series=self._series)
+                self._first = replace(self.request.bind(data), shared=self._shared)
         # Covariates with gaps may need filling, which only a new binding does.
         with suppress(ValueError):
             if self._first.traces_data:

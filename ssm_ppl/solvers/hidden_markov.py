@@ -10,28 +10,9 @@ from jax import Array
 
 from ssm_ppl.filtering.switching import hidden
 from ssm_ppl.filtering.switching.hidden import positive_uniforms
-from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.beliefs import Mixture
 from ssm_ppl.solvers.path import Path, Result
-from ssm_ppl.solvers.regimes import each_sequence, regime_log_likelihoods
-
-
-class RegimeSolver(Solver):
-    """What the solvers of paths with regimes add."""
-
-    name = "switching"
-    takes_regimes = True
-
-    def pairs(self) -> Array:
-        """p(s[t-1] = i, s[t] = j) given all of the data. Over i, step 0 sums to its marginal."""
-        raise NotImplementedError
-
-    def regime_probs(self, key: Array | None = None) -> Array:
-        """Given all of the data. With a key, an approximate solver refines them by Monte Carlo."""
-        return self.pairs().sum(-2)
-
-    def sample_regimes(self, key: Array) -> Array:
-        raise NotImplementedError
+from ssm_ppl.solvers.regimes import RegimeSolver, each_sequence, regime_log_likelihoods
 
 
 class HiddenMarkov(RegimeSolver):

@@ -20,11 +20,11 @@ from ssm_ppl.filtering.switching import exact, kim
 from ssm_ppl.filtering.switching.hidden import positive_uniforms
 from ssm_ppl.solvers.base import without_gradient
 from ssm_ppl.solvers.beliefs import Mixture
-from ssm_ppl.solvers.hidden_markov import RegimeSolver
 from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.solvers.laplace import Laplace, joint_step_density
 from ssm_ppl.solvers.path import Path, Result
 from ssm_ppl.solvers.regimes import (
+    RegimeSolver,
     each_sequence,
     given_regimes,
     in_regime,
@@ -63,7 +63,7 @@ class Kim(RegimeSolver):
         super().__init__(path, key)
         self.path.dynamics.refuse_diffuse("form under regimes")
         self.chain, self.is_gaussian = path.regimes.chain, has_gaussian_form(self.path)
-        self._is_kalman = Kalman.unsupported_site(in_regime(self.path, 0)) is None
+        self._has_gaussian_data = Kalman.unsupported_site(in_regime(self.path, 0)) is None
 
     @cached_property
     def _steps(self) -> kim.Step:
@@ -73,14 +73,14 @@ class Kim(RegimeSolver):
 
         def gaussian(chain: Chain, data: Observations) -> tuple:
             factors, remainder = reduce_observations(data)
-            return kim.moves_of(chain, length), kim.seen_of(factors), remainder
+            return kim.moves_of(chain, length), kim.data_factor_of(factors), remainder
 
-        if self._is_kalman:
+        if self._has_gaussian_data:
             moves, data, remainder = Kalman(side).over_sequences(gaussian)
         else:
             moves = side.map_sequences(lambda own, _: kim.moves_of(own.chain(), length))
-            data, remainder = jnp.indices(others.shape)[-2:], 0
-            data = tuple(data)
+            # Counts are looked up by regime and step, when the filter comes to them.
+            data, remainder = tuple(jnp.indices(others.shape)[-2:]), 0
         log_probs = over_batch(
             lambda i: self.chain.sequence(i).log_transitions(), self.path.batch_shape
         )
@@ -97,7 +97,7 @@ class Kim(RegimeSolver):
     def _filter(self, steps: kim.Step, index: Index) -> kim.Run:
         chain, memory = self.chain.sequence(index), self.path.regimes.memory
         weights = chain.array("state_weights") if chain.is_recurrent else None
-        if self._is_kalman:
+        if self._has_gaussian_data:
             return _gaussian_filter(steps, memory, weights)
         side = side_by_side(self.path)
 
@@ -172,7 +172,7 @@ class Kim(RegimeSolver):
         return jax.lax.map(self._draw, self._uniforms(key, NUM_SEQUENCES))[1].mean(0)  # type: ignore[union-attr]
 
     def given(self, regimes: Array) -> Kalman | Laplace:
-        return (Kalman if self._is_kalman else Laplace)(given_regimes(self.path, regimes))
+        return (Kalman if self._has_gaussian_data else Laplace)(given_regimes(self.path, regimes))
 
     def sample_sites(self, key: Array) -> dict[str, Array]:
         regime_key, state_key = jax.random.split(key)

@@ -76,6 +76,9 @@ class Path:
         emissions = {site.name: inner_emission(site.emission) for site in self.observed}
         return {self.name: self.dynamics} | emissions
 
+    def emission(self, site: str) -> Any:
+        return next(x.emission for x in self.observed if x.name == site)
+
     def site_shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
         """Of the sites that are integrated out with it."""
         found = {self.name: jax.ShapeDtypeStruct(self.dynamics.shape(), float)}

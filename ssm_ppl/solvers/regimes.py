@@ -1,4 +1,4 @@
-"""A path that follows regimes, as the plain paths and the arrays that the solvers take."""
+"""What the solvers of regimes share: their interface, and a path with regimes as plain paths."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +15,26 @@ from ssm_ppl.distributions.batching import unflatten
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.filtering.recursion import in_turn
+from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.path import Observed, Path, Result
+
+
+class RegimeSolver(Solver):
+    """What the solvers of paths with regimes add."""
+
+    name = "switching"
+    takes_regimes = True
+
+    def pairs(self) -> Array:
+        """p(s[t-1] = i, s[t] = j) given all of the data. Over i, step 0 sums to its marginal."""
+        raise NotImplementedError
+
+    def regime_probs(self, key: Array | None = None) -> Array:
+        """Given all of the data. With a key, an approximate solver refines them by Monte Carlo."""
+        return self.pairs().sum(-2)
+
+    def sample_regimes(self, key: Array) -> Array:
+        raise NotImplementedError
 
 
 def _plain(path: Path, change: Callable[[Any], Any]) -> Path:

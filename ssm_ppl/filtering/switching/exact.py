@@ -8,7 +8,7 @@ from ssm_ppl.filtering.chain import Gaussian, factors_from_information, leaving
 from ssm_ppl.filtering.linalg import matmul, matvec, psd_root, sandwich
 from ssm_ppl.filtering.linear.forward import condition, retained
 from ssm_ppl.filtering.switching.hidden import choose
-from ssm_ppl.filtering.switching.kim import Move, Seen, Step, blank, branch, observe_gaussian
+from ssm_ppl.filtering.switching.kim import DataFactor, Move, Step, blank, branch, observe_gaussian
 
 THRESHOLD_ROUNDS = 6
 
@@ -49,10 +49,10 @@ def _survival(weights: Array, count: int) -> Array:
     return chances
 
 
-def _later_data(moves: Move, data: Seen) -> Seen:
+def _later_data(moves: Move, data: DataFactor) -> DataFactor:
     """For each step, all later data as one factor on its state, given their regimes."""
 
-    def prepare(move: Move, seen: Seen) -> tuple[Array, ...]:
+    def prepare(move: Move, seen: DataFactor) -> tuple[Array, ...]:
         """Given z[t-1] and x[t], z[t] is N(L z[t-1] + c, F Fᵀ); and x[t] tells J, h of z[t-1]."""
         (A, b, Q), (H, R, x) = move, seen
         update, _ = condition(Q, H, R)
@@ -73,7 +73,7 @@ def _later_data(moves: Move, data: Seen) -> Seen:
     later = jax.lax.scan(retreat, nothing, jax.vmap(prepare)(moves, data), reverse=True)[1]
     factors = factors_from_information(*later)
     identity = jnp.broadcast_to(factors.noise_cov, later[0].shape)
-    return Seen(factors.loadings, identity, factors.values)
+    return DataFactor(factors.loadings, identity, factors.values)
 
 
 def redraw_regimes(steps: Step, regimes: Array, uniforms: Array) -> tuple[Array, Array]:

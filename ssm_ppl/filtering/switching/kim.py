@@ -28,7 +28,7 @@ class Move(NamedTuple):
         return Gaussian(matvec(A, belief.mean) + b, sandwich(A, belief.cov) + Q)
 
 
-class Seen(NamedTuple):
+class DataFactor(NamedTuple):
     """Gaussian data, as the factor N(values; loadings z, noise_cov)."""
 
     loadings: Array
@@ -63,13 +63,13 @@ def moves_of(chain: Chain, num_steps: int) -> Move:
     return Move(*(jnp.broadcast_to(x, (num_steps, *y.shape)).at[0].set(y) for x, y in pairs))
 
 
-def seen_of(factors: Factors) -> Seen:
+def data_factor_of(factors: Factors) -> DataFactor:
     matrices, length = (factors.loadings, factors.noise_cov), len(factors.values)
     H, R = (jnp.broadcast_to(x, (length, *x.shape[-2:])) for x in matrices)
-    return Seen(H, R, factors.values)
+    return DataFactor(H, R, factors.values)
 
 
-def observe_gaussian(belief: Gaussian, seen: Seen) -> tuple[Gaussian, Array]:
+def observe_gaussian(belief: Gaussian, seen: DataFactor) -> tuple[Gaussian, Array]:
     """The density lacks its constant, -½ log 2π for each row."""
     (E, variances, gain, cov), _ = condition(belief.cov, seen.loadings, seen.noise_cov)
     innovation = matvec(E, seen.values - matvec(seen.loadings, belief.mean))

@@ -51,10 +51,12 @@ def make_plan(
     indicators = tuple(
         filter(None, (_as_indicators(reading, name, uses, weights) for name in free))
     )
-    serial = tuple(filter(None, (_as_autoregression(reading, x, uses, reached) for x in free)))
+    autoregressions = tuple(
+        filter(None, (_as_autoregression(reading, x, uses, reached) for x in free))
+    )
 
     chains = tuple(filter(None, (_as_probabilities(reading, x, uses) for x in free)))
-    named |= {x.site for x in serial} | {x.site for x in chains}
+    named |= {x.site for x in autoregressions} | {x.site for x in chains}
     named |= {name for block in weights for name in block.sites} | {x.site for x in relevances}
     named |= {name for block in indicators for name in (block.site, block.rate) if name}
     numerical = tuple(name for name in free if name not in named)
@@ -63,7 +65,15 @@ def make_plan(
     restated = {regression for regression, use in entered if use.argument in ("data", "inputs")}
     subsets = (tuple(x for x in regressions if x in subset) for subset in (touched, restated))
     return Plan(
-        regressions, weights, noises, relevances, indicators, serial, chains, numerical, *subsets
+        regressions,
+        weights,
+        noises,
+        relevances,
+        indicators,
+        autoregressions,
+        chains,
+        numerical,
+        *subsets,
     )
 
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.program.companion import Companion, Place
 from ssm_ppl.program.reading import Reading
@@ -74,12 +73,7 @@ class Regression(NamedTuple):
         return next(site for site in path.observed if site.name == self.site)
 
     def distribution(self, reading: Reading) -> Any:
-        path = self.path_of(reading)
-        if self.is_latent:
-            return path.dynamics
-        return next(
-            inner_emission(site.emission) for site in path.observed if site.name == self.site
-        )
+        return self.path_of(reading).users()[self.site]
 
     def _timed(self, reading: Reading, name: str, unused: Any = 0.0) -> Array:
         """An argument with a time axis. A transition's entry 0 is unused, and is replaced."""

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import digamma, logit
 
 from ssm_ppl.filtering.linalg import diagonal, sum_to
-from ssm_ppl.infer.mstep import glm, noise, regimes, serial, weights
+from ssm_ppl.infer.mstep import glm, lagged_errors, noise, regimes, weights
 from ssm_ppl.infer.mstep.estimate import (
     Estimate,
     Extraction,
@@ -108,13 +108,13 @@ class Sweep:
             return estimate, statistics
         for block in plan.autoregressions:
             reading = self.program.read(estimate.values)
-            estimate = serial.update(
+            estimate = lagged_errors.update(
                 block, plan, reading, estimate, statistics, self.how, self.random
             )
         moved = [x for block in plan.autoregressions for x in block.regressions]
         reading = self.program.read(estimate.values)
         return estimate, {**statistics} | {
-            x: serial.as_statistics(plan, reading, estimate, x, statistics[x].by_power)
+            x: lagged_errors.as_statistics(plan, reading, estimate, x, statistics[x].by_power)
             for x in moved
         }
 

@@ -19,7 +19,7 @@ from ssm_ppl.filtering.chain import factors_from_information
 from ssm_ppl.filtering.linalg import matvec
 from ssm_ppl.filtering.linear.expansion import smooth_relative
 from ssm_ppl.filtering.linear.smoother import Smoothed
-from ssm_ppl.infer.mstep import noise, serial, weights
+from ssm_ppl.infer.mstep import lagged_errors, noise, weights
 from ssm_ppl.infer.mstep.estimate import Estimate
 from ssm_ppl.infer.mstep.plan import Plan
 from ssm_ppl.infer.mstep.regression import Regression
@@ -60,7 +60,9 @@ def smooth(
     own = [x for x in plan.regressions if x.path == name]
     corrections = {x: uncertainty(plan, reading, estimate, x) for x in own if x.kind != "lagged"}
     spreads = {
-        x.site: serial.spread_of(plan, reading, estimate, x) for x in own if x.kind == "lagged"
+        x.site: lagged_errors.spread_of(plan, reading, estimate, x)
+        for x in own
+        if x.kind == "lagged"
     }
     J, h = jnp.zeros((*shape, size, size)), jnp.zeros((*shape, size))
     for regression, M in corrections.items():
@@ -119,7 +121,7 @@ def parameter_terms(
             total += reading.trace[site.site]["fn"].log_prob(value).sum()
             total -= prior_belief.log_prob(noise.as_matrices(site, value)).sum()
     for own in (x for x in plan.autoregressions if not x.flat):
-        total += serial.elbo_terms(own, reading, factors[own.site], statistics)
+        total += lagged_errors.elbo_terms(own, reading, factors[own.site], statistics)
     for name, children in plan.relevances:
         total -= dist.kl_divergence(dist.Gamma(*factors[name]), reading.prior(name)).sum()
         total += (
@@ -147,7 +149,7 @@ def point_factors(plan: Plan, reading: Reading) -> dict[str, Any]:
         shapes = jax.eval_shape(partial(noise.noise_prior, site, reading))
         factors[site.site] = jax.tree.map(lambda x: np.ones(x.shape), shapes)
     factors |= {
-        x.site: serial.point_grid(values[x.site]) for x in plan.autoregressions if not x.flat
+        x.site: lagged_errors.point_grid(values[x.site]) for x in plan.autoregressions if not x.flat
     }
     pairs = [x.site for x in plan.relevances] + [x.rate for x in plan.indicators if x.rate]
     return factors | {name: (np.ones(np.shape(values[name])),) * 2 for name in pairs}

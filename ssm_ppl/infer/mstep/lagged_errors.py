@@ -22,7 +22,7 @@ from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import Statistics
 from ssm_ppl.infer.mstep.weights import Layout
 from ssm_ppl.infer.randomness import Randomness
-from ssm_ppl.program.reading import Reading, support_of
+from ssm_ppl.program.reading import Reading, entry_support
 from ssm_ppl.solvers.lagged import Errors, Series, Spread, earlier, lay_out
 from ssm_ppl.solvers.path import Observed
 
@@ -130,7 +130,7 @@ def as_statistics(
 def _log_prior(reading: Reading, name: str, ar: Array) -> Array:
     """Entry by entry; -inf outside the site's support."""
     site, current = reading.trace[name], reading.trace[name]["value"]
-    support = getattr(support_of(site), "base_constraint", support_of(site))
+    support = entry_support(site)
     inside = support(ar) & (jnp.abs(ar) < 1)
     is_flat = site["type"] == "param"
     own = 0.0 if is_flat else reading.prior(name).log_prob(jnp.where(inside, ar, current))
