@@ -22,7 +22,7 @@ def wanted_times(data: Data, times: Any) -> pd.Index:
     return read_times(times, data.first.time if takes_index_as_times(data) else None)
 
 
-def _own_times(data: Data) -> np.ndarray:
+def own_times(data: Data) -> np.ndarray:
     """Shaped (..., time), with the trials' axis if the data has one."""
     panel = data.covariates[TIMES]
     values = panel.values.reshape(panel.values.shape[: panel.time_axis + 1])
@@ -37,7 +37,7 @@ def future_times(
     if TIMES in (covariates or {}):
         raise ValueError("The times are given twice. Leave them out of covariates.")
     seen = ~np.isnan(data.first.values).all(-1) | (data.first.time_axis == 0)
-    if as_numbers(labels)[0] < np.nanmax(_own_times(data)[seen]):
+    if as_numbers(labels)[0] < np.nanmax(own_times(data)[seen]):
         raise ValueError(
             f"A forecast's times must follow the data, but {labels[0]} lies within it. For such "
             "times, use predict(times=)."
@@ -52,7 +52,7 @@ def at_times(
     if times is None:
         return compute(model)
     data = model.data
-    labels, own = wanted_times(data, times), _own_times(data)
+    labels, own = wanted_times(data, times), own_times(data)
     if others := [name for name in data.covariates if name != TIMES]:
         raise ValueError(
             f"The covariates {others} are not known at other times. Pass y and covariates with "

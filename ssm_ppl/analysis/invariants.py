@@ -47,7 +47,9 @@ def require_linear(what: str, distribution: Any, *constant: str) -> None:
         )
     for name in (name for name in constant if name in distribution.given()):
         if distribution.varies(name) or distribution.batch_of(name):
-            raise ValueError(f"{what} need one {name}, but it varies by step, trial or regime.")
+            raise ValueError(
+                f"{what} need one matrix as {name}, but it varies by step, trial or regime."
+            )
 
 
 def _transition(program: Program, values: Values, key: Array, _: None, path: str) -> Array:

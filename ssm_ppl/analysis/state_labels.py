@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssm_ppl.distributions.structure import Structure
+from ssm_ppl.distributions.structure import DRIFT, Structure
 
 
 def labels_of_components(
@@ -15,7 +15,9 @@ def labels_of_components(
     places = [i for i, owner in enumerate(structure.owners) if owner == structure.regression]
     if inputs is not None and len(inputs) == len(places):
         for place, column in zip(places, inputs, strict=True):
-            labels[place] = f"{structure.regression}_{column}"
+            labels[place] = f"{structure.regression}_{column}" + DRIFT * labels[place].endswith(
+                DRIFT
+            )
     if (count := structure.num_blocks) == 1:
         return pd.Index(labels)
     blocks = channels if len(channels) == count else range(count)

@@ -8,6 +8,7 @@ from numpyro.distributions import Distribution, Normal
 from ssm_ppl.components.arrays import is_zero, library
 from ssm_ppl.components.base import Block, Component, Effect, Setting
 from ssm_ppl.distributions.arguments import as_array, per_step
+from ssm_ppl.distributions.structure import DRIFT
 from ssm_ppl.priors import from_data
 from ssm_ppl.priors.scales import column_scales
 from ssm_ppl.priors.shrinkage import SparseWeights
@@ -26,8 +27,10 @@ def regression(
     """weights · inputs[t], for the covariate `inputs`.
 
     Unless `drift_sd` is 0, each weight takes a random walk from `weights`; None gives that sd its
-    default prior. `sparse` shrinks all but a few weights to nearly zero. Under maximum likelihood,
-    weights that are not given are diffuse states.
+    default prior. The states are then the drifts away from `weights`.
+
+    `sparse` shrinks all but a few weights to nearly zero. Under maximum likelihood,
+    weights that are not given are diffuse states, each of them the whole weight.
 
     Example:
         >>> drifting = c.regression(drift_sd=None)
@@ -66,7 +69,10 @@ def regression(
             return Effect(constant, None)
         xp = library(inputs)
         loadings = per_step(xp.where(xp.isnan(inputs), 0, inputs))
-        states = Block(np.eye(count), loadings, noise, np.zeros(count), diffuse=is_diffuse)
+        labels = None if is_diffuse else tuple(f"{index}{DRIFT}" for index in range(count))
+        states = Block(
+            np.eye(count), loadings, noise, np.zeros(count), diffuse=is_diffuse, labels=labels
+        )
         return Effect(constant, states, is_diffuse and not drifts)
 
     return Component(name, build)

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from ssm_ppl.filtering.sparsity import Pattern
 
+# Ends the label of a state that is the drift of a weight, and not the weight itself.
+DRIFT = "_drift"
+
 
 @dataclass(frozen=True)
 class Structure:

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from ssm_ppl import zoo
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.data.dataset import Data
 from ssm_ppl.infer.start import at_start
@@ -59,9 +60,13 @@ def bind_data(
     try:
         inspect.signature(function).bind(*args, **kwargs)
     except TypeError as error:
+        name = getattr(function, "__name__", "model")
+        is_factory = function is getattr(zoo, name, None)
         raise TypeError(
-            f"fit calls model(y, **covariates) with the covariates {list(kwargs)}, but the model "
-            f"is {getattr(function, '__name__', 'model')}{inspect.signature(function)}: {error}."
+            f"zoo.{name} makes a model, so call it first: zoo.{name}(...)."
+            if is_factory
+            else f"fit calls model(y, **covariates) with the covariates {list(kwargs)}, but the "
+            f"model is {name}{inspect.signature(function)}: {error}."
         ) from None
     labels = {LABELS: Static(json.dumps(data.labels()))}
     return bind_covariates(function, args, kwargs, labels | (constants or {}), init)

@@ -1,5 +1,6 @@
 """What the figures share."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -83,7 +84,7 @@ def half_width(prob: float) -> float:
 def pick(array: Any, dim: Any, label: Any, option: str) -> Any:
     """The slice at a label, or else at a position; the first by default."""
     index = array.get_index(dim)
-    if label is not None and label in index:
+    if label is not None and isinstance(label, Hashable) and label in index:
         return array.sel({dim: label})
     if label is None or (isinstance(label, int) and 0 <= label < len(index)):
         return array.isel({dim: label or 0})

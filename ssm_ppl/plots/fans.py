@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 
+from ssm_ppl.data.uneven import TIMES, as_numbers
 from ssm_ppl.plots.canvas import (
     DATA_COLOR,
     axes_or_new,
@@ -17,9 +18,15 @@ from ssm_ppl.plots.canvas import (
     set_heading,
     trial_label,
 )
-from ssm_ppl.plots.series import observed_data, past_and_future, time_label, until_last_seen
+from ssm_ppl.plots.series import (
+    has_own_times,
+    observed_data,
+    one_sequence,
+    past_and_future,
+    time_label,
+)
 from ssm_ppl.results.fit import Fit
-from ssm_ppl.validation import require_probability
+from ssm_ppl.validation import require_count, require_probability
 
 # A smoothed quantile stays within this many Monte Carlo errors of that of the draws.
 LEEWAY = 3
@@ -57,17 +64,20 @@ def forecast(
     Example:
         >>> ax = ssm.plots.forecast(fit, 10, probs=(0.5, 0.8, 0.95))
     """
+    if history is not None:
+        require_count("history", history)
     if isinstance(future, xr.Dataset) and covariates is not None:
         raise ValueError("covariates would be ignored, since the forecast is already made.")
     if not isinstance(future, xr.Dataset):
         future = fit.forecast(future, covariates=covariates, site=site)
     observed = observed_data(fit, site)
     *batch, time, axis = dims = observed.dims
-    past, ahead = (
-        pick(one_trial(x, dims, trial), axis, channel, "channel") for x in (observed, future)
-    )
-    past = until_last_seen(past) if batch else past
-    before, after = past_and_future(past, ahead, time, bool(batch))
+    past = pick(one_sequence(fit, observed, dims, trial), axis, channel, "channel")
+    ahead = pick(one_trial(future, dims, trial), axis, channel, "channel")
+    in_steps = bool(batch) and TIMES not in fit.record.model.data.covariates
+    if has_own_times(fit):
+        ahead = ahead.assign_coords({time: as_numbers(ahead.get_index(time))})
+    before, after = past_and_future(past, ahead, time, in_steps)
     ax, shown = axes_or_new(ax), slice(-(history or max(5 * len(after), 40)), None)
     ax.plot(
         before[shown],
@@ -78,14 +88,14 @@ def forecast(
         linewidth=0.8,
         label="data",
     )
-    for rank, prob in enumerate(sorted(probs, reverse=True)):
+    for rank, prob in enumerate(sorted(np.atleast_1d(probs).tolist(), reverse=True)):
         require_probability("Each of probs", prob)
         edges = (smooth_quantile(ahead, (1 + sign * prob) / 2) for sign in (-1, 1))
         style = {"color": "C0", "alpha": 0.2 + 0.15 * rank, "linewidth": 6 * (len(after) == 1)}
         ax.fill_between(after, *edges, label=f"{prob:.0%}", **style)
     ax.plot(after, ahead["mean"], ".-", color="C0", markersize=4, label="forecast")
     ax.set_ylabel(axis_label(past, axis, "channel"))
-    label_time(ax, before, "step" if batch else time_label(fit))
+    label_time(ax, before, "step" if in_steps else time_label(fit))
     set_heading(ax, trial_label(past, dims))
     legend_in_headroom(ax)
     return ax

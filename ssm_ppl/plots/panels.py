@@ -18,7 +18,7 @@ from ssm_ppl.plots.canvas import (
     times,
     trial_label,
 )
-from ssm_ppl.plots.series import observed_data, past_and_future, time_label, until_last_seen
+from ssm_ppl.plots.series import observed_data, one_sequence, past_and_future, time_label
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.results.impact import Impact
 
@@ -43,12 +43,12 @@ def components(
     def chosen(array: Any) -> Any:
         return pick(one_trial(array, dims, trial), axis, channel, "channel")
 
-    parts = [chosen(fit.components(site=site))]
+    parts = [
+        pick(one_sequence(fit, fit.components(site=site), dims, trial), axis, channel, "channel")
+    ]
     places = [times(parts[0], time)]
     if num_steps is not None:
         parts.append(chosen(fit.components(num_steps=num_steps, covariates=covariates, site=site)))
-        if batch:
-            parts[0] = parts[0].isel({time: slice(len(until_last_seen(chosen(observed))))})
         places = past_and_future(parts[0], parts[1], time, bool(batch))
     names = parts[0].get_index("component")
     axes = panels(ax, len(names))

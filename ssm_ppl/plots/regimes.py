@@ -12,13 +12,12 @@ from ssm_ppl.plots.canvas import (
     axis_label,
     label_time,
     literal,
-    one_trial,
     pick,
     set_heading,
     times,
     trial_label,
 )
-from ssm_ppl.plots.series import observed_data, time_label, until_last_seen
+from ssm_ppl.plots.series import observed_data, one_sequence, time_label
 from ssm_ppl.results.fit import Fit
 
 
@@ -40,11 +39,9 @@ def regimes(
     own = model.emission(site) if site in model.emissions else None
     path = own[0] if own else switching_path(model, site)
     data = observed_data(fit, site if own else path.observed[0].name)
-    *batch, time, axis = dims = data.dims
-    series = pick(one_trial(data, dims, trial), axis, channel, "channel")
-    series = until_last_seen(series) if batch else series
-    probs = one_trial(fit.regimes(filtered=filtered, site=path.name), dims, trial)
-    probs = probs[: len(series)] if batch else probs
+    *_, time, axis = dims = data.dims
+    series = pick(one_sequence(fit, data, dims, trial), axis, channel, "channel")
+    probs = one_sequence(fit, fit.regimes(filtered=filtered, site=path.name), dims, trial)
     count = probs.sizes["regime"]
     names = [f"regime {regime}" for regime in range(count)] if names is None else names
     if len(names) != count:
@@ -58,6 +55,6 @@ def regimes(
     ax.plot(times(series, time), series, color=DATA_COLOR, linewidth=1)
     ax.set(xlim=places[[0, -1]], ylabel=axis_label(series, axis, "channel"))
     set_heading(ax, trial_label(series, dims))
-    label_time(ax, places, "step" if batch else time_label(fit))
+    label_time(ax, places, time_label(fit))
     ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax

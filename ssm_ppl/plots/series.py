@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ssm_ppl.analysis.any_times import own_times
 from ssm_ppl.analysis.periods import labelled_data
 from ssm_ppl.data.calendar import is_temporal
+from ssm_ppl.data.uneven import TIMES
 from ssm_ppl.plots.canvas import axes_or_new, literal, one_trial, set_heading, times, trial_label
 from ssm_ppl.results.fit import Fit
 
@@ -15,13 +17,31 @@ def observed_data(fit: Fit, site: str | None) -> xr.DataArray:
     return labelled_data(fit.record.model, site)
 
 
+def has_own_times(fit: Fit) -> bool:
+    """Whether the data's times are a covariate, and not labels that all trials share."""
+    data = fit.record.model.data
+    return TIMES in data.covariates and data.first.time is None
+
+
+def one_sequence(fit: Fit, array: Any, dims: tuple, trial: Any) -> Any:
+    """One trial of a result by step, without its padding, and at its own times if it has any."""
+    model, (*batch, time, _) = fit.record.model, dims
+    array = one_trial(array, dims, trial)
+    index = tuple(model.coords[dim].get_loc(array[dim].item()) for dim in batch)
+    if has_own_times(fit):
+        array = array.assign_coords({time: own_times(model.data)[index]})
+    if not batch or any(panel.period for panel in model.data.observed.values()):
+        return array
+    paths = (x for x in model.reading.paths.values() if model.dims(x.name, ())[:-1] == dims[:-1])
+    length = max(int(path.active_steps()[index].sum()) for path in paths)
+    return array.isel({time: slice(max(length, 1))})
+
+
 def time_label(fit: Fit) -> str:
     time = fit.record.model.data.first.time
+    if has_own_times(fit):
+        return "time"
     return "step" if time is None else literal(time.name or "time")
-
-
-def until_last_seen(series: xr.DataArray) -> xr.DataArray:
-    return series[: np.flatnonzero(series.notnull()).max(initial=0) + 1]
 
 
 def past_and_future(past: Any, ahead: Any, time: Any, in_steps: bool) -> list[np.ndarray]:

@@ -10,7 +10,9 @@ import xarray as xr
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.periods import labelled_data
 from ssm_ppl.compat import arviz
+from ssm_ppl.distributions.arguments import until_last
 from ssm_ppl.methods.starts import describe_ends
+from ssm_ppl.program.companion import num_lags
 from ssm_ppl.results.headlines import headline_tables
 from ssm_ppl.results.record import Record
 
@@ -35,7 +37,7 @@ def _title(record: Record) -> str:
         return "Nothing to fit: the model's parameters are all given"
     title = f"Fit by {record.method}: {'NOT converged' if record.problems else 'converged'}"
     if record.is_sampled:
-        (chains, draws), thinning = record.draws.shape, record.outcome.thinning or 1
+        (chains, draws), thinning = record.draws.shape, int(record.outcome.thinning or 1)
         title += f", {_count(chains, 'chain')} of {_count(draws, 'draw')}"
         title += f", thinned by {thinning}" * (thinning > 1)
     return title + ", aligned" * bool(record.bases)
@@ -46,7 +48,9 @@ def _model_line(model: LabelledModel) -> str:
     for path in model.reading.paths.values():
         solver, structure = model.solver(path), path.dynamics.structure
         hidden = [_count(path.regimes.chain.num_regimes, "regime")] if path.regimes else []
-        hidden += [_count(path.dynamics.event_shape[1], "state")] * path.has_states
+        lags = num_lags(model.program, path.name)
+        states = _count(path.dynamics.event_shape[1] // lags, "state")
+        hidden += [states + f" at {lags} lags" * (lags > 1)] * path.has_states
         components = f" ({', '.join(structure.components)})" if structure else ""
         parts.append(
             f"{' and '.join(hidden)} in {path.name}{components}, integrated out by {solver.name}"
@@ -60,12 +64,15 @@ def _data_line(model: LabelledModel, name: str) -> str:
     data = labelled_data(model, name)
     *batch, time, channel = map(data.get_index, data.dims)
     parts = [f"{name}: " + "".join(f"{_count(len(x), 'trial')} of " for x in batch)]
-    parts[0] += _count(len(time), "step")
+    # Rows after a trial's last data are padding, and no gaps.
+    rows = until_last(data.notnull().to_numpy().any(-1)) if batch else np.ones(len(time), bool)
+    shortest, longest = int(rows.sum(-1).min()), int(rows.sum(-1).max())
+    parts[0] += f"{shortest} to " * (shortest < longest) + _count(longest, "step")
     if model.data.first.time is not None:
         first, last = time[[0, -1]].to_flat_index().astype(str)
         parts[0] += f" from {first} to {last}"
     parts.append(_count(len(channel), "channel"))
-    if gaps := data.isnull().mean().item():
+    if rows.any() and (gaps := data.isnull().to_numpy()[rows].mean()):
         parts.append(f"{100 * gaps:.1f}% missing")
     return ", ".join(parts)
 
@@ -76,7 +83,7 @@ def _checks(record: Record) -> list[str]:
         rhat, size = record.mixing
         lines.append(f"largest R-hat {rhat.figure:.3f}, least effective size {size.figure:.0f}")
         if (flags := outcome.statistics.get("diverging")) is not None:
-            lines[0] += f", {_count(outcome.num_divergences or int(np.sum(flags)), 'divergence')}"
+            lines[0] += f", {_count(int(outcome.num_divergences or np.sum(flags)), 'divergence')}"
     elif (history := outcome.objective) is not None and len(history):
         lines.append(f"{objective_name(record)} {history[-1]:.6g}")
         lines[0] += f" after {_count(len(history), 'iteration')}" * bool(record.draws.values)
@@ -93,6 +100,8 @@ def _checks(record: Record) -> list[str]:
 def objective_name(record: Record) -> str:
     if not record.draws.values:
         return "log density"
+    if not record.model.reading.sites_of_type("sample"):
+        return "log-likelihood"
     return "ELBO" if record.method in ("svi", "vbem") else "log-likelihood + log prior"
 
 

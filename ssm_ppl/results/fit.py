@@ -408,6 +408,7 @@ class Fit:
                 the replicates share the path that the data implies, and test only the noise.
             keep_start: Begin each new path at a posterior draw of the first state, and not at one
                 from its prior. That keeps what never moves, such as an intercept or a fixed season.
+                It does not work with regimes.
             seed: The same seed gives the same draws.
 
         Example:
@@ -418,6 +419,9 @@ class Fit:
             require_count("num_draws", num_draws)
         if keep_start and not new_states:
             raise ValueError("keep_start applies to new paths. Set new_states=True too.")
+        if new_states and not keep_start:
+            for path in self._model.reading.paths.values():
+                path.dynamics.refuse_diffuse("prior to draw a path from, so set keep_start=True")
         kept: Kept = "start" if keep_start else "nothing" if new_states else "path"
         replicates, _ = predictive_groups(self._model, self._draws, num_draws, kept, seed)
         return self._add_groups(posterior_predictive=replicates)

@@ -85,7 +85,8 @@ def _modes(record: Record, path: Path) -> list[tuple[str, np.ndarray]]:
     ]
     rows = []
     for mode in kept[:MOST_MODES]:
-        rows.append((f"time constant, mode {mode}{owner}", constants[mode]))
-        if np.median(imag[mode]) > 0:
-            rows.append((f"period, mode {mode}{owner}", periods[mode]))
+        is_pair = np.median(imag[mode]) > 0
+        name = f"modes {mode} and {mode + 1}" if is_pair else f"mode {mode}"
+        rows.append((f"time constant, {name}{owner}", constants[mode]))
+        rows += [(f"period, {name}{owner}", periods[mode])] * int(is_pair)
     return rows

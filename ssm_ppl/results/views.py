@@ -26,6 +26,10 @@ def with_bases(record: Record, bases: Mapping[str, Basis]) -> Record:
 
 
 def named(record: Record, path: Path, names: Any) -> Record:
+    if not path.has_states:
+        raise ValueError(
+            f'"{path.name}" has regimes but no states. Name those in plots.regimes(names=).'
+        )
     model = record.model
     size, lags = path.dynamics.event_shape[1], num_lags(model.program, path.name)
     given = {path.name: tuple(labels_from_names(names, path.name, size, lags))}

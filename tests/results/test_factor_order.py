@@ -6,6 +6,7 @@ import numpyro.distributions as dist
 import pytest
 
 import ssm_ppl as ssm
+from ssm_ppl.results.factors import strongest_first
 
 pytestmark = pytest.mark.slow
 
@@ -28,7 +29,12 @@ def both(model, method):
     ("method", "options"), [("em", {}), ("vbem", {"sparse": True}), ("em", {"lags": 2})]
 )
 def test_factors_come_strongest_first_with_the_same_predictions(method, options):
-    ordered, plain = both(ssm.zoo.dynamic_factor(4, **options), method)
+    model = ssm.zoo.dynamic_factor(4, **options)
+    ordered, plain = both(model, method)
+    if options.get("sparse"):  # it ends in order by itself, unless it starts in another
+        start = {"loadings": -ordered.params["loadings"][:, ::-1]}
+        plain = ssm.fit(model, data(), method=method, init=start, tol=1e-6, progress=False)
+        ordered = ssm.Fit(strongest_first(plain.record))
     shares = ordered.factors()["variance_explained"]
     np.testing.assert_allclose(
         shares, np.sort(plain.factors()["variance_explained"])[::-1], atol=1e-9

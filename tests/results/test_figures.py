@@ -2,12 +2,14 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import numpyro
 import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
 
 import ssm_ppl as ssm
+from ssm_ppl import components as c
 from ssm_ppl import plots
 from ssm_ppl.plots.fans import smooth_quantile
 
@@ -101,7 +103,7 @@ def test_the_intervals_of_loadings_are_quantiles_of_the_draws(sampled):
 
 @pytest.mark.slow
 def test_a_fit_shows_its_scalars_and_time_constants(sampled):
-    rows = {x[:22].strip(): x[22:].split() for x in repr(sampled).splitlines()}
+    rows = {x[:21]: x[21:].split() for x in repr(sampled).splitlines()}
     slowest = sampled.eigenvalues()["time_constant"].sel(mode=0).median().item()
     np.testing.assert_allclose(float(rows["time constant, mode 0"][0]), slowest, rtol=0.01)
     assert "obs_noise_var[a]" in repr(sampled)
@@ -124,3 +126,46 @@ def test_the_trial_is_named():
     fit = ssm.fit(KNOWN, pd.concat({"ann": NILE, "bob": NILE[:50]}))
     assert plots.states(fit).get_title().startswith("trial ann")
     assert plots.forecast(fit, 3, trial="bob").get_title() == "trial bob"
+    assert "2 trials of 50 to 100 steps" in repr(fit)
+    assert "missing" not in repr(fit)
+    assert len(plots.states(fit, trial="bob").lines[0].get_xdata()) == 50
+
+
+@pytest.mark.slow
+def test_trials_are_drawn_at_their_own_times():
+    def model(y, times):
+        with numpyro.plate("trial", len(y)):
+            dynamics = ssm.ContinuousDynamics(
+                -np.eye(1), times=times, diffusion_var=1.0, initial_cov="stationary"
+            )
+            z = numpyro.sample("z", dynamics)
+            numpyro.sample("y", ssm.GaussianEmission(z, np.eye(1), noise_var=0.1), obs=y)
+
+    own = [0.1, 0.5, 2.0]
+    fit = ssm.fit(model, [pd.Series([1.0, 2, 0, 1], [0, 1, 1.5, 4]), pd.Series([0.0, 1, 3], own)])
+    fan = plots.forecast(fit, fit.forecast(times=[5, 7.5]), trial=1, probs=0.9)
+    check = plots.predictive(fit.sample_posterior_predictive(20), trial=1)[0]
+    for line in (plots.states(fit, trial=1).lines[0], fan.lines[0], check.lines[-1]):
+        np.testing.assert_array_equal(line.get_xdata(), own)
+    np.testing.assert_array_equal(fan.lines[-1].get_xdata(), [5, 7.5])
+
+
+@pytest.mark.slow
+def test_counts_get_their_own_panel_and_a_drift_says_that_it_is_one():
+    data, parts = ssm.datasets.seatbelts()[:40], (c.level(0.1), c.regression(0.0, drift_sd=0.1))
+    model = ssm.zoo.structural(*parts, family="poisson")
+    fit = ssm.fit(model, data["VanKilled"], covariates={"inputs": data[["PetrolPrice"]]})
+    labels = [ax.get_ylabel() for ax in plots.states(fit, data=True).figure.axes]
+    assert labels == ["data", "level", "regression_PetrolPrice_drift"]
+    assert len(plots.states(fit, state="level", data=True).figure.axes) == 2
+
+
+@pytest.mark.slow
+def test_replicates_without_noise_of_their_own_name_the_remedy():
+    fit = ssm.fit(ssm.zoo.structural(c.level(150.0), noise_sd=0), NILE)
+    with pytest.raises(ValueError, match="new_states=True, keep_start=True"):
+        plots.predictive(fit.sample_posterior_predictive(20))
+    fresh = fit.sample_posterior_predictive(20, new_states=True, keep_start=True)
+    assert len(plots.predictive(fresh, statistics={"first": lambda y: y[0]})) == 2
+    with pytest.raises(TypeError, match="each give one number"):
+        plots.predictive(fresh, statistics={"changes": np.diff})
