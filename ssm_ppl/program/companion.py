@@ -104,7 +104,7 @@ class _Probe:
         }
         sites, values, rng = reading.free_sites(), reading.values(), np.random.default_rng(0)
         self.trials = {
-            name: [np.asarray(x, np.result_type(values[name])) for x in tried]
+            name: [np.asarray(x, np.asarray(values[name]).dtype) for x in tried]
             for name in self.readers
             for tried in [
                 [values[name], 1 - values[name]]

@@ -71,7 +71,8 @@ def _data_line(model: LabelledModel, name: str) -> str:
     if model.data.first.time is not None:
         first, last = time[[0, -1]].to_flat_index().astype(str)
         parts[0] += f" from {first} to {last}"
-    parts.append(_count(len(channel), "channel"))
+    is_named = len(channel) == 1 and isinstance(channel[0], str)
+    parts.append(f'channel "{channel[0]}"' if is_named else _count(len(channel), "channel"))
     if rows.any() and (gaps := data.isnull().to_numpy()[rows].mean()):
         parts.append(f"{100 * gaps:.1f}% missing")
     return ", ".join(parts)

@@ -99,8 +99,9 @@ class Fit:
     @in_float64
     def idata(self) -> Any:
         """ArviZ's own container. Its `log_likelihood` holds leave-one-step-out terms."""
+        is_new = "sample_stats" not in self.record.groups
         groups = export.all_groups(self.record, self.posterior)
-        if reason := self.record.groups["sample_stats"].attrs.get("no_log_likelihood"):
+        if is_new and (reason := groups["sample_stats"].attrs.get("no_log_likelihood")):
             warnings.warn(f"idata has no log_likelihood group: {reason}", FitWarning, stacklevel=4)
         return arviz.container(groups)
 

@@ -106,9 +106,9 @@ def test_an_unused_regime_is_finite_and_reported(tmp_path):
         fit = ssm.fit(model, y, method="em", num_starts=1, progress=False)
     assert all(np.isfinite(x).all() for x in fit.params.values())
     assert fit.durations()["used"].tolist() == [True, False]
-    fit.save(tmp_path / "fit.nc")
     with pytest.warns(ssm.FitWarning, match="no leave-one-out"):
         assert not hasattr(fit.idata, "log_likelihood")
+    fit.save(tmp_path / "fit.nc")
     assert ssm.load(tmp_path / "fit.nc", model).score(y) == fit.score(y)
 
 
