@@ -62,11 +62,9 @@ def states(
         >>> ssm.plots.states(fit, data=True).figure.savefig("states.png")
     """
     width, moments = half_width(prob), fit.states(filtered=filtered, site=site)
-    path, (*_, time, axis) = fit.record.model.path(site), (dims := moments["mean"].dims)
-    moments, shares_axes = (
-        one_sequence(fit, moments, dims, trial),
-        ax is not None and np.size(ax) == 1,
-    )
+    *_, time, axis = dims = moments["mean"].dims
+    path, moments = fit.record.model.path(site), one_sequence(fit, moments, dims, trial)
+    shares_axes = ax is not None and np.size(ax) == 1
     if state is None:
         state, note = _worth_showing(fit, path, None if shares_axes else MOST_PANELS)
     else:

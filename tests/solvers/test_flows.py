@@ -92,3 +92,25 @@ def test_flow_lds_beats_lds_on_skewed_data(method):
         for zoo in (ssm.zoo.lds, ssm.zoo.flow_lds)
     )
     assert bent > plain + 0.1 * test.size
+
+
+@pytest.mark.slow
+def test_a_learned_coupling_flow_predicts_about_as_well_as_the_true_map():
+    bijections, eqx = pytest.importorskip("flowjax.bijections"), pytest.importorskip("equinox")
+    p = oracle.random_system(3, 1, 1, 2)[0]
+    x = ssm.simulate(oracle.model_of(p), shape=(1200, 2))["y"]
+    y = x + np.outer(2 * np.sin(x[:, 0]), [0, 1])  # a shear, which keeps volumes
+    options = {"untransformed_dim": 1, "dim": 2, "nn_width": 6, "nn_activation": jax.numpy.tanh}
+    layer = bijections.Coupling(
+        jax.random.key(0), transformer=bijections.Affine(), nn_depth=1, **options
+    )
+    weights, rest = eqx.partition(layer, eqx.is_inexact_array)
+
+    def model(y):
+        own = numpyro.param("flow", weights)
+        numpyro.factor("decay", -sum((w**2).sum() for w in jax.tree.leaves(own)) / 8)
+        flow(y, eqx.combine(own, rest), p)
+
+    learned = ssm.fit(model, y[:800], method="map", num_starts=1, progress=False).score(y[800:])
+    best, unbent = (oracle.log_likelihood(p, own[800:]) for own in (x, y))
+    assert best - learned < 0.05 * (best - unbent)
