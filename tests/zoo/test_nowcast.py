@@ -159,7 +159,9 @@ def test_dates_labels_and_saving(tmp_path):
     dated = {name: x.to_timestamp().iloc[:, ::-1] for name, x in y.items()}
     one, other = (fit(model, x, "em", num_starts=1, tol=1e-10) for x in (y, dated))
     np.testing.assert_allclose(one.objective[-1], other.objective[-1], rtol=1e-6)
-    assert (other.loadings(site="monthly").sel(monthly_channel=list("abc"), state=1) == 0).all()
+    assert (
+        other.loadings(site="monthly").sel(monthly_channel=list("abc"), state="some") == 0
+    ).all()
     quarters = pd.period_range("2010Q1", "2014Q4", freq="Q")
     assert other.predict(dated, site="quarterly").get_index("time").equals(quarters)
     assert other.residuals(site="quarterly").get_index("time").equals(quarters)
