@@ -12,12 +12,12 @@ pytestmark = pytest.mark.slow
 
 
 def data():
-    """A fast factor on four channels; and on six, a slow and stronger one with smaller loadings."""
+    """A weak, slow factor on four channels and a strong, fast one on the other six."""
     rng = np.random.default_rng(0)
     z = rng.normal(size=(200, 2))
     for t in range(1, 200):
-        z[t] += [0.2, 0.97] * z[t - 1]
-    return z[:, [0] * 4 + [1] * 6] * ([2] * 4 + [-0.6] * 6) + rng.normal(size=(200, 10))
+        z[t] += [0.8, 0.2] * z[t - 1]
+    return z[:, [0] * 4 + [1] * 6] * ([0.5] * 4 + [-2] * 6) + rng.normal(size=(200, 10))
 
 
 def both(model, method):
@@ -54,7 +54,7 @@ def test_factors_come_strongest_first_with_the_same_predictions(method, options)
 
 
 def test_priors_that_tell_the_states_apart_keep_their_order():
-    prior = dist.Normal(np.array([[2.0, 0]] * 4 + [[0, -0.6]] * 6), 0.2).to_event(2)
+    prior = dist.Normal(np.array([[0.5, 0]] * 4 + [[0, -2.0]] * 6), 0.2).to_event(2)
     ordered, plain = both(ssm.zoo.dynamic_factor(2, priors={"loadings": prior}), "em")
     assert not plain.factors()["variance_explained"].is_monotonic_decreasing
     np.testing.assert_array_equal(ordered.params["loadings"], plain.params["loadings"])
