@@ -227,5 +227,9 @@ def _orientation(
         turn = turn[
             :, np.argsort(-((loadings @ turn) ** 2).sum(0) * np.diag(turn.T @ spread @ turn))
         ]
-    turned = loadings @ turn
-    return turn * np.where(turned.max(0) >= -turned.min(0), 1, -1)
+    return turn * leading_signs(loadings @ turn)
+
+
+def leading_signs(loadings: np.ndarray) -> np.ndarray:
+    """The sign of each column's largest entry."""
+    return np.where(loadings.max(0) >= -loadings.min(0), 1.0, -1.0)

@@ -88,6 +88,12 @@ class LabelledModel:
     def emission(self, site: str | None) -> tuple[Path, Observed]:
         return self.emissions[_choose(site, list(self.emissions), "emission")]
 
+    def observed(self, site: str | None) -> tuple[Dims, np.ndarray]:
+        """An emission's axes and data, with a row for each trial."""
+        path, own = self.emission(site)
+        shape = path.batch_shape + own.emission.event_shape
+        return self.dims(own.name, ()), np.broadcast_to(own.value, shape)
+
     def solver(self, path: Path) -> type[Solver]:
         return self.program.solver_class(path)
 

@@ -3,7 +3,6 @@
 from numbers import Integral
 from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -31,10 +30,7 @@ def by_own_period(result: Labelled, model: LabelledModel, site: str | None) -> L
 
 
 def labelled_data(model: LabelledModel, site: str | None) -> xr.DataArray:
-    path, observed = model.emission(site)
-    values = np.broadcast_to(observed.value, path.batch_shape + observed.emission.event_shape)
-    data = model.dataset({"data": (model.dims(observed.name, ()), values)})["data"]
-    return by_own_period(data, model, site)
+    return by_own_period(model.dataset({"data": model.observed(site)})["data"], model, site)
 
 
 def steps_to_cover(horizon: Any, model: LabelledModel, site: str | None) -> Any:

@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from ssm_ppl.plots.canvas import DATA_COLOR, axes_or_new, axis_label, label_time, pick, times
+from ssm_ppl.plots.canvas import (
+    DATA_COLOR,
+    axes_or_new,
+    axis_label,
+    label_time,
+    pick,
+    require_panels,
+    times,
+)
 from ssm_ppl.results.display import objective_name
 from ssm_ppl.results.fit import Fit
 
@@ -38,8 +46,8 @@ def residuals(fit: Fit, *, channel: Any = None, site: str | None = None, ax: Any
     Example:
         >>> over_time, quantiles, by_lag = ssm.plots.residuals(fit)
     """
-    if ax is not None and np.size(ax) != 3:
-        raise ValueError(f"ax must hold three axes, but holds {np.size(ax)}.")
+    if ax is not None:
+        require_panels(ax, 3)
     errors = fit.residuals(site=site)
     *_, time, axis = errors.dims
     errors = pick(errors, axis, channel, "channel")

@@ -70,13 +70,7 @@ def posterior_group(record: Record) -> xr.Dataset:
 
 
 def data_groups(model: LabelledModel) -> dict[str, xr.Dataset]:
-    observed = {
-        name: (
-            model.dims(name, ()),
-            np.broadcast_to(site.value, path.batch_shape + site.emission.event_shape),
-        )
-        for name, (path, site) in model.emissions.items()
-    }
+    observed = {name: model.observed(name) for name in model.emissions}
     for name, site in model.reading.other_data().items():
         observed[name] = model.dims(name, np.shape(site["value"])), np.asarray(site["value"])
     known = {}

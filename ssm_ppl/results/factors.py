@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ssm_ppl.analysis.alignment import Geometry, channel_scales, measure
+from ssm_ppl.analysis.alignment import Geometry, channel_scales, leading_signs, measure
 from ssm_ppl.analysis.draws import Basis, Draws, over_draws
 from ssm_ppl.analysis.invariants import ACTIVE_SHARE, factor_table, require_linear
 from ssm_ppl.analysis.symmetry import Symmetry, find_symmetry
@@ -77,8 +77,10 @@ def _reordered(record: Record, path: Path, symmetry: Symmetry) -> Record:
     geometry, outcome, count = _geometry(record, path), record.outcome, len(record.draws)
     strength = factor_table(geometry, path, 0, symmetry.num_lags)["variance_explained"].to_numpy()
     loadings = geometry.loadings.mean(0)[:, : len(strength)] / channel_scales(path)[:, None]
-    turn = np.diag(np.where(loadings.max(0) >= -loadings.min(0), 1.0, -1.0))
+    turn = np.diag(leading_signs(loadings))
     turn = turn[np.argsort(-strength, kind="stable")] if symmetry.permutes else turn
+    if np.array_equal(turn, np.eye(len(turn))):
+        return record
     basis = Basis(np.tile(turn, (count, 1, 1)), np.zeros((count, len(turn))))
     turned = with_bases(record, {path.name: symmetry.on_lags(basis)})
     if not _is_as_probable(record.model.program, record.draws, turned.shown):

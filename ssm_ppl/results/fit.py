@@ -457,7 +457,7 @@ class Fit:
     def loadings(self, *, site: str | None = None) -> xr.DataArray:
         """An emission's mean loadings, from draws in one basis, whatever sites they are made of."""
         basis = views.basis_of(self.record, self._model.emission(site)[0])
-        return invariants.loadings(self._model, self._draws, basis, site).mean("draw")
+        return invariants.loadings(self._model, self._draws, basis, site).mean("draw", skipna=False)
 
     @in_float64
     def impulse_response(
