@@ -20,9 +20,10 @@ from ssm_ppl.filtering.laplace.marginal import (
     log_marginal,
     skew_response,
     third_derivatives,
+    visible_roots,
 )
 from ssm_ppl.filtering.laplace.mode import Mode, Problem, expansion_factors, find_mode, pose
-from ssm_ppl.filtering.linalg import diagonal, eigen_root, matvec
+from ssm_ppl.filtering.linalg import diagonal, matvec
 from ssm_ppl.filtering.linear import smoother
 from ssm_ppl.filtering.linear.expansion import sample_from_moments
 from ssm_ppl.filtering.linear.forward import filter_covariances
@@ -187,8 +188,8 @@ class Laplace(Solver):
 
     def _leave_one_out(self) -> Array:
         """The stand-in's term, times the posterior mean of the true density over the stand-in."""
-        means, roots = self.flat_moments.means, eigen_root(self.flat_moments.covs)
-        points = as_float(normal_points(means.shape[-1]))
+        means, roots = self.flat_moments.means, visible_roots(self.problem, self.flat_moments.covs)
+        points = as_float(normal_points(roots.shape[-1]))
         errors = jax.lax.map(
             lambda x: expansion_errors(self.problem, self.factors, means + matvec(roots, x)), points
         )

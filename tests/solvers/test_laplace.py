@@ -7,6 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from jax.flatten_util import ravel_pytree
+from scipy import stats
 from scipy.optimize import minimize
 
 import ssm_ppl as ssm
@@ -29,7 +30,7 @@ FAMILIES = {
     "bernoulli": (lambda x, _: dist.Bernoulli(logits=x), np.minimum(COUNTS, 1)),
     "softplus poisson": (lambda x, _: dist.Poisson(jax.nn.softplus(x)), COUNTS),
 }
-QUICK = ("poisson", "student")
+QUICK = ("poisson",)
 
 
 def glm(name, p):
@@ -96,6 +97,7 @@ def test_marginal_moments_and_gradient(name):
     np.testing.assert_allclose(evaluate(x)[1], differences, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "varying"), [("poisson", ""), ("student", "AbQ")])
 def test_one_state(name, varying):
     p, y = {"shape": P["shape"]} | random_system(1, T, 1, D, varying=varying)[0], FAMILIES[name][1]
@@ -192,6 +194,37 @@ def test_gaussian_and_count_emissions_share_a_path():
     np.testing.assert_allclose(
         jax.jit(lambda: log_joint(laplace(model), True))(), expected, rtol=1e-7
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "C", [[[1.0, 0.5]], [[1.0, 0.5, 0.2]], [[1.0, 0.5, 0.2], [-1.0, -0.5, -0.2]], [[1.0], [0.3]]]
+)
+def test_a_left_out_count_is_averaged_over_its_cavity(C):
+    """The loadings have rank one, so that a grid over one predictor gives the integral."""
+    C = np.array(C)
+    (width, size), gains = C.shape, C[:, 0] / C[0, 0]
+    y = np.random.default_rng(0).poisson(3.0, (12, width)).astype(float)
+    A = np.diag(np.linspace(0.9, 0.3, size))
+
+    def model(y):
+        dynamics = ssm.LinearDynamics(A, noise_var=0.05, initial_cov=np.eye(size), num_steps=12)
+        z = numpyro.sample("z", dynamics)
+        numpyro.sample("y", ssm.PoissonEmission(z, C, bias=1.0), obs=y)
+
+    solver = solve(laplace(model), y)
+    mode = np.asarray(solver.mode.states[0])
+    hessian = jax.jit(jax.hessian(lambda z: -log_joint(model, y, values={"z": z})))(mode)
+    cov = np.linalg.inv(hessian.reshape(mode.size, -1)).reshape(hessian.shape)
+    center, variance = mode @ C[0], np.einsum("i,titj,j->t", C[0], cov, C[0])
+    rates = np.exp(1 + center[:, None] * gains)
+    precision = 1 / variance - rates @ gains**2
+    mean = center - (y - rates) @ gains / precision
+    grid = np.linspace(-8, 8, 2001)[:, None]
+    predictors = (mean + grid / np.sqrt(precision))[..., None] * gains
+    cells = stats.poisson.pmf(y, np.exp(1 + predictors)).prod(-1)
+    expected = np.log(np.trapezoid(cells * stats.norm.pdf(grid), grid, axis=0))
+    np.testing.assert_allclose(solver.leave_one_out(), expected, atol=5e-3)
 
 
 def walk(y, bias=0.0):

@@ -25,7 +25,7 @@ from ssm_ppl.filtering.laplace.mode import (
     expand,
     expansion_factors,
 )
-from ssm_ppl.filtering.linalg import back_substitute, diagonal
+from ssm_ppl.filtering.linalg import back_substitute, diagonal, eigen_root
 from ssm_ppl.filtering.linear.backward import Adjoints, smooth_means
 from ssm_ppl.filtering.linear.diffuse import log_normalizer, resolve
 from ssm_ppl.filtering.linear.expansion import differentiable_factors, log_factors
@@ -42,9 +42,25 @@ def expansion_errors(problem: Problem, factors: Factors, states: Array) -> Array
     return exact - jax.vmap(log_factors)(factors, states)
 
 
+def visible_roots(problem: Problem, covs: Array) -> Array:
+    """Matrices F for which C F Fᵀ Cᵀ = C V Cᵀ, with no more columns than there are cells."""
+    if not problem.keeps_cells:
+        return eigen_root(covs)
+    C = jnp.expand_dims(problem.loadings, range(1, 5 - problem.loadings.ndim))
+    cross = covs @ C.mT
+    variances, axes = jnp.linalg.eigh(C @ cross)
+    varies = ~(variances <= jnp.finfo(covs.dtype).eps ** 0.75 * variances[..., -1:])
+    return cross @ axes * jnp.where(varies, jax.lax.rsqrt(variances), 0)[..., None, :]
+
+
 def log_marginal(problem: Problem, mode: Array) -> Array:
     """log Z of each sequence. `mode` must be the problem's mode: it is differentiated as such."""
     return (_diffuse_marginal if problem.chain.diffuse else _proper_marginal)(problem, mode)
+
+
+def _marginal_under(problem: Problem, factors: Factors, mode: Array) -> Array:
+    errors = expansion_errors(problem, factors, mode).sum(-1)
+    return in_turn(log_normalizer, problem.chain, factors) + errors
 
 
 def _diffuse_marginal(problem: Problem, mode: Array) -> Array:
@@ -58,21 +74,12 @@ def _diffuse_marginal(problem: Problem, mode: Array) -> Array:
         return in_turn(solve, problem.chain, cell_factors(problem, mode)), None
 
     mode = jax.lax.scan(newton, mode, length=2)[0]
-    factors = cell_factors(problem, mode)
-    errors = expansion_errors(problem, factors, mode).sum(-1)
-    return in_turn(log_normalizer, problem.chain, factors) + errors
+    return _marginal_under(problem, cell_factors(problem, mode), mode)
 
 
 @jax.custom_jvp
 def _proper_marginal(problem: Problem, mode: Array) -> Array:
-    factors = expansion_factors(problem, mode)
-
-    def normalizer(chain: Chain, factors: Factors) -> Array:
-        updates = filter_covariances(chain, factors)
-        return factor_cells(updates, filter_means(chain, factors, updates)).sum(-1)
-
-    terms = in_turn(normalizer, problem.chain, factors)
-    return (terms + expansion_errors(problem, factors, mode)).sum(-1)
+    return _marginal_under(problem, expansion_factors(problem, mode), mode)
 
 
 @_proper_marginal.defjvp
@@ -164,8 +171,8 @@ def skew_response(
         )
         values = jnp.zeros_like(factors.values).at[:, :size].set(values)
     tilted = replace(factors, values=values)
-    at_rest = chain._replace(initial_mean=0 * chain.initial_mean, bias=0 * chain.bias)
-    return smooth_means(at_rest, tilted, updates, filter_means(at_rest, tilted, updates))
+    resting = chain._replace(initial_mean=0 * chain.initial_mean, bias=0 * chain.bias)
+    return smooth_means(resting, tilted, updates, filter_means(resting, tilted, updates))
 
 
 def _sequence_passes(chain: Chain, C: Array, factors: Factors, third: Array) -> tuple[Array, tuple]:
