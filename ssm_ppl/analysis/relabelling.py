@@ -34,11 +34,6 @@ def permuted(values: Values, axes: Axes, orders: np.ndarray) -> Values:
     return found
 
 
-def _log_joint(program: Program, values: Values) -> Array:
-    reading = program.read(values)
-    return reading.log_prior() + program.log_likelihood(reading)
-
-
 def regime_axes(model: LabelledModel, values: Values, path: Path) -> Axes | None:
     """Those along which any reordering leaves the density alone, if there are such axes.
 
@@ -55,7 +50,7 @@ def regime_axes(model: LabelledModel, values: Values, path: Path) -> Axes | None
         both = [tuple(open_[-2:])] * (len(open_) > 1)
         return [named] if named else [*((i,) for i in open_), *both, ()]
 
-    evaluate, names = model.program.compile(_log_joint, values), list(values)
+    evaluate, names = model.program.compile(Program.log_joint, values), list(values)
     height, stacked = evaluate(values), {name: np.asarray(x)[None] for name, x in values.items()}
     orders = np.roll(np.arange(count), 1), np.r_[1, 0, 2:count]
     ordered = constraints.ordered_vector, constraints.positive_ordered_vector

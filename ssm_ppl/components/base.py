@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 from numpyro.distributions import Distribution, constraints
 
 from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.components.arrays import library
 from ssm_ppl.components.scales import Scales
 from ssm_ppl.distributions.arguments import as_array
 from ssm_ppl.priors import BetaPrime
@@ -124,8 +124,7 @@ class Setting:
         dims = ["channel"] * (count > 1) + ([] if axis is None else [axis[0]])
 
         def own(array: Any) -> Any:
-            xp = np if is_concrete(array) else jnp
-            return xp.broadcast_to(array, (count, *event)).reshape(shape)
+            return library(array).broadcast_to(array, (count, *event)).reshape(shape)
 
         if given is not None and not isinstance(given, Distribution):
             value = _fixed(name, given, support)

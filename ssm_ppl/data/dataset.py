@@ -1,6 +1,6 @@
 """The data and covariates of a fit, as float arrays with the labels that they came with."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,6 +67,10 @@ class Data:
 
         return {key: of(panel) for key, panel in self.observed.items()}
 
+    def map(self, change: Callable[[Panel], Panel]) -> "Data":
+        parts = (self.observed, self.covariates)
+        return Data(*({name: change(panel) for name, panel in part.items()} for part in parts))
+
     def between(self, start: int, stop: int) -> "Data":
         """The rows from `start` up to `stop`."""
 
@@ -76,8 +80,7 @@ class Data:
                 values=values, time=None if panel.time is None else panel.time[start:stop]
             )
 
-        parts = (self.observed, self.covariates)
-        return Data(*({name: cut(panel) for name, panel in part.items()} for part in parts))
+        return self.map(cut)
 
     def padded(self, num_steps: int) -> "Data":
         """With rows of NaN added up to that length."""
@@ -89,8 +92,7 @@ class Data:
                 values=np.pad(panel.values, widths, constant_values=np.nan), time=None
             )
 
-        parts = (self.observed, self.covariates)
-        return Data(*({name: pad(panel) for name, panel in part.items()} for part in parts))
+        return self.map(pad)
 
     def until(self, step: int) -> "Data":
         """The data with every row from `step` on marked missing."""
@@ -112,11 +114,13 @@ def read_data(
     like: Data | None = None,
     timed: bool = False,
     periods: Mapping[str, str] | None = None,
+    gapless: Mapping[str, str] | None = None,
 ) -> Data:
     """With `like`, columns are matched to those of the training data.
 
     If the model is `timed` and no covariate gives its times, they come from the index. Parts with
-    dates are taken in the `periods` that the model names for them.
+    dates are taken in the `periods` that the model names for them. `gapless` holds the covariates
+    that need a value even where the data has none, each with the remedy for a gap.
     """
     uneven = (takes_index_as_times(like) if like else timed) and TIMES not in (covariates or {})
     parts = y if isinstance(y, Mapping) and not isinstance(y, xr.Dataset) else {SINGLE: y}
@@ -156,6 +160,8 @@ def read_data(
     if uneven:
         panels[TIMES] = _times_of(sequences, first)
     for key, panel in panels.items():
+        if gapless and key in gapless:
+            panel.refuse(np.isnan(panel.values), key, "a gap", gapless[key])
         require_where_seen(panel, list(observed.values()), f"The covariate {key!r}")
     return Data(observed, panels)
 

@@ -140,10 +140,10 @@ def match_trials(
         return tables, trials
     if len(trials) != len(wanted):
         raise ValueError(f"{name} has {len(trials)} trials, but the data has {len(wanted)}.")
-    if trials.equals(wanted) or (trials.is_unique and set(trials) == set(wanted)):
-        return tables if trials.equals(wanted) else [
-            tables[i] for i in trials.get_indexer(wanted)
-        ], wanted
+    if trials.equals(wanted):
+        return tables, wanted
+    if trials.is_unique and set(trials) == set(wanted):
+        return [tables[i] for i in trials.get_indexer(wanted)], wanted
     if only_counts(trials) or only_counts(wanted):
         return tables, wanted
     raise ValueError(

@@ -87,7 +87,7 @@ def readings(text: pd.Series) -> list[pd.Index]:
     zoned = text.str.extract(rf"^(.*(?::\d\d(?:\.\d+)?|[t ]\d\d+|[ap]m)) ?({_ZONE})$")
     if zoned[1].isna().all():
         return _dates(text)
-    return [_in_zone(local, zoned[1]) for local in _dates(zoned[0].fillna(""))]
+    return [_at_offsets(local, zoned[1]) for local in _dates(zoned[0].fillna(""))]
 
 
 def _dates(text: pd.Series) -> list[pd.Index]:
@@ -143,7 +143,7 @@ def _across_midnight(clock: pd.TimedeltaIndex) -> list[pd.Index]:
     return [clock] if clock.is_monotonic_decreasing else []
 
 
-def _in_zone(local: pd.DatetimeIndex, zones: pd.Series) -> pd.Index:
+def _at_offsets(local: pd.DatetimeIndex, zones: pd.Series) -> pd.Index:
     """Offsets that vary name no zone, so these are in UTC or local time, whichever is even."""
     parts = zones.str.extract(r"([+-])(\d\d):?(\d\d)?")
     minutes = parts[[1, 2]].astype(float).fillna(0) @ [60, 1] * np.where(parts[0] == "-", -1, 1)

@@ -47,9 +47,7 @@ def _in_trials_of(training: Data, data: Data, name: str) -> Data:
             panel._replace(values=panel.values[order], trials=wanted) if panel.time_axis else panel
         )
 
-    return Data(
-        *({k: ordered(x) for k, x in part.items()} for part in (data.observed, data.covariates))
-    )
+    return data.map(ordered)
 
 
 def read_vintages(

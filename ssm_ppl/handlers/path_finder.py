@@ -90,7 +90,7 @@ class PathFinder(Messenger):
         elif isinstance(distribution, Emission) and id(distribution.states) in self._placeholders:
             self._attach(msg, distribution, mask)
         elif "name" in msg and (msg["value"] is None or _was_scanned(msg)):
-            # LabelledModel now, because a scope outside renames the message.
+            # The name is read now, because a scope outside renames the message.
             name = msg["name"]
             self._pending[id(msg)] = lambda value: self.values.update({name: value})
 
@@ -125,11 +125,8 @@ class PathFinder(Messenger):
         else:
             # Inside most supports, so that a wrong use gets as far as the error that names it.
             path, value = Path(name, dynamics), jnp.full(dynamics.shape(), 0.5, float)
-        self.paths[name], msg["value"], msg["stop"] = (
-            replace(path, gaps=self.gaps.get(name)),
-            value,
-            True,
-        )
+        self.paths[name] = replace(path, gaps=self.gaps.get(name))
+        msg["value"], msg["stop"] = value, True
         self._placeholders[id(value)] = value, name
         self._follow_regimes(name, name, dynamics)
 

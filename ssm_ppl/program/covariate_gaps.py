@@ -13,7 +13,7 @@ import numpy as np
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.program.chooser import Chooser, typical_value, with_leaves
 from ssm_ppl.program.program import Program, bind
-from ssm_ppl.program.reading import Values, support_of, unconstrain
+from ssm_ppl.program.reading import Values, nudged
 from ssm_ppl.solvers.particles import ParticleFilter
 
 # Zero, unless the model refuses that, as a variance or under a logarithm.
@@ -76,22 +76,17 @@ def is_padding(program: Program, covariate: np.ndarray) -> bool:
 
 
 def _probe(program: Program, tentative: Mapping[str, Any] | None, slopes: bool = False) -> list:
-    """The density at values that hide nothing, as a weight of zero would, or its gradient too."""
+    """The density at nudged values, or its gradient too."""
     chooser = Chooser({}, {}, typical_value, with_leaves(tentative or {}), {**program.declared})
-    reading, rng = program.read_with(chooser), np.random.default_rng(0)
-    names = tuple(k for k, site in reading.free_sites().items() if not support_of(site).is_discrete)
-    nudged = {
-        name: x + NUDGE * (1 + np.abs(x)) * rng.normal(size=x.shape)
-        for name, x in unconstrain(reading, names).items()
-    }
+    reading = program.read_with(chooser)
 
-    def density(program: Program, values: Values, nudged: Values) -> tuple[Any, list]:
-        reading = program.read(values, nudged)
+    def density(program: Program, values: Values, free: Values) -> tuple[Any, list]:
+        reading = program.read(values, free)
         # A single series is forecast from its last row, whether or not that has data.
         onward = [x.dynamics for x in reading.paths.values() if not (x.batch_shape or slopes)]
         return reading.log_prior() + program.log_likelihood(reading), jax.tree.leaves(onward)
 
     has_slopes = slopes and ParticleFilter not in map(program.solver_class, reading.paths.values())
     function = jax.value_and_grad(density, 2, has_aux=True) if has_slopes else density
-    given = reading.values(), nudged
+    given = reading.values(), nudged(reading, NUDGE, share=NUDGE)
     return jax.tree.leaves(program.compile(function, *given)(*given))

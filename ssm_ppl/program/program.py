@@ -206,6 +206,11 @@ class Program:
         )
         return sum(terms, start=jnp.zeros(()))
 
+    def log_joint(self, values: Mapping[str, Any], unconstrained: Values | None = None) -> Array:
+        """Of the sites and the data, with the paths integrated out and no Jacobian."""
+        reading = self.read(values, unconstrained)
+        return reading.log_prior() + self.log_likelihood(reading)
+
 
 def bind(
     model: Callable,

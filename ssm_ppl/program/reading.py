@@ -129,6 +129,19 @@ def unconstrain(reading: Reading, names: tuple[str, ...]) -> Values:
     }
 
 
+def nudged(reading: Reading, size: float, share: float = 0.0) -> Values:
+    """The continuous sites, unconstrained, each moved at random by `size` and a `share` of itself.
+
+    A density at such values hides no term, as it might at a weight of zero.
+    """
+    sites, rng = reading.free_sites(), np.random.default_rng(0)
+    names = tuple(name for name, site in sites.items() if not support_of(site).is_discrete)
+    return {
+        name: np.asarray(x) + (size + share * np.abs(x)) * rng.normal(size=x.shape)
+        for name, x in unconstrain(reading, names).items()
+    }
+
+
 def is_outside(reading: Reading, name: str) -> bool:
     """Whether a known value lies beyond its support, or on the edge of it."""
     free = unconstrain(reading, (name,))[name]

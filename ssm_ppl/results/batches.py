@@ -18,7 +18,7 @@ from ssm_ppl.data.dataset import Data
 from ssm_ppl.infer.start import at_start
 from ssm_ppl.program.covariate_gaps import is_padding
 from ssm_ppl.program.program import Program, SharedCode
-from ssm_ppl.program.reading import Values, support_of, unconstrain
+from ssm_ppl.program.reading import Values, nudged
 from ssm_ppl.program.survey import Survey
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.results.pipeline import Request
@@ -108,26 +108,15 @@ def _grouped(
 def _bears_padding(request: Request, data: Data, num_steps: int) -> bool | None:
     """Whether empty rows leave the density alone; None if the series fails even without them.
 
-    A prior may follow len(y), for instance. The values are nudged, as a zero could hide a term.
+    A prior may follow len(y), for instance.
     """
 
-    def density(program: Program, values: Values, free: Values) -> jax.Array:
-        reading = program.read(values, free)
-        return reading.log_prior() + program.log_likelihood(reading)
-
     def evaluate(program: Program) -> float:
-        return float(program.compile(density, values, free)(values, free))
+        return float(program.compile(Program.log_joint, values, free)(values, free))
 
     try:
         own = at_start(request.bind(data), request.start)
-        values, rng = own.reading.values(), np.random.default_rng(0)
-        names = tuple(
-            k for k, x in own.reading.free_sites().items() if not support_of(x).is_discrete
-        )
-        free = {
-            name: np.asarray(x) + NUDGE * rng.normal(size=x.shape)
-            for name, x in unconstrain(own.reading, names).items()
-        }
+        values, free = own.reading.values(), nudged(own.reading, NUDGE)
         expected = evaluate(own)
     except Exception:  # the series' own fit will say what is wrong with it
         return None

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from typing import Any
 
@@ -12,7 +12,6 @@ import xarray as xr
 
 from ssm_ppl.analysis import comparison, decomposition, estimates, invariants, regimes
 from ssm_ppl.analysis.any_times import at_times
-from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.forecast import forecast
 from ssm_ppl.analysis.future import read_horizon
 from ssm_ppl.analysis.labels import LabelledModel
@@ -23,11 +22,11 @@ from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.compat import arviz
 from ssm_ppl.data.dataset import read_data
 from ssm_ppl.data.vintages import read_vintages
-from ssm_ppl.methods.dispatch import run_method
-from ssm_ppl.methods.outcome import Correction, Settings
-from ssm_ppl.priors.constants import static_constants
+from ssm_ppl.methods.outcome import Correction
 from ssm_ppl.results import display, export, factors, saving, views
+from ssm_ppl.results.inclusion import inclusion_probabilities
 from ssm_ppl.results.record import Record
+from ssm_ppl.results.refits import refit_until
 from ssm_ppl.validation import (
     FitWarning,
     require_choice,
@@ -378,18 +377,7 @@ class Fit:
                 f'leave_future_out reweights posterior draws, which method="{self.method}" does '
                 "not give."
             )
-
-        def refit(step: int) -> tuple[LabelledModel, Draws]:
-            own, data = self.record, self._model.data
-            self._model.program.survey.require_unchanged()
-            given = own.method, Settings(own.seed), own.options, own.last_values()
-            edition = static_constants(self._model.program.constants)
-            model, outcome = run_method(self._model.function, data.until(step), *given, edition)
-            earlier = Record(model, own.method, own.seed, own.options, outcome)
-            for problem in views.aligned_by_default(earlier, everywhere=True).problems:
-                warnings.warn(f"In a refit: {problem}", FitWarning, stacklevel=2)
-            return model.on(data, outcome.draws.at(0)), outcome.draws
-
+        refit = partial(refit_until, self.record)
         return comparison.leave_future_out(refit, self._model, min_steps, horizon, largest_k)
 
     @in_float64
@@ -481,24 +469,7 @@ class Fit:
 
     def inclusion_probabilities(self) -> xr.Dataset:
         """For each weight with a spike-and-slab prior, the probability that it is not zero."""
-        uses = self._model.program.uses.items()
-        owners = {
-            name: use.user for name, found in uses for use in found if use.argument == "included"
-        }
-        if not owners:
-            raise ValueError(
-                "The model has no spike-and-slab prior. Use sparse=True, or "
-                "ssm.priors.spike_and_slab."
-            )
-        views.basis_of(self.record)
-        averages = {
-            name: np.asarray(x)[None, None] for name, x in self.record.outcome.inclusion.items()
-        }
-        shares = self.record.in_basis(averages) or self.record.shown.values
-        found = {owner: shares[name].mean((0, 1)) for name, owner in owners.items()}
-        return self._model.dataset(
-            {name: (self._model.dims(name, x.shape), x) for name, x in found.items()}
-        )
+        return inclusion_probabilities(self.record)
 
     def summary(self, **options: Any) -> pd.DataFrame:
         """ArviZ's table, which takes the `options`. Only Markov chains get R-hat and ESS."""

@@ -109,13 +109,8 @@ def causal_impact(
 def _read(y: Any, controls: Any, covariates: Mapping[str, Any] | None) -> Data:
     if controls is not None and "inputs" in (covariates or {}):
         raise ValueError('controls become the covariate "inputs". Give one or the other.')
-    try:
-        extra = {} if controls is None else {"controls": controls}
-        data = read_data(y, {**(covariates or {}), **extra})
-    except ValueError as error:
-        if controls is not None and "'controls' holds NaN" in str(error):
-            raise ValueError(f"{str(error).partition('. ')[0]}. {_NO_GAPS}") from None
-        raise
+    extra = {} if controls is None else {"controls": controls}
+    data = read_data(y, {**(covariates or {}), **extra}, gapless=dict.fromkeys(extra, _NO_GAPS))
     if len(data.observed) > 1 or data.first.values.shape[1:] != (1,):
         raise ValueError(
             f"y must be one series, but has shape {data.first.values.shape}. Pass the treated "
@@ -123,10 +118,8 @@ def _read(y: Any, controls: Any, covariates: Mapping[str, Any] | None) -> Data:
         )
     if controls is None:
         return data
-    others = dict(data.covariates)
-    panel = others.pop("controls")
-    panel.refuse(np.isnan(panel.values), "controls", "a gap", _NO_GAPS)
-    return Data(data.observed, others | {"inputs": panel})
+    renamed = {"inputs" if k == "controls" else k: x for k, x in data.covariates.items()}
+    return Data(data.observed, renamed)
 
 
 def _first_treated(series: pd.Series, start: Any) -> int:

@@ -12,9 +12,10 @@ from jax import Array
 from ssm_ppl.distributions import GaussianEmission, LaggedEmission, LinearDynamics
 from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.filtering.chain import Chain, Gaussian
-from ssm_ppl.filtering.linalg import diagonal, matvec, sandwich
+from ssm_ppl.filtering.linalg import diagonal
 from ssm_ppl.filtering.linear import likelihood, smoother
-from ssm_ppl.filtering.linear.diffuse_filter import Unbounded, diffuse_filter, one_step_on
+from ssm_ppl.filtering.linear.diffuse_filter import Unbounded, diffuse_filter, diffuse_step_on
+from ssm_ppl.filtering.linear.forward import one_step_on
 from ssm_ppl.filtering.linear.observations import Observations, reduce_observations
 from ssm_ppl.filtering.linear.parallel import smooth_in_parallel
 from ssm_ppl.filtering.recursion import in_turn
@@ -189,13 +190,7 @@ def _filtered(chain: Chain, data: Observations) -> Gaussian | Unbounded:
 
 @jax.jit
 def _predicted(chain: Chain, data: Observations) -> Gaussian | Unbounded:
-    if chain.diffuse:
-        return one_step_on(chain, _filtered(chain, data))
-    mean, cov = (jnp.roll(moment, 1, axis=0) for moment in _filtered(chain, data))
-    return Gaussian(
-        (matvec(chain.transition, mean) + chain.bias).at[0].set(chain.initial_mean),
-        (sandwich(chain.transition, cov) + chain.noise_cov).at[0].set(chain.initial_cov),
-    )
+    return (diffuse_step_on if chain.diffuse else one_step_on)(chain, _filtered(chain, data))
 
 
 @jax.jit

@@ -14,6 +14,7 @@ from ssm_ppl.distributions.arguments import Index
 from ssm_ppl.distributions.batching import over_batch_with_keys, unflatten
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import Emission
+from ssm_ppl.filtering.chain import Factors
 from ssm_ppl.filtering.linalg import matmul, psd_root
 from ssm_ppl.filtering.linear.expansion import log_factors, posterior_chain
 from ssm_ppl.filtering.nonlinear import particles
@@ -90,7 +91,7 @@ class ParticleFilter(Solver):
             noise = jnp.broadcast_to(factors.noise_cov, (len(means), *factors.noise_cov.shape[-2:]))
 
             def log_weight(states: Array, t: Array) -> Array:
-                factor = type(factors)(factors.loadings[t], noise[t], factors.values[t])
+                factor = Factors(factors.loadings[t], noise[t], factors.values[t])
                 return density(states, t) - log_factors(factor, states)
 
             def drift(states: Array, t: Array) -> Array:

@@ -33,9 +33,8 @@ def smooth_means(
         ahead = matvec(at_step(A, t).T, r)
         pull = matvec(E.T, scaled - matvec(G.T, ahead))
         if len(r) == 1:  # regrouped, as in `filter_means`
-            r = matvec(matmul(at_step(A, t), retained(update, H)), r) + matvec(
-                matmul(E, H).T, scaled
-            )
+            carried = matvec(matmul(at_step(A, t), retained(update, H)), r)
+            r = carried + matvec(matmul(E, H).T, scaled)
         else:
             r = ahead + matvec(H.T, pull)
         return r, Adjoints(at_step(filtered.means, t, 1) + matvec(P, ahead), r, pull)

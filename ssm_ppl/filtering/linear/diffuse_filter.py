@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from ssm_ppl.filtering.chain import Chain, Factors
-from ssm_ppl.filtering.linalg import diagonal, matvec, sandwich
+from ssm_ppl.filtering.chain import Chain, Factors, Gaussian
+from ssm_ppl.filtering.linalg import diagonal, matvec
 from ssm_ppl.filtering.linear.diffuse import directions, responses, with_proper_start
-from ssm_ppl.filtering.linear.forward import filter_covariances, filter_means
+from ssm_ppl.filtering.linear.forward import filter_covariances, filter_means, one_step_on
 
 
 class Unbounded(NamedTuple):
@@ -88,12 +88,8 @@ def _with_any_rank(root: Array, units: Array) -> _Estimate:
     return _Estimate(-spread @ errors, spread, right.T * ~known, log_density)
 
 
-def one_step_on(chain: Chain, filtered: Unbounded) -> Unbounded:
+def diffuse_step_on(chain: Chain, filtered: Unbounded) -> Unbounded:
     """z[t] given the factors before t."""
-    mean, cov, still_open = (jnp.roll(x, 1, axis=0) for x in filtered)
-    A = chain.transition
-    return Unbounded(
-        (matvec(A, mean) + chain.bias).at[0].set(chain.initial_mean),
-        (sandwich(A, cov) + chain.noise_cov).at[0].set(chain.initial_cov),
-        (A @ still_open).at[0].set(directions(chain).T),
-    )
+    still_open = chain.transition @ jnp.roll(filtered.open, 1, axis=0)
+    bounded = one_step_on(chain, Gaussian(filtered.mean, filtered.cov))
+    return Unbounded(*bounded, still_open.at[0].set(directions(chain).T))

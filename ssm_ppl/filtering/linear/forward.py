@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ssm_ppl.filtering.chain import Chain, Factors, at_step, leaving
-from ssm_ppl.filtering.linalg import decorrelate, matmul, matvec, symmetrize
+from ssm_ppl.filtering.chain import Chain, Factors, Gaussian, at_step, leaving
+from ssm_ppl.filtering.linalg import decorrelate, matmul, matvec, sandwich, symmetrize
 from ssm_ppl.filtering.linear.transitions import transitions_of
 from ssm_ppl.filtering.recursion import Schedule, has_settled, run_forward, steps
 
@@ -89,11 +89,19 @@ def filter_means(chain: Chain, factors: Factors, updates: Schedule[Update]) -> F
             return matvec(at_step(A, t), mean) + at_step(b, t, 1), Filtered(mean, w)
         # With one state the time goes in waiting for the last step, so only one product needs it.
         fresh = matvec(at_step(A, t), matvec(G, matvec(E, x))) + at_step(b, t, 1)
-        return matvec(matmul(at_step(A, t), retained(update, H)), predicted) + fresh, Filtered(
-            mean, w
-        )
+        carried = matvec(matmul(at_step(A, t), retained(update, H)), predicted)
+        return carried + fresh, Filtered(mean, w)
 
     return jax.lax.scan(step, chain.initial_mean, steps(len(factors.values)))[1]
+
+
+def one_step_on(chain: Chain, filtered: Gaussian) -> Gaussian:
+    """z[t] given the factors before t."""
+    mean, cov = (jnp.roll(moment, 1, axis=0) for moment in filtered)
+    return Gaussian(
+        (matvec(chain.transition, mean) + chain.bias).at[0].set(chain.initial_mean),
+        (sandwich(chain.transition, cov) + chain.noise_cov).at[0].set(chain.initial_cov),
+    )
 
 
 def factor_cells(updates: Schedule[Update], filtered: Filtered) -> Array:
