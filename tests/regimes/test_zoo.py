@@ -64,7 +64,7 @@ def test_kims_likelihood(shared_file):
     np.testing.assert_allclose(terms[22:151].sum(), -178.915776, atol=1e-5)
 
 
-@pytest.mark.parametrize(("order", "method"), [(0, "nuts"), (0, "em"), (4, "map")])
+@pytest.mark.parametrize(("order", "method"), [(0, "nuts"), (0, "em"), (0, "svi"), (4, "map")])
 def test_the_recessions_are_found(order, method, shared_file):
     table, model = read(shared_file, "hamilton_gnp.csv"), ssm.zoo.markov_switching(2, order)
     fit = ssm.fit(model, table["growth"], method=method, progress=False)
