@@ -97,9 +97,8 @@ def autoregression(y):
     numpyro.sample("y", ssm.GaussianEmission(z, np.eye(1), noise_var=0.5), obs=y)
 
 
-@pytest.mark.parametrize(
-    "handler", [kalman, pytest.param(lambda model: model, id="no handler", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("handler", [kalman, pytest.param(lambda model: model, id="no handler")])
 def test_nuts_finds_the_posterior_and_rejects_unstable_proposals(handler):
     y = with_gaps(np.random.default_rng(0).normal(size=(12, 1)).cumsum(0), 0.2)
     grid, ones = np.linspace(-0.995, 0.995, 200), np.ones((1, 1))

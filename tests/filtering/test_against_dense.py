@@ -61,10 +61,9 @@ CASES = {
     "one step": lambda: random_system(10, 1, 2, 3),
     "one state, one channel": lambda: random_system(11, 5, 1, 1),
     "large matrices": lambda: edited(random_system(12, 3, 16, 17), (1, slice(5))),
-    **{f"random {seed}": lambda seed=seed: random_case(seed) for seed in range(100, 102)},
 }
 MORE_CASES = [
-    pytest.param(lambda s=s: random_case(s), marks=pytest.mark.slow) for s in range(102, 130)
+    pytest.param(lambda s=s: random_case(s), marks=pytest.mark.slow) for s in range(100, 130)
 ]
 
 
@@ -111,7 +110,9 @@ def test_draws_survive_an_explosive_transition():
     assert 0.9 < scores.std() < 1.1
 
 
-@pytest.mark.parametrize("name", ["one missing cell", "full noise with gaps"])
+@pytest.mark.parametrize(
+    "name", ["one missing cell", pytest.param("full noise with gaps", marks=pytest.mark.slow)]
+)
 def test_filter_and_per_step_terms(name):
     p, y = CASES[name]()
     solver = solve(kalman(model_of(p)), y)
@@ -130,9 +131,8 @@ def test_filter_and_per_step_terms(name):
     assert_trees_close(ours, [np.array(column) for column in zip(*results, strict=True)])
 
 
-@pytest.mark.parametrize(
-    "name", ["a pruned factor", pytest.param("companion form", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["a pruned factor", "companion form"])
 def test_hessian(name):
     p, y = CASES[name]()
     free = {k: p[k] for k in ("A", "C", "r", "d")}
@@ -167,13 +167,9 @@ def test_a_channel_never_seen_has_no_gradient():
     assert not any(gradient[name][2].any() for name in "Cdr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "name",
-    [
-        "one missing cell",
-        pytest.param("all per step, all sizes 3", marks=pytest.mark.slow),
-        pytest.param("companion form", marks=pytest.mark.slow),
-    ],
+    "name", ["one missing cell", "all per step, all sizes 3", "companion form"]
 )
 def test_the_associative_scan_equals_the_loops(name):
     p, y = CASES[name]()

@@ -73,7 +73,12 @@ def test_nuts_and_arviz(chain_method):
 
 
 @pytest.mark.parametrize(
-    "kind", ["AutoDelta", "AutoMultivariateNormal", "AutoLaplaceApproximation"]
+    "kind",
+    [
+        "AutoDelta",
+        "AutoMultivariateNormal",
+        pytest.param("AutoLaplaceApproximation", marks=pytest.mark.slow),
+    ],
 )
 def test_svi(kind):
     model, (mean, sd) = kalman(shifted), shift_posterior()
@@ -87,6 +92,7 @@ def test_svi(kind):
         )
 
 
+@pytest.mark.slow
 def test_subsampled_trials_are_scaled_and_fit_a_param_site():
     trials = np.stack([Y + offset for offset in (0, 1, 2, 3)])
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import numpyro
+import pytest
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import ssm_ppl as ssm
@@ -48,6 +49,7 @@ def test_statsmodels_smoother_and_forecast():
     np.testing.assert_allclose(fit.residuals()[seen], errors[seen])
 
 
+@pytest.mark.slow
 def test_dynamax_value_and_gradient():
     p, y = systems.system(3, 5, (200,))
     systems.assert_same(systems.our_gradient()(p, y), systems.peer_gradient()(p, y))

@@ -14,6 +14,7 @@ from tests.infer.models import normal
 slow = pytest.mark.slow
 
 
+@slow
 def test_laplace_em_recovers_rates_and_returns_its_best_iterate():
     rng = np.random.default_rng(0)
     z = np.sin(np.arange(60) / 5 + 6 * rng.random((6, 1)))[..., None]

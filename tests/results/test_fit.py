@@ -68,7 +68,7 @@ def test_a_seed_repeats_and_chains_differ(nile):
 
 
 @pytest.mark.parametrize(
-    "method", ["map", "em", pytest.param("gibbs", marks=slow), pytest.param("nuts", marks=slow)]
+    "method", ["em", *(pytest.param(x, marks=slow) for x in ("map", "gibbs", "nuts"))]
 )
 def test_twenty_fits_compile_once_and_see_their_own_data(method):
     def one(seed):
@@ -178,7 +178,8 @@ def impulse(y, inputs):
         numpyro.sample("y", ssm.GaussianEmission(z, np.eye(1), noise_var=1e-4), obs=y)
 
 
-@pytest.mark.parametrize("method", ["em", pytest.param("gibbs", marks=slow)])
+@slow
+@pytest.mark.parametrize("method", ["em", "gibbs"])
 def test_an_impulse_shows_at_its_own_step_everywhere(method):
     pulse = {"inputs": np.eye(5)[2, :, None]}
     y = ssm.simulate(impulse, {"B": [[3.0]]}, shape=(2, 5, 1), covariates=pulse)["y"]
@@ -354,6 +355,7 @@ def test_the_fred_md_loadings_pass_rhat_once_aligned(shared_file):
     assert az.rhat(found.posterior[["loadings"]])["loadings"].max() < 1.05
 
 
+@slow
 def test_the_demo_runs_outside_the_checkout_and_importing_changes_no_setting(tmp_path):
     code = "import jax, runpy; runpy.run_module('ssm_ppl', run_name='__main__')"
     code += "; assert not jax.config.jax_enable_x64"

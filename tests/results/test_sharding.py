@@ -40,9 +40,8 @@ def fits(y, mesh, methods=("em", "map")):
     return found
 
 
-@pytest.mark.parametrize(
-    "methods", [("em", "map"), pytest.param(("vbem", "gibbs"), marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("methods", [("em", "map"), ("vbem", "gibbs")])
 def test_several_devices(methods):
     assert_trees_close(
         fits(DATA, jax.make_mesh((2,), ("trials",)), methods), fits(DATA, None, methods), rtol=1e-6

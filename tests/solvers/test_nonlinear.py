@@ -42,7 +42,14 @@ def disguised(y):
         )
 
 
-@pytest.mark.parametrize("rule", ["extended", "unscented", "cubature", "gauss_hermite"])
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "extended",
+        "unscented",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("cubature", "gauss_hermite")),
+    ],
+)
 def test_every_rule_is_exact_on_a_linear_model(rule):
     @jax.jit
     def run(y):
@@ -56,6 +63,7 @@ def test_every_rule_is_exact_on_a_linear_model(rule):
     assert_trees_close(found, (LIKELIHOOD, MEAN, oracle.step_covs(COV), last), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_ffbs_draws_paths_of_a_nonlinear_model():
     assert_gaussian_draws(draw_paths(ffbs(disguised), Y, 3000), MEAN, COV)
 
@@ -148,6 +156,7 @@ def test_the_bootstrap_likelihood_is_unbiased_though_its_log_is_not():
     assert found.mean() < LIKELIHOOD - 0.1
 
 
+@pytest.mark.slow
 def test_the_laplace_proposal_is_unbiased_for_counts():
     y, totals = np.array([[0.0], [3], [np.nan], [1]]), np.array([[2.0], [4], [1], [9]])
 
