@@ -224,8 +224,11 @@ def test_an_mcmc_object_forgets_its_first_data(kernel, model):
 
 
 @slow
-def test_an_mcmc_object_compiles_once_for_data_of_one_shape():
+def test_an_mcmc_object_compiles_once_for_data_of_one_shape(monkeypatch):
     # Without a progress bar, NumPyro compiles its loop in every run, whatever the kernel.
+    # Either of these variables makes it hide the bar.
+    for name in ("CI", "PYTEST_XDIST_WORKER"):
+        monkeypatch.delenv(name, raising=False)
     kernel = ssm.infer.BlockedGibbs(ssm.zoo.local_level())
     mcmc = MCMC(kernel, num_warmup=10, num_samples=10, jit_model_args=True)
     draws_of(mcmc, 1000 * Y)
