@@ -2,7 +2,8 @@
 
     f[t] = A f[t-1] + N(0, I)        four factors: global, soft, real and labour
     x[t] = C f[t] + d + e[t]         e[t] = ρ e[t-1] + N(0, σ²), for each of 25 series
-    GDP growth = x[t] + 2 x[t-1] + 3 x[t-2] + 2 x[t-3] + x[t-4], in a quarter's last month
+    GDP growth = x[t] + 2 x[t-1] + 3 x[t-2] + 2 x[t-3] + x[t-4] + g[t], in a quarter's last month
+    g[t] is a slow drift of long-run growth
 
 The data is that of Bok, Caratelli, Giannone, Sbordone and Tambalotti (New York Fed Staff Report
 830). FOLDER holds their nyfed_spec.csv; and nyfed_vintages.npz, with `levels` by month, series and

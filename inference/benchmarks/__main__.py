@@ -5,7 +5,12 @@ from inference.benchmarks.likelihood import likelihood, trials
 from inference.benchmarks.m3 import m3
 from inference.benchmarks.nile import nile
 from inference.benchmarks.nonlinear import lorenz, pendulum
-from inference.benchmarks.nowcasts import extreme_month, nowcast_iteration, nowcast_study
+from inference.benchmarks.nowcasts import (
+    extreme_month,
+    nowcast_holdout,
+    nowcast_iteration,
+    nowcast_study,
+)
 from inference.benchmarks.regimes import regime_recovery, regime_speed, regime_spikes
 from inference.benchmarks.scale import memory, scale
 from inference.benchmarks.seasons import seasons
@@ -23,6 +28,7 @@ PARTS = (
     m3,
     nowcast_iteration,
     nowcast_study,
+    nowcast_holdout,
     extreme_month,
     regime_speed,
     regime_recovery,

@@ -14,6 +14,8 @@ from models.fred_md import read_panel
 from models.nowcast import GDP, read_specification, read_vintages, split
 
 CONSUMPTION = "DPCERA3M086SBEA"
+STUDY_FILES = "nyfed_vintages.npz", "nyfed_spec.csv"
+EM = {"method": "em"}
 
 
 def peer_of(y, blocks):
@@ -34,11 +36,8 @@ def nowcast_iteration():
     start = peer.start_params
 
     def iteration(engine, maximum_likelihood):
-        own = engine(
-            ssm.zoo.nowcast(
-                4, blocks=rows, independent_blocks=True, maximum_likelihood=maximum_likelihood
-            )
-        )
+        as_peer = {"blocks": rows, "independent_blocks": True, "mean_drift": 0}
+        own = engine(ssm.zoo.nowcast(4, maximum_likelihood=maximum_likelihood, **as_peer))
         state = own.init(jax.random.key(0), arrays)
         for _ in range(20):
             state = own.update(state, arrays)[0]
@@ -73,57 +72,80 @@ def known_at(frame, delays, now):
     return shown.apply(lambda x: x.where(x.index <= now - int(delays[x.name])))
 
 
-def nowcast_study():
-    """GDP growth of 2005 to 2016 in pseudo real time, at the end of each month of its quarter"""
-    if not all(map(data_file, ("nyfed_vintages.npz", "nyfed_spec.csv"))):
-        return
+def peer_nowcasts(past, known, quarters, blocks):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # statsmodels warns of each fall of its likelihood
+        peer = peer_of(past, blocks).fit(disp=False)
+    for y, quarter in zip(known, quarters, strict=True):
+        options = {"endog_quarterly": y["quarterly"], "retain_standardization": True}
+        last = quarter.asfreq("M")
+        found = peer.apply(y["monthly"], **options).get_prediction(
+            last, last, information_set="smoothed"
+        )
+        yield found.predicted_mean[GDP].item(), found.se_mean[GDP].item()
+
+
+def our_nowcasts(model, past, known, quarters, calendar, **options):
+    def whole(y):
+        """Empty rows change nothing, and one length for all years spares their compilation."""
+        return {name: y[name].reindex(x.index) for name, x in calendar.items()}
+
+    fit = ssm.fit(model, whole(past), progress=False, **options)
+    trials = {part: [whole(y)[part] for y in known] for part in past}
+    found = fit.predict(trials, site="quarterly").sel(quarterly_channel=GDP)
+    for trial, quarter in enumerate(quarters):
+        own = found.sel(trial=trial, time=quarter)
+        yield own["mean"].item(), own["sd"].item()
+
+
+def real_time_errors(years, variants):
+    """By method. `variants` holds ours, each as the options of the model and those of its fit."""
     table, blocks = read_specification(DATA)
     vintages = read_vintages(DATA, table)
     final, trailing = list(vintages.values())[-1].iloc[3:], usual_delays(vintages)
     # A quarterly value is out once its shortest delay has passed.
     delays = trailing.median().where(table["Frequency"] == "m", trailing.min()).round()
-    model, rows = ssm.zoo.nowcast(4, blocks=blocks), []
-
-    def whole(y):
-        """Empty rows change nothing, and one length for all years spares their compilation."""
-        return {name: y[name].reindex(x.index) for name, x in split(final, table).items()}
-
-    for year in range(2005, 2017):
+    has_begun = final[: f"{years[0] - 2}"].notna().any()
+    final, blocks = final.loc[: f"{years[-1] + 1}", has_begun], blocks[has_begun]
+    models = {k: (ssm.zoo.nowcast(4, blocks=blocks, **x), own) for k, (x, own) in variants.items()}
+    rows, calendar = [], split(final, table)
+    for year in years:
         eve, *months = pd.period_range(f"{year - 1}-12", periods=13, freq="M")
-        past = split(known_at(final, delays, eve), table)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # statsmodels warns of each fall of its likelihood
-            peer = peer_of(past, blocks).fit(disp=False)
-        known = [split(known_at(final, delays, now), table) for now in months]
+        past, *known = (split(known_at(final, delays, now), table) for now in (eve, *months))
         quarters = [now.asfreq("Q") for now in months]
-        actual = final[GDP][[x.asfreq("M") for x in quarters]].to_numpy()
-        for y, quarter, truth in zip(known, quarters, actual, strict=True):
-            options = {"endog_quarterly": y["quarterly"], "retain_standardization": True}
-            last = quarter.asfreq("M")
-            found = peer.apply(y["monthly"], **options).get_prediction(
-                last, last, information_set="smoothed"
-            )
-            rows.append(
-                ("statsmodels", found.predicted_mean[GDP].item() - truth, found.se_mean[GDP].item())
-            )
-        trials = {part: [whole(y)[part] for y in known] for part in past}
-        for method, options in {"em": {}, "vbem": {"num_samples": 40}}.items():
-            fit = ssm.fit(model, whole(past), method=method, progress=False, **options)
-            found = fit.predict(trials, site="quarterly").sel(quarterly_channel=GDP)
-            for trial, (quarter, truth) in enumerate(zip(quarters, actual, strict=True)):
-                own = found.sel(trial=trial, time=quarter)
-                rows.append((method, own["mean"].item() - truth, own["sd"].item()))
-    results = pd.DataFrame(rows, columns=["method", "error", "sd"]).dropna().groupby("method")
+        actual = final[GDP][[x.asfreq("M") for x in quarters]]
+        found = {"statsmodels": peer_nowcasts(past, known, quarters, blocks)}
+        for label, (model, options) in models.items():
+            found[label] = our_nowcasts(model, past, known, quarters, calendar, **options)
+        for label, own in found.items():
+            rows += [(label, mean - x, sd) for (mean, sd), x in zip(own, actual, strict=True)]
+    return pd.DataFrame(rows, columns=["method", "error", "sd"]).dropna().groupby("method")
+
+
+def report_errors(results, has_target):
     errors = results["error"].apply(lambda x: np.sqrt((x**2).mean()))
     for method, own in results:
-        target = None if method == "statsmodels" else errors["statsmodels"]
         check(
             f"{method}, root mean square error",
             errors[method],
-            most=target,
-            note=f"{len(own)} nowcasts",
+            most=errors["statsmodels"] if has_target and method != "statsmodels" else None,
+            note=f"{len(own)} nowcasts, with a mean error of {own['error'].mean():.2f}",
         )
         check(f"{method}, coverage of 90% bands", (own["error"].abs() < 1.645 * own["sd"]).mean())
+
+
+def nowcast_study():
+    """GDP growth of 2005 to 2016 in pseudo real time, at the end of each month of its quarter"""
+    if all(map(data_file, STUDY_FILES)):
+        variants = {"em": ({}, EM), "vbem": ({}, {"method": "vbem", "num_samples": 40})}
+        report_errors(real_time_errors(range(2005, 2017), variants), has_target=True)
+
+
+def nowcast_holdout():
+    """the same study for 1995 to 2004, which had no part in the choice of any default"""
+    if all(map(data_file, STUDY_FILES)):
+        variants = {"em": ({}, EM), "em, constant mean": ({"mean_drift": 0}, EM)}
+        report_errors(real_time_errors(range(1995, 2005), variants), has_target=False)
 
 
 def extreme_month():

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import block_diag
 
 from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.distributions.arguments import Index, SequenceDistribution, Shape, as_float, take
@@ -15,11 +16,17 @@ from ssm_ppl.filtering.chain import Chain
 from ssm_ppl.filtering.linear.likelihood import step_terms
 from ssm_ppl.filtering.linear.observations import Observations
 
-BOUNDS = {"noise_var": (0, np.inf), "noise_scale": (0, np.inf), "noise_ar": (-1, 1)}
+BOUNDS = {
+    "noise_var": (0, np.inf),
+    "noise_scale": (0, np.inf),
+    "noise_ar": (-1, 1),
+    "drift_sd": (0, np.inf),
+    "drift_ar": (-1, 1),
+}
 
 
 class LaggedEmission(LinearEmission):
-    """y[t] = Σⱼ w[j] x[t-j], where x[t] = C f[t] + d + s[t] e[t]. NaN marks a missing cell.
+    """y[t] = Σⱼ w[j] x[t-j] + g[t], where x[t] = C f[t] + d + s[t] e[t]. NaN marks a missing cell.
 
     f is the first states, one for each column of C. Each channel's error is a stationary
     autoregression, e[t] = ρ e[t-1] + N(0, noise_var). Before the first step, f[-j] is block j of
@@ -33,6 +40,8 @@ class LaggedEmission(LinearEmission):
         bias: d.
         lag_weights: w, the latest step first. (1, 2, 3, 2, 1) gives a quarter's growth from months.
         noise_scale: s, shaped (time,). One by default.
+        drift_sd: The standard deviation of g, a drift of each channel's mean. By default g is zero.
+        drift_ar: g is a stationary autoregression with this coefficient, which is usually near one.
 
     Example:
         >>> weekly_totals = ssm.LaggedEmission(z, np.eye(1), noise_var=0.1, lag_weights=np.ones(7))
@@ -45,9 +54,11 @@ class LaggedEmission(LinearEmission):
         "noise_var": ("channel",),
         "noise_ar": ("channel",),
         "noise_scale": ("time",),
+        "drift_sd": ("channel",),
+        "drift_ar": ("channel",),
     }
     can_switch = False
-    scalable = ("bias", "noise_var", "noise_ar")
+    scalable = ("bias", "noise_var", "noise_ar", "drift_sd", "drift_ar")
     pytree_data_fields = tuple(axes)
     pytree_aux_fields = ("lag_weights",)
 
@@ -61,8 +72,12 @@ class LaggedEmission(LinearEmission):
         bias: Any = None,
         lag_weights: Any = (1.0,),
         noise_scale: Any = None,
+        drift_sd: Any = None,
+        drift_ar: Any = None,
     ) -> None:
-        values = states, loadings, bias, noise_var, noise_ar, noise_scale
+        if (drift_sd is None) != (drift_ar is None):
+            raise self.error("drift_sd and drift_ar go together; give both, or neither")
+        values = states, loadings, bias, noise_var, noise_ar, noise_scale, drift_sd, drift_ar
         SequenceDistribution.__init__(
             self, dict(zip(self.axes, values, strict=True)), {}, "channel"
         )
@@ -93,6 +108,20 @@ class LaggedEmission(LinearEmission):
     @property
     def num_factors(self) -> int:
         return jnp.shape(self.raw("loadings"))[-1]
+
+    @property
+    def drifts(self) -> bool:
+        return "drift_sd" in self.given()
+
+    @property
+    def needs_state(self) -> bool:
+        """Whether no channel's cells are independent given the path, even after differencing."""
+        return self.lag_weights != (1.0,) or self.drifts
+
+    def drift_law(self) -> tuple[Array, Array, Array]:
+        """By channel: the variance of g, its coefficient, and the variance of its shocks."""
+        variance, ar = self.array("drift_sd") ** 2, self.array("drift_ar")
+        return variance, ar, variance * (1 - ar**2)
 
     def earlier_states(self, lag: int) -> np.ndarray:
         """Where f[-lag] stands in z[0]."""
@@ -139,39 +168,50 @@ class LaggedEmission(LinearEmission):
     def variance(self) -> Array:
         weights = self._weighted_lags(self.scales(self._lead))[..., 0, :]
         cov = self.error_cov(self._lead + 1)
-        return jnp.broadcast_to(
-            jnp.einsum("...j,ijk,...k->...i", weights, cov, weights), self.shape()
-        )
+        of_errors = jnp.einsum("...j,ijk,...k->...i", weights, cov, weights)
+        return jnp.broadcast_to(of_errors + self.drift_law()[0], self.shape())
 
     def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
         *batch, num_steps, size = self.shape(sample_shape)
-        ar, normals = (
-            self.array("noise_ar"),
-            jax.random.normal(key, (num_steps + self._lead + 1, *batch, size)),
-        )
-        shocks = jnp.sqrt(self.array("noise_var")) * normals
-
-        def step(error: Array, shock: Array) -> tuple[Array, Array]:
-            return (ar * error + shock,) * 2
-
-        errors = jax.lax.scan(step, shocks[0] * jax.lax.rsqrt(1 - ar**2), shocks[1:])[1]
-        scaled = jnp.moveaxis(errors, 0, -2) * self.scales(self._lead)
-        return self.mean + self._weighted_lags(scaled).sum(-1)
+        shape = num_steps + self._lead, *batch, size
+        errors = _autoregression(key, shape, self.array("noise_ar"), self.array("noise_var"))
+        drawn = self.mean + self._weighted_lags(errors * self.scales(self._lead)).sum(-1)
+        if not self.drifts:
+            return drawn
+        shape, own = (num_steps, *batch, size), jax.random.fold_in(key, 1)
+        return drawn + _autoregression(own, shape, *self.drift_law()[1:])
 
     def step_log_prob(self, value: Any) -> Array:
         """The log density of each step's seen cells, given the path and the earlier cells."""
-        errors, length = as_float(value) - self.mean, self._lead + 1
-        weights, newest = self._weighted_lags(self.scales(self._lead)), jnp.eye(length)[0]
-        corner, zeros = jnp.outer(newest, newest), jnp.zeros(length)
+        errors, weights = as_float(value) - self.mean, self._weighted_lags(self.scales(self._lead))
+        weights = jnp.concatenate([weights, jnp.ones_like(weights[..., :1])], -1)
+        matrices, zeros = self._error_chains(), jnp.zeros(weights.shape[-1])
 
         def of_sequence(index: Index) -> Array:
-            def of_channel(cells: Array, start: Array, ar: Array, variance: Array) -> Array:
-                A = jnp.eye(length, k=-1) + ar * corner
+            def of_channel(cells: Array, start: Array, A: Array, Q: Array) -> Array:
                 exact = jnp.zeros(1), jnp.zeros((1, 1)), cells[:, None], ~jnp.isnan(cells[:, None])
                 data = Observations(take(weights, index, 3), *exact, diagonal=False)
-                return step_terms(Chain(zeros, start, A, zeros, variance * corner), data)
+                return step_terms(Chain(zeros, start, A, zeros, Q), data)
 
-            own = self.error_cov(length), self.array("noise_ar"), self.array("noise_var")
-            return jax.vmap(of_channel)(errors[index].T, *own).sum(0)
+            return jax.vmap(of_channel)(errors[index].T, *matrices).sum(0)
 
         return over_batch(of_sequence, errors.shape[:-2])
+
+    def _error_chains(self) -> list[Array]:
+        """By channel, the first covariance, transition and noise of (e, its lags, g)."""
+        length = self._lead + 1
+        corner = jnp.diag(jnp.eye(length)[0])
+        ar, variance = (self.array(x)[:, None, None] for x in ("noise_ar", "noise_var"))
+        own = self.error_cov(length), jnp.eye(length, k=-1) + ar * corner, variance * corner
+        return [jax.vmap(block_diag)(*pair) for pair in zip(own, self.drift_law(), strict=True)]
+
+
+def _autoregression(key: Array, shape: Shape, ar: Array, shock_var: Array) -> Array:
+    """A stationary draw. `shape` is (time, ..., channel), and the result (..., time, channel)."""
+    shocks = jnp.sqrt(shock_var) * jax.random.normal(key, (shape[0] + 1, *shape[1:]))
+
+    def step(value: Array, shock: Array) -> tuple[Array, Array]:
+        return (ar * value + shock,) * 2
+
+    values = jax.lax.scan(step, shocks[0] * jax.lax.rsqrt(1 - ar**2), shocks[1:])[1]
+    return jnp.moveaxis(values, 0, -2)

@@ -1,7 +1,7 @@
 """A path with `LaggedEmission`s as a plain one, whose state also carries their series x - d.
 
 The state is z; then, with `memory`, f[t-1]; then for each emission its carried channels, lag by
-lag. Holding x, and not its error, spares the state the lags of f.
+lag; then the drifts. Holding x, and not its error, spares the state the lags of f.
 """
 
 from collections.abc import Sequence
@@ -42,6 +42,10 @@ class Augmentation:
             shape = max(len(own.lag_weights), 1 + memory), len(chosen)
             places = self.size + np.arange(np.prod(shape)).reshape(shape)
             self.carried[name], self.size = Carried(own, chosen, places), self.size + places.size
+        self._drifts = {}
+        for name, own in lagged.items():
+            self._drifts[name] = self.size + np.arange(own.drifts * own.event_shape[1])
+            self.size += len(self._drifts[name])
 
     def pick(self, places: Any) -> np.ndarray:
         """The matrix that takes these entries of the state."""
@@ -50,7 +54,8 @@ class Augmentation:
     def sums(self, name: str) -> np.ndarray:
         """The loadings of a site's carried channels, which have no further noise."""
         own, _, places = self.carried[name]
-        return np.tensordot(own.lag_weights, self.pick(places[: len(own.lag_weights)]), 1)
+        summed = np.tensordot(own.lag_weights, self.pick(places[: len(own.lag_weights)]), 1)
+        return summed + self.pick(self._drifts[name]) if own.drifts else summed
 
     def widen(self, emission: Any) -> Any:
         """A plain emission, on the larger state."""
@@ -88,6 +93,9 @@ class Augmentation:
             for lag in range(len(X)):
                 signal = X[lag].T @ C @ np.eye(self.num_states)[emission.earlier_states(lag)]
                 starts, enters = starts + signal, enters + signal if lag == 0 else enters
+        for name in (name for name, places in self._drifts.items() if len(places)):
+            G, law = self.pick(self._drifts[name]), self.carried[name].emission.drift_law()
+            P, A, Q = (total + (G.T * x) @ G for total, x in zip((P, A, Q), law, strict=True))
         noise = own.noise_matrix()
         noise = noise if own.varies(own.noise_name) else noise[..., None, :, :]
         mean, cov = own.start()
@@ -108,7 +116,7 @@ def _untimed(array: Array, ndim: int) -> Any:
 
 def _markov_layout(path: Path) -> Augmentation:
     channels = {
-        name: range(own.event_shape[1] * (own.lag_weights != (1.0,) or "noise_ar" in own.given()))
+        name: range(own.event_shape[1] * (own.needs_state or "noise_ar" in own.given()))
         for name, own, _ in path.observed
         if isinstance(own, LaggedEmission)
     }

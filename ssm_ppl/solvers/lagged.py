@@ -2,7 +2,7 @@
 
 In a channel that is seen over one unbroken span, y[t] - ρ y[t-1] has independent noise, and
 depends only on f[t] and f[t-1]. All such channels collapse into one small factor. The state carries
-the others: those that sum over several steps, and those with a gap between two values.
+the others: those that sum over several steps or drift, and those with a gap between two values.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -45,7 +45,7 @@ class Errors(NamedTuple):
 
 def carried_channels(site: Observed, broken: Broken | None) -> tuple[int, ...]:
     own, everyone = site.emission, tuple(range(site.emission.event_shape[1]))
-    if own.lag_weights != (1.0,):
+    if own.needs_state:
         return everyone
     if "noise_ar" not in own.given():
         return ()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import jax.numpy as jnp
@@ -29,6 +30,8 @@ PERIODS = {"monthly": "M", "quarterly": "Q"}
 # Of each factor at the start: that of an autoregression of 0.95.
 START_VARIANCE = 10.0
 AR_SD = 0.5
+# The drift of a quarterly mean: its sd over the channel's, and its time constant.
+MEAN_DRIFT, DRIFT_MONTHS = 0.25, 240
 
 
 @factory
@@ -39,6 +42,7 @@ def nowcast(
     blocks: Any = None,
     independent_blocks: bool = False,
     idiosyncratic_ar: bool = True,
+    mean_drift: float | None = None,
     outliers: bool = False,
     stationary: bool = False,
     priors: Priors = None,
@@ -47,7 +51,7 @@ def nowcast(
     """Monthly factors behind `y = {"monthly": ..., "quarterly": ...}`, both as growth rates.
 
     Each channel has a monthly series x = C f + d + e. A quarterly one is seen in the last month of
-    its quarter, as x[t] + 2 x[t-1] + 3 x[t-2] + 2 x[t-3] + x[t-4].
+    its quarter, as x[t] + 2 x[t-1] + 3 x[t-2] + 2 x[t-3] + x[t-4], plus a slow drift of its mean.
 
     Args:
         num_factors: The number of factors in all. ARD switches off those that are not needed.
@@ -56,6 +60,9 @@ def nowcast(
             index and a column for each factor, or a dict of lists of channels.
         independent_blocks: Let no block's factors drive another's, as in statsmodels.
         idiosyncratic_ar: Whether each error e is an autoregression of order one.
+        mean_drift: The standard deviation of that drift, as a share of the channel's own. Its time
+            constant is twenty years. The default is 0.25, but 0 with `stationary` or
+            `maximum_likelihood`, which give the classical model with its constant mean.
         outliers: Take the shocks of an extreme month to be larger, so that it hardly bears on the
             parameters. The nowcast still follows its data.
         stationary: Start the factors from their stationary law. VBEM cannot take that.
@@ -75,6 +82,7 @@ def nowcast(
     flags["independent_blocks"] = independent_blocks
     for name, flag in flags.items():
         require_choice(name, flag, (True, False))
+    drift = _drift_share(mean_drift, is_classical=stationary or maximum_likelihood)
     if outliers and stationary:
         raise ValueError("With outliers the shocks vary in size, so there is no stationary start.")
     if independent_blocks and blocks is None:
@@ -88,6 +96,8 @@ def nowcast(
         parts, labels = _read_parts(y), data_labels()
         first, widths = next(iter(parts.values())), {k: x.shape[-1] for k, x in parts.items()}
         _require_calendar(labels)
+        if mean_drift and "quarterly" not in parts:
+            raise ValueError('mean_drift acts on y["quarterly"], which is missing. Leave it out.')
         sizes = {_channel(part, parts): width for part, width in widths.items()}
         sizes |= {factor: num_factors, "regressor": num_factors * lags}
         site = Sites(priors, maximum_likelihood, _dims(parts, factor), **sizes)
@@ -119,6 +129,11 @@ def nowcast(
             part: _emission(site, part, moments[part], precision, allowed[part], idiosyncratic_ar)
             for part in parts
         }
+        if drift and "quarterly" in parts:
+            arguments["quarterly"] |= {
+                "drift_sd": drift * moments["quarterly"][1],
+                "drift_ar": np.exp(-1 / DRIFT_MONTHS),
+            }
         site.finish()
         with trials(first):
             z = numpyro.sample("z", dynamics, infer={"align": True, "state_names": state_names})
@@ -128,6 +143,17 @@ def nowcast(
 
     model.periods = PERIODS  # type: ignore[attr-defined]
     return model
+
+
+def _drift_share(given: Any, is_classical: bool) -> float:
+    if given is None:
+        return 0.0 if is_classical else MEAN_DRIFT
+    if isinstance(given, bool) or not (isinstance(given, Real) and 0 <= float(given) < 1):
+        raise ValueError(
+            "mean_drift is a share of a channel's standard deviation, so it must be at least 0 and "
+            f"below 1, but is {given!r}."
+        )
+    return float(given)
 
 
 def _read_parts(y: Any) -> dict[str, Any]:

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
+from numpyro.distributions import constraints
+from scipy.optimize import minimize_scalar
 from scipy.stats import multivariate_normal
 
 import ssm_ppl as ssm
@@ -16,7 +18,7 @@ WEIGHTS = {"fast": (1.0,), "slow": (1.0, 2.0, 3.0, 2.0, 1.0)}
 slow = pytest.mark.slow
 
 
-def system(num_states, has_ar=True, is_scaled=False):
+def system(num_states, has_ar=True, is_scaled=False, drifting=()):
     rng = np.random.default_rng(0)
     path = oracle.random_system(1, T, num_states, 1)[0]
     scale = rng.uniform(1, 3, T) if is_scaled else None
@@ -31,6 +33,8 @@ def system(num_states, has_ar=True, is_scaled=False):
             "lag_weights": WEIGHTS[name],
         }
         y[name] = rng.normal(size=(T, size))
+    for name in drifting:
+        sites[name] |= {"drift_sd": rng.uniform(1, 3, y[name].shape[1]), "drift_ar": 0.9}
     # A late start, an early end, a hole, and one value alone.
     y["fast"][:3, 0] = y["fast"][-2:, 1] = y["fast"][5:7, 2] = y["fast"][1:, 3] = np.nan
     y["slow"][np.arange(T) % 3 != 1] = y["slow"][7, 1] = np.nan
@@ -62,6 +66,9 @@ def dense_emission(own, num_states):
     for i in range(size):
         errors = own["noise_var"][i] / (1 - ar[i] ** 2) * ar[i] ** np.abs(times - times[:, None])
         cov = cov + np.kron((sums * s) @ errors @ (sums * s).T, np.diag(np.arange(size) == i))
+    if "drift_sd" in own:
+        apart = np.abs(np.arange(T) - np.arange(T)[:, None])
+        cov = cov + np.kron(own["drift_ar"] ** apart, np.diag(own["drift_sd"] ** 2))
     return H, np.tile(sum(weights) * own["bias"], T), cov
 
 
@@ -87,6 +94,8 @@ def dense(path, sites, y):
         (6, True, True),
         pytest.param((2, True, False), marks=slow),
         pytest.param((3, False, True), marks=slow),
+        pytest.param((2, True, True, ["slow"]), marks=slow),
+        pytest.param((2, False, False, ["fast", "slow"]), marks=slow),
     ],
 )
 def test_both_forms_match_the_dense_law(case):
@@ -107,8 +116,9 @@ def test_both_forms_match_the_dense_law(case):
 
 
 @slow
-def test_predictions_forecasts_and_draws():
-    path, sites, y = system(4)
+@pytest.mark.parametrize("drifting", [[], ["slow"]])
+def test_predictions_forecasts_and_draws(drifting):
+    path, sites, y = system(4, drifting=drifting)
     y = {name: np.where(np.arange(T)[:, None] < T - 3, x, np.nan) for name, x in y.items()}
     _, mean, cov = dense(path, sites, y)
 
@@ -131,8 +141,9 @@ def test_predictions_forecasts_and_draws():
 
 
 @slow
-def test_it_simulates_and_scores_as_plain_numpyro():
-    _, sites, y = system(4, is_scaled=True)
+@pytest.mark.parametrize("drifting", [[], ["fast", "slow"]])
+def test_it_simulates_and_scores_as_plain_numpyro(drifting):
+    _, sites, y = system(4, is_scaled=True, drifting=drifting)
     z = np.random.default_rng(2).normal(size=(T, 4))
     for name, own in sites.items():
         emission, (H, d, R) = ssm.LaggedEmission(z, **own), dense_emission(own, 4)
@@ -165,6 +176,8 @@ def test_the_gradient_in_the_autoregression():
     [
         ({"noise_ar": 1.0}, "noise_ar must lie strictly between -1 and 1"),
         ({"noise_var": 0.0}, "noise_var must lie strictly"),
+        ({"drift_sd": 1.0}, "drift_sd and drift_ar go together"),
+        ({"drift_sd": 1.0, "drift_ar": 1.0}, "drift_ar must lie strictly between -1 and 1"),
         ({"lag_weights": (0, 0)}, "lag_weights must be"),
         ({"loadings": np.ones((1, 3))}, "loadings has 3 columns, but the state has 2"),
         ({"bias": ssm.per_step(np.zeros(T))}, "bias must be the same for all steps"),
@@ -173,6 +186,25 @@ def test_the_gradient_in_the_autoregression():
 def test_bad_arguments(change, message):
     with pytest.raises(ValueError, match=message):
         ssm.LaggedEmission(np.zeros((T, 2)), **{"loadings": np.eye(2), "noise_var": 1.0} | change)
+
+
+@slow
+def test_an_unknown_drift_is_left_to_the_gradient_methods():
+    path, sites, y = system(2, drifting=["slow"])
+
+    def model(y):
+        sd = numpyro.param("sd", 1.0, constraint=constraints.positive)
+        model_of(path, sites | {"slow": sites["slow"] | {"drift_sd": sd}})(y)
+
+    with pytest.raises(ValueError, match='"sd", on which the drift_sd of "slow" depends'):
+        ssm.fit(model, y, method="em", progress=False)
+
+    def loss(sd):
+        return -dense(path, sites | {"slow": sites["slow"] | {"drift_sd": np.full(2, sd)}}, y)[0]
+
+    best = minimize_scalar(loss, bounds=(1e-3, 100))
+    found = ssm.fit(model, y, method="map", progress=False)
+    np.testing.assert_allclose(found.params["sd"], best.x, rtol=1e-3)
 
 
 def test_emissions_of_one_path_load_on_the_same_states():

@@ -110,7 +110,9 @@ def test_gibbs_draws_what_nuts_does():
         logs = {k: np.log(x**2) for k, x in found.items() if k.endswith(("loadings", "var"))}
         return {k: x for k, x in found.items() if "precision" not in k} | logs
 
-    assert_same_posterior(draws("nuts"), draws("gibbs", num_samples=2000, thinning=8))
+    # As ρ nears one the bias comes loose. At its usual step size, NUTS sticks in that funnel.
+    nuts = draws("nuts", num_samples=4000, target_accept_prob=0.98)
+    assert_same_posterior(nuts, draws("gibbs", num_samples=2000, thinning=8))
 
 
 @slow
@@ -150,7 +152,32 @@ def test_an_extreme_month_hardly_moves_the_parameters():
         ).max()
 
     assert gap(outliers=True) < 0.25
-    assert gap() > 2
+    assert gap(mean_drift=0) > 2
+
+
+@slow
+def test_the_nowcast_follows_a_lasting_change_in_the_mean():
+    """The monthly series know nothing of the slowdown. The last five years are left to predict."""
+    y = economy(480)
+    fall = y["quarterly"]["gdp"].std() / 2
+    y["quarterly"].iloc[80:] -= fall
+    known = y | {"quarterly": y["quarterly"][:-20]}
+
+    def mean_error(**options):
+        found = fit(ssm.zoo.nowcast(2, blocks=BLOCKS, **options), known, "em", num_starts=1)
+        predicted = found.predict(site="quarterly")["mean"].squeeze().to_pandas()
+        return (predicted - y["quarterly"]["gdp"])[-20:].mean() / fall
+
+    assert mean_error(mean_drift=0) > 0.4
+    assert abs(mean_error()) < 0.2
+
+
+def test_bad_drifts():
+    for value in (-0.1, 1.0, True, np.nan, "slow"):
+        with pytest.raises(ValueError, match="mean_drift is a share"):
+            ssm.zoo.nowcast(1, mean_drift=value)
+    with pytest.raises(ValueError, match='acts on y."quarterly"., which is missing'):
+        fit(ssm.zoo.nowcast(1, mean_drift=0.1), {"monthly": economy(30)["monthly"]}, "em")
 
 
 @slow

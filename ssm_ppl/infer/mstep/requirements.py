@@ -106,12 +106,14 @@ def _require_regular(plan: Plan, reading: Reading, engine: str) -> None:
 
 def _require_plain_errors(plan: Plan, uses: Uses, engine: str) -> None:
     lagged = {x.site for x in plan.regressions if x.kind == "lagged"}
+    beyond = ("noise_ar", "noise_scale", "drift_sd", "drift_ar", "data")
     for name, use in ((x, own) for x in plan.numerical for own in uses[x]):
-        if use.user in lagged and use.argument in ("noise_ar", "noise_scale", "data"):
+        if use.user in lagged and use.argument in beyond:
             raise ValueError(
                 f'{engine} cannot update the site "{name}", on which the {use.argument} of '
                 f'"{use.user}" depends. It needs noise_ar to be a site itself, used nowhere else, '
-                'and the data and noise_scale to be known. Use method="nuts", "svi" or "map".'
+                'and the data, noise_scale and drift to be known. Use method="nuts", "svi" or '
+                '"map".'
             )
 
 
