@@ -27,10 +27,8 @@ def permuted(values: Values, axes: Axes, orders: np.ndarray) -> Values:
     found = dict(values)
     for name, own in axes.items():
         for axis in own:
-            index = np.expand_dims(
-                orders, [x + 1 for x in range(found[name].ndim - 1) if x != axis]
-            )
-            found[name] = np.take_along_axis(found[name], index, axis + 1)
+            others = tuple(x + 1 for x in range(found[name].ndim - 1) if x != axis)
+            found[name] = np.take_along_axis(found[name], np.expand_dims(orders, others), axis + 1)
     return found
 
 

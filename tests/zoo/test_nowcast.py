@@ -176,7 +176,7 @@ def test_bad_drifts():
     for value in (-0.1, 1.0, True, np.nan, "slow"):
         with pytest.raises(ValueError, match="mean_drift is a share"):
             ssm.zoo.nowcast(1, mean_drift=value)
-    with pytest.raises(ValueError, match='acts on y."quarterly"., which is missing'):
+    with pytest.raises(ValueError, match=r'acts on y\["quarterly"\], which is missing'):
         fit(ssm.zoo.nowcast(1, mean_drift=0.1), {"monthly": economy(30)["monthly"]}, "em")
 
 
