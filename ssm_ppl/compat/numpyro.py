@@ -13,6 +13,7 @@ from numpyro.distributions.distribution import validation_enabled
 from numpyro.distributions.util import lazy_property
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc_util import euclidean_kinetic_energy
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import ParamInfo
 from numpyro.ops.provenance import track_deps_jaxpr
@@ -116,11 +117,20 @@ def sources_of_outputs(jaxpr: Any, sources: list[frozenset[str]]) -> list[frozen
     return track_deps_jaxpr(jaxpr, sources)
 
 
+def kinetic_energy(inverse_mass: Array, momentum: Array) -> Array:
+    """With a dense mass NumPyro's can overflow to -inf, and NUTS then takes the diverged point."""
+    return abs(euclidean_kinetic_energy(inverse_mass, momentum))
+
+
+# It carries NumPyro's closed form of the gradient.
+vars(kinetic_energy).update(vars(euclidean_kinetic_energy))
+
+
 def nuts(
     potential: Callable, point: tuple[Any, Any, Any], num_warmup: int, key: Array, **options: Any
 ) -> tuple[Any, Callable]:
     """NUTS' state at a position, energy and gradient, and the function that advances a state."""
-    start, advance = hmc(potential, algo="NUTS")
+    start, advance = hmc(potential, kinetic_fn=kinetic_energy, algo="NUTS")
     state = start(ParamInfo(*point), num_warmup, trajectory_length=None, rng_key=key, **options)
     return state, advance
 

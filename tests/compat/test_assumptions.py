@@ -254,3 +254,18 @@ def test_a_summary_keeps_each_value_with_its_label():
     for options in {}, {"var_names": ["a", "b"], "coords": {"state": [0, 1]}}:
         means = summary(draws, False, **options)["mean"]
         assert means[["b[x, 1]", "b[y, 0]", "b[y, 1]"]].tolist() == [1, 3, 4]
+
+
+@pytest.mark.parametrize("momentum", [[1e160, 2e160], [2e160, 1e160]])
+def test_nuts_never_moves_to_a_point_whose_kinetic_energy_overflows(momentum):
+    """Beyond a wall, the slope is so steep that one step gives that momentum."""
+
+    def potential(x):
+        return jnp.where((x != 0).any(), 1e4 + (x - jax.lax.stop_gradient(x)) @ slope, 0.0)
+
+    slope, zeros = 2 * jnp.array(momentum), jnp.zeros(2)
+    mass = {"dense_mass": True, "inverse_mass_matrix": jnp.array([[1, -0.9], [-0.9, 1.0]])}
+    state, advance = of_numpyro.nuts(potential, (zeros, 0.0, zeros), 0, jax.random.key(0), **mass)
+    state = jax.jit(advance)(state)
+    assert state.diverging
+    np.testing.assert_array_equal(state.z, 0)
