@@ -13,9 +13,10 @@ from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.data.dataset import Data
 from ssm_ppl.infer.start import at_start
 from ssm_ppl.methods import optimizers, samplers
+from ssm_ppl.methods.channel_checks import warn_of_exact_channels, warn_of_unseen_channels
 from ssm_ppl.methods.outcome import Outcome, Settings
 from ssm_ppl.methods.sharding import automatic_axes, distribute
-from ssm_ppl.methods.start_checks import warn_of_exact_channels, warn_of_hazards
+from ssm_ppl.methods.start_checks import warn_of_hazards
 from ssm_ppl.priors.constants import LABELS, Static
 from ssm_ppl.program.covariate_gaps import bind_covariates
 from ssm_ppl.program.program import Program
@@ -83,6 +84,7 @@ def run_program(
 ) -> tuple[LabelledModel, Outcome]:
     labelled = LabelledModel(function, data, program)
     labelled.require_valid_names()
+    warn_of_unseen_channels(labelled)
     warn_of_exact_channels(labelled)
     program = local = at_start(program, init)
     warn_of_hazards(program.reading)

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.distributions import GaussianEmission, LinearDynamics
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.flat_density import FlatDensity, ValueAndGradient
@@ -24,14 +23,6 @@ from ssm_ppl.validation import FitWarning
 
 # The likelihood loses about this many times the rounding of a float.
 VAGUEST_START = 1e12
-
-CONSTANT = (
-    "are constant, so their noise cannot be learned, and their bands mean nothing. Drop them."
-)
-TIED = (
-    "follow exactly from one another, so the fit will give them no noise, and spend its states on "
-    "them. Drop one."
-)
 
 
 def warn_of_hazards(start: Reading) -> None:
@@ -59,36 +50,6 @@ def warn_of_hazards(start: Reading) -> None:
                     FitWarning,
                     stacklevel=2,
                 )
-
-
-def warn_of_exact_channels(model: LabelledModel) -> None:
-    """Their noise runs to zero, or to whatever its prior allows."""
-    uses = [use for found in model.program.uses.values() for use in found]
-    learned = {use.user for use in uses if use.argument in ("noise_var", "noise_cov")}
-    for name in (name for name in model.emissions if name in learned):
-        value = np.asarray(model.emissions[name][1].value)
-        cells = np.ma.masked_invalid(value.reshape(-1, value.shape[-1]))
-        constant = (cells.count(0) > 2) & (np.ma.ptp(cells, 0).filled(1) == 0)
-        exact = constant if constant.any() else _tied_channels(*model.emissions[name])
-        if exact.any():
-            columns = model.coords[model.dims(name, ())[-1]][exact].tolist()
-            fault = CONSTANT if constant.any() else TIED
-            warnings.warn(f'The columns {columns} of "{name}" {fault}', FitWarning, stacklevel=2)
-
-
-def _tied_channels(path: Path, site: Observed) -> np.ndarray:
-    """Those in a linear relation that the states and the noise of single channels could match."""
-    own, rows = inner_emission(site.emission), np.asarray(site.value, float)
-    rows = rows.reshape(-1, size := rows.shape[-1])
-    rows, nothing = rows[np.isfinite(rows).all(1)], np.zeros(size, bool)
-    is_shared = np.shape(own.raw(own.noise_name))[-1:] != (size,)
-    if is_shared or len(rows) < size + 10 or not np.ptp(rows, axis=0).all():
-        return nothing
-    strengths, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(rows.T)))
-    ties = axes[:, strengths < 1e-12]
-    tied = (np.abs(ties) > 1e-5).any(1)
-    matched = tied.sum() - ties.shape[1] <= path.dynamics.event_shape[1]
-    return tied if matched or own.noise_name == "noise_cov" else nothing
 
 
 def require_gradients(program: Program, method: str) -> None:

@@ -101,6 +101,24 @@ def test_a_constant_column_is_named(model):
         fit(model, NILE.assign(gauge=5.0), "map")
 
 
+@pytest.mark.parametrize("model", [ssm.zoo.lds(1), ssm.zoo.poisson_lds(1)])
+@pytest.mark.parametrize("num_values", [0, 1])
+def test_a_column_with_hardly_a_value_is_named(model, num_values):
+    with pytest.raises(ssm.FitWarning, match=r"columns \['gauge'\] of \"y\" have one value or"):
+        fit(model, NILE.assign(gauge=NILE.iloc[:num_values, 0]), "em")
+
+
+def test_an_empty_column_with_no_parameter_of_its_own_changes_nothing():
+    def model(y):
+        dynamics = ssm.LinearDynamics(jnp.eye(1), noise_var=1500.0, diffuse=True, num_steps=len(y))
+        z, noise_var = numpyro.sample("z", dynamics), numpyro.sample("r", dist.LogNormal(9.0))
+        loadings = jnp.ones((y.shape[1], 1))
+        numpyro.sample("y", ssm.GaussianEmission(z, loadings, noise_var=noise_var), obs=y)
+
+    alone, beside = (fit(model, y, "map") for y in (NILE, NILE.assign(gauge=np.nan)))
+    np.testing.assert_allclose(beside.params["r"], alone.params["r"], rtol=1e-5)
+
+
 def test_a_changed_closure_never_meets_stale_code():
     setting = {"noise": 1.0}
 

@@ -268,3 +268,10 @@ def test_blocks_name_their_factors_and_drive_each_other_unless_independent(indep
     found = fit(model, economy(60), "em", tol=1e-5, num_starts=1)
     assert list(found.factors().index) == list(BLOCKS)
     assert (found.params["transition"][[0, 1], [1, 0]] == 0).all() == independent
+
+
+def test_a_quarterly_channel_with_one_value_is_named():
+    y = economy()
+    y["quarterly"].iloc[1:] = np.nan
+    with pytest.raises(ssm.FitWarning, match=r"\['gdp'\] of \"quarterly\" have one value or none"):
+        fit(ssm.zoo.nowcast(1), y, "em")
