@@ -65,10 +65,12 @@ def strongest_first(record: Record) -> Record:
     if record.method not in ("em", "vbem") or jax.process_count() > 1:
         return record
     for name, path in record.model.reading.paths.items():
-        if not record.model.message(name)["infer"].get("align") or not _is_plain(path):
+        if not record.model.message(name)["infer"].get("align"):
             continue
         symmetry = find_symmetry(record.model.program, path)
-        if isinstance(symmetry, Symmetry) and path.dynamics.event_shape[1] > symmetry.num_lags:
+        if isinstance(symmetry, str) or not _is_plain(path):
+            continue
+        if path.dynamics.event_shape[1] > symmetry.num_lags:
             record = _reordered(record, path, symmetry)
     return record
 

@@ -111,6 +111,15 @@ def test_draws_and_scores_with_and_without_a_handler():
     np.testing.assert_allclose(log_joint(ssm.handlers.ffbs(model), Y, values={"s": s}), joint)
 
 
+def test_em_fits_a_ready_model_with_no_states():
+    regimes = np.arange(60) // 10 % 2
+    y = np.random.default_rng(0).normal(10.0 * regimes)
+    fit = ssm.fit(ssm.zoo.markov_switching(2), y, method="em", num_starts=1, progress=False)
+    np.testing.assert_array_equal(fit.likeliest_regimes(), regimes)
+    means = [y[regimes == k].mean() for k in (0, 1)]
+    np.testing.assert_allclose(np.ravel(fit.params["mean"]), means, atol=0.05)
+
+
 def test_a_regime_that_cannot_be_reached_hides_no_other():
     def lopsided(y):
         chain = ssm.MarkovRegimes(np.eye(2), num_steps=2, initial_probs=np.array([1.0, 0]))
