@@ -53,7 +53,9 @@ def test_the_raw_draws_are_those_of_gibbs(name):
         return {k: np.log(x**2) for k, x in fit.record.draws.values.items()}
 
     model, y, covariates = example(name)
-    assert_same_posterior(sizes("nuts", target_accept_prob=0.9), sizes("gibbs", thinning=10))
+    # States that the data hardly sees make a funnel, in which longer steps get stuck.
+    care = 0.99 if name == "fewer channels than states" else 0.9
+    assert_same_posterior(sizes("nuts", target_accept_prob=care), sizes("gibbs", thinning=10))
 
 
 def test_a_funnel_in_a_gauged_model_is_still_reported():
