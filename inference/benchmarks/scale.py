@@ -1,11 +1,13 @@
 """Time and memory at ten times the usual sizes. Each case runs in a process of its own."""
 
 import json
+import re
 import resource
 import subprocess
 import sys
 import warnings
 from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -68,6 +70,13 @@ def after_the_fit():
         warnings.simplefilter("ignore", ssm.FitWarning)
         fit = ssm.fit(ssm.zoo.lds(20), y, method="gibbs", num_warmup=0, align=False, progress=False)
     return once(lambda: (fit.states(), fit.forecast(12)))
+
+
+def peak_bytes():
+    """On Linux `ru_maxrss` starts from the parent's size, which earlier benchmarks have grown."""
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def measure(case, *arguments):
@@ -140,7 +149,4 @@ if __name__ == "__main__":
             "seconds": side_by_side(call, rounds=3)[0],
             "working": compiled.memory_analysis().temp_size_in_bytes,
         }
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    print(json.dumps(result | {"peak": peak / 1e9}))
+    print(json.dumps(result | {"peak": peak_bytes() / 1e9}))
