@@ -12,7 +12,6 @@ from math import factorial
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.signal import lfilter
 
 from ssm_ppl.filtering.chain import Chain
 from ssm_ppl.filtering.linear import moving_average
@@ -53,6 +52,8 @@ def find_differencing(
 
 @lru_cache(maxsize=32)
 def _find(transition: bytes, loadings: bytes, num_steps: int) -> Differencing | None:
+    from scipy.signal import lfilter  # here, because it takes most of a second to import
+
     rows = [np.frombuffer(loadings)]
     size = len(rows[0])
     A = np.frombuffer(transition).reshape(size, size)
