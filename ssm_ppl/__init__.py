@@ -2,6 +2,7 @@
 
 from ssm_ppl import components, datasets, handlers, infer, plots, priors, zoo
 from ssm_ppl.analysis.predictive import simulate
+from ssm_ppl.compat import lapack as _lapack
 from ssm_ppl.distributions import (
     ContinuousDynamics,
     FlowEmission,
@@ -24,6 +25,8 @@ from ssm_ppl.results.many import fit_each
 from ssm_ppl.results.pipeline import fit
 from ssm_ppl.results.prior_check import sample_prior_predictive
 from ssm_ppl.validation import FitWarning
+
+_lapack.prevent_deadlock()
 
 __version__ = "0.1.0"
 

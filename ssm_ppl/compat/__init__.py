@@ -1,1 +1,1 @@
-"""Every use of another library's internals, in one module for each library."""
+"""Every use of another library's internals."""
