@@ -1,7 +1,7 @@
 import subprocess
 import sys
 
-# Each takes from half a second to two, which every script would pay.
+# Every script would wait for these, and few need them.
 SLOW_TO_IMPORT = {"arviz", "matplotlib.pyplot", "scipy.signal", "scipy.stats"}
 
 
