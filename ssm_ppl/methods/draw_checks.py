@@ -1,6 +1,7 @@
 """Checks on the draws that a method gave."""
 
 from collections.abc import Callable, Iterator, Mapping
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ from ssm_ppl.solvers.base import Trouble
 LARGEST_RHAT, LEAST_EFFECTIVE_SIZE = 1.05, 100
 # A state's share of the variance is judged from this many draws of each chain.
 SHARE_DRAWS = 40
+# Ranks and autocorrelations take many copies of their input, so they get this many numbers at once.
+BLOCK = 250_000
 
 
 def identified(program: Program, draws: Draws, bases: Mapping[str, Basis]) -> Values:
@@ -122,9 +125,12 @@ def _by_entry(statistic: Callable[[np.ndarray], np.ndarray], draws: Values) -> I
     """Entries that alignment holds constant, to rounding, have nothing to converge to."""
     for name, value in draws.items():
         varies = np.ptp(value, axis=(0, 1)) > 1e-12 * np.abs(value).max()
-        if varies.any():
-            figures = statistic(value[:, :, varies])
-            for figure, place in zip(figures, np.argwhere(varies), strict=True):
+        entries, places = value.reshape(*value.shape[:2], -1), np.argwhere(varies)
+        columns, width = np.flatnonzero(varies), max(1, BLOCK // prod(value.shape[:2]))
+        for start in range(0, len(columns), width):
+            block = slice(start, start + width)
+            figures = statistic(entries[:, :, columns[block]])
+            for figure, place in zip(figures, places[block], strict=True):
                 yield Entry(float(figure), name, tuple(place.tolist()))
 
 

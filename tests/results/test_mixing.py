@@ -1,5 +1,6 @@
 """The checks on a sampler's draws, and the thinning that Gibbs chooses to pass them."""
 
+import tracemalloc
 from dataclasses import replace
 
 import arviz as az
@@ -33,6 +34,21 @@ def test_the_figures_are_those_of_arviz():
     assert size.place == rhat.place == (1,)
     np.testing.assert_allclose(size.figure, az.ess(labelled)["x"].min(), rtol=0.02)
     np.testing.assert_allclose(rhat.figure, az.rhat(labelled)["x"].max(), rtol=1e-9)
+
+
+def test_a_large_site_is_checked_to_its_last_entry_in_little_memory():
+    draws = np.random.default_rng(0).normal(size=(4, 500, 100, 20))
+    draws[:, :, ::7, 3] = 1.0
+    draws[:, :, -1, -1] = sticky = autoregressive([0.95], (4, 500, 1))[..., 0]
+    tracemalloc.start()
+    try:
+        found, peak = measure_mixing({"x": draws}), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 2 * draws.nbytes
+    for entry, alone in zip(found, measure_mixing({"x": sticky}), strict=True):
+        assert entry.place == (99, 19)
+        np.testing.assert_allclose(entry.figure, alone.figure, rtol=1e-9)
 
 
 def test_few_effective_draws_fail_where_rhat_passes():
