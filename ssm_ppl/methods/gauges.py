@@ -24,6 +24,8 @@ from ssm_ppl.solvers.path import Path
 
 # From this many sequences on, the data says more of the initial covariance than its prior.
 MANY_SEQUENCES = 10
+# Of all sequences together. With fewer, NUTS does well on one channel in the model's own sites.
+MANY_STEPS = 100
 # In log density, of the priors for one basis over another.
 LARGEST_PREFERENCE = 2.0
 
@@ -76,8 +78,18 @@ def _suits(gauge: Gauge, program: Program, path: Path) -> bool:
             and len(users) == gauge.sites.count(name) == 1
         ):
             return False
-    has_views = "transition" in gauge.dynamics or num_channels >= gauge.size
+    has_views = num_channels >= gauge.size or _time_shows_second_state(gauge, path)
     return has_views and _priors_leave_basis_free(program, path)
+
+
+def _time_shows_second_state(gauge: Gauge, path: Path) -> bool:
+    """Whether the transition can stand in for a missing channel in the echelon form.
+
+    With more states or less data, the posterior reaches the points where that form is singular,
+    and chains stick there.
+    """
+    is_long = prod(path.batch_shape) * path.num_steps >= MANY_STEPS
+    return gauge.size == 2 and "transition" in gauge.dynamics and is_long
 
 
 def _priors_leave_basis_free(program: Program, path: Path) -> bool:

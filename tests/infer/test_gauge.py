@@ -1,14 +1,17 @@
 """NUTS in the coordinates of a gauge, against Gibbs in the model's own."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from jax.flatten_util import ravel_pytree
 
 import ssm_ppl as ssm
 from ssm_ppl import zoo
 from ssm_ppl.infer.flat_density import flatten_model
+from ssm_ppl.infer.gauge import echelon
 from ssm_ppl.infer.start import at_start
 from ssm_ppl.methods.gauges import find_gauges
 from ssm_ppl.program.program import bind
@@ -19,7 +22,7 @@ pytestmark = pytest.mark.slow
 # So little data that the priors and the Jacobians decide the posterior.
 CASES = {
     "inputs": (zoo.lds(2), (6, 3), True),
-    "fewer channels than states": (zoo.lds(3), (6, 1), False),
+    "one channel": (zoo.lds(2), (100, 1), False),  # the shortest that gets a gauge
     "many trials": (zoo.lds(2), (10, 2, 2), False),
     "factors": (zoo.dynamic_factor(2, ard_concentration=6.0, ard_rate=1.0), (6, 3), False),
 }
@@ -27,11 +30,15 @@ CASES = {
 
 def example(name):
     (model, shape, has_inputs), rng = CASES[name], np.random.default_rng(0)
-    return (
-        model,
-        rng.normal(size=shape),
-        {"inputs": 5 + rng.normal(size=(6, 1))} if has_inputs else {},
-    )
+    y = rng.normal(size=shape)
+    if name == "one channel":  # which shows a second state only through a cycle
+        y += 3 * np.sin(np.arange(len(y)))[:, None]
+    return model, y, {"inputs": 5 + rng.normal(size=(6, 1))} if has_inputs else {}
+
+
+def log_squares(model, y, method, **options):
+    fit = ssm.fit(model, y, method=method, progress=False, **options)
+    return {k: np.log(x**2) for k, x in fit.record.draws.values.items()}
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -48,14 +55,50 @@ def test_the_coordinates_lead_back_to_the_values(name):
 @pytest.mark.filterwarnings("ignore:.*draws diverged")
 @pytest.mark.parametrize("name", CASES)
 def test_the_raw_draws_are_those_of_gibbs(name):
-    def sizes(method, **options):
-        fit = ssm.fit(model, y, method=method, covariates=covariates, progress=False, **options)
-        return {k: np.log(x**2) for k, x in fit.record.draws.values.items()}
-
     model, y, covariates = example(name)
-    # States that the data hardly sees make a funnel, in which longer steps get stuck.
-    care = 0.99 if name == "fewer channels than states" else 0.9
-    assert_same_posterior(sizes("nuts", target_accept_prob=care), sizes("gibbs", thinning=10))
+    assert_same_posterior(
+        log_squares(model, y, "nuts", covariates=covariates, target_accept_prob=0.9),
+        log_squares(model, y, "gibbs", covariates=covariates, thinning=10),
+    )
+
+
+@pytest.mark.parametrize(("size", "num_steps", "amplitude"), [(3, 6, 0), (2, 20, 3)])
+def test_states_that_one_channel_hardly_shows_do_not_diverge(size, num_steps, amplitude):
+    model, y = zoo.lds(size), np.random.default_rng(0).normal(size=(num_steps, 1))
+    y += amplitude * np.sin(np.arange(num_steps))[:, None]
+    assert_same_posterior(
+        log_squares(model, y, "nuts", target_accept_prob=0.95),
+        log_squares(model, y, "gibbs", thinning=10),
+    )
+
+
+@pytest.mark.parametrize(
+    ("size", "shape", "num_gauges"),
+    [(2, (100, 1), 1), (2, (30, 1), 0), (3, (100, 1), 0), (3, (100, 2), 0), (3, (30, 3), 1)],
+)
+def test_too_few_channels_get_a_gauge_only_for_two_states_of_a_long_series(size, shape, num_gauges):
+    y = np.random.default_rng(0).normal(size=shape)
+    assert len(find_gauges(at_start(bind(zoo.lds(size), (y,), {}, "test")))) == num_gauges
+
+
+@pytest.mark.parametrize(("size", "num_channels"), [(2, 1), (2, 3), (3, 3), (3, 5)])
+def test_the_jacobian_of_the_echelon_form_is_that_of_autodiff(size, num_channels):
+    rng, below = np.random.default_rng(0), np.tril_indices(size, -1)
+    system = rng.normal(size=(size, size)), rng.normal(size=(num_channels, size))
+    _, free, pivots = echelon.fold(*system)
+    start, unravel = ravel_pytree(free)
+
+    def turned(vector):
+        angles = jnp.zeros((size, size)).at[below].set(vector[len(start) :])
+        turn = jnp.eye(size) + angles - angles.T  # a rotation, to first order
+        A, C, *_ = echelon.unfold(unravel(vector[: len(start)]), pivots)
+        return jnp.concatenate([turn @ A @ turn.T, C @ turn.T]).ravel()
+
+    gaps = []
+    for point in start + rng.normal(size=(4, len(start))):
+        jacobian = jax.jacfwd(turned)(jnp.pad(point, (0, len(below[0]))))
+        gaps.append(np.linalg.slogdet(jacobian)[1] - echelon.unfold(unravel(point), pivots)[3])
+    np.testing.assert_allclose(gaps, gaps[0], atol=1e-8)
 
 
 def test_a_funnel_in_a_gauged_model_is_still_reported():
