@@ -8,7 +8,7 @@ import numpy as np
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.resources import require_memory
 from ssm_ppl.infer.chains import Chains
-from ssm_ppl.infer.flat_density import FlatDensity, Frame, ValueAndGradient, flatten_model
+from ssm_ppl.infer.flat_density import FlatDensity, Frame, Gauged, ValueAndGradient, flatten_model
 from ssm_ppl.infer.gibbs import gibbs_chain
 from ssm_ppl.infer.kernel import MarkovChain, warn_of_fixed_params
 from ssm_ppl.infer.map import approach
@@ -119,11 +119,28 @@ def _collapsible(program: Program) -> tuple[Relevance, ...]:
 
 
 def _approached(
-    program: Program, names: tuple[str, ...], collapsed: tuple[Relevance, ...]
+    program: Program,
+    names: tuple[str, ...],
+    collapsed: tuple[Relevance, ...],
+    gauged: tuple[Gauged, ...],
 ) -> tuple[FlatDensity, ValueAndGradient, Frame]:
-    flat = flatten_model(program, names, True, collapsed, find_gauges(program))
+    flat = flatten_model(program, names, True, collapsed, gauged)
     evaluate = checked_density(program, flat)
     return flat, evaluate, approach(evaluate, flat)
+
+
+def _dispersed(
+    evaluate: ValueAndGradient, frame: Frame, rng: np.random.Generator
+) -> tuple[Frame, tuple]:
+    center, scale, _ = frame
+    u = rng.uniform(-DISPERSION, DISPERSION, len(center))
+    while not np.isfinite((found := evaluate(center + scale * u))[0] + found[1].sum()):
+        u = u / 2
+    return frame, (u, np.float64(-found[0]), -found[1] * scale)
+
+
+def _diverged_share(outcome: Outcome) -> float:
+    return float(np.mean(outcome.statistics["diverging"]))
 
 
 def nuts(
@@ -161,34 +178,28 @@ def nuts(
     require_gradients(program, "nuts")
     collapsed = _collapsible(program)
     names = tuple(name for name in names if name not in {x.site for x in collapsed})
-    flat, evaluate, frame = _approached(program, names, collapsed)
-    if flat.gauges:
-        # A gauge suits the values that it is anchored at, so it is anchored again in the bulk.
-        reached = program.compile(flat.values, frame.fixed, frame.center)(frame.fixed, frame.center)
-        flat, evaluate, frame = _approached(program.at(reached), names, collapsed)
-    center, scale, _ = frame
-    rng = np.random.default_rng(settings.seed)
-
-    def dispersed() -> tuple[Frame, tuple]:
-        u = rng.uniform(-DISPERSION, DISPERSION, len(center))
-        while not np.isfinite((found := evaluate(center + scale * u))[0] + found[1].sum()):
-            u = u / 2
-        return frame, (u, np.float64(-found[0]), -found[1] * scale)
-
-    dense = len(center) <= MOST_DENSE if dense_mass is None else dense_mass
-    is_careful = flat.gauges or any(path.regimes for path in paths)
+    gauged = find_gauges(program)
+    is_careful = gauged or any(path.regimes for path in paths)
     acceptance = target_accept_prob or (CAREFUL_ACCEPTANCE if is_careful else ACCEPTANCE)
-    chain = NUTSChain(flat, num_warmup, acceptance, max_tree_depth, dense)
     halvings = MOST_HALVINGS if is_careful and target_accept_prob is None else 0
-    outcome = _sample(
-        program,
-        settings,
-        chain,
-        [dispersed() for _ in range(num_chains)],
-        lengths,
-        "NUTS",
-        halvings=halvings,
-    )
+
+    def run(gauged: tuple[Gauged, ...], label: str) -> Outcome:
+        flat, evaluate, frame = _approached(program, names, collapsed, gauged)
+        if gauged:
+            # A gauge suits the values that it is anchored at, so it is anchored again in the bulk.
+            point = frame.fixed, frame.center
+            bulk = program.at(program.compile(flat.values, *point)(*point))
+            flat, evaluate, frame = _approached(bulk, names, collapsed, find_gauges(bulk))
+        dense = len(frame.center) <= MOST_DENSE if dense_mass is None else dense_mass
+        chain = NUTSChain(flat, num_warmup, acceptance, max_tree_depth, dense)
+        rng = np.random.default_rng(settings.seed)
+        starts = [_dispersed(evaluate, frame, rng) for _ in range(num_chains)]
+        return _sample(program, settings, chain, starts, lengths, label, halvings=halvings)
+
+    outcome = run(gauged, "NUTS")
+    if gauged and _diverged_share(outcome) > FEW_DIVERGENCES:
+        # A gauge is singular where a state fades from the data; the model's own sites are not.
+        outcome = min(outcome, run((), "NUTS, in the model's own sites"), key=_diverged_share)
     values, shape = outcome.draws.values, outcome.draws.shape
     values = values | scatter_precisions(collapsed, program.reading, values, settings.seed)
     outcome = replace(outcome, draws=Draws(values, shape))

@@ -13,6 +13,7 @@ from ssm_ppl import zoo
 from ssm_ppl.infer.flat_density import flatten_model
 from ssm_ppl.infer.gauge import echelon
 from ssm_ppl.infer.start import at_start
+from ssm_ppl.methods import samplers
 from ssm_ppl.methods.gauges import find_gauges
 from ssm_ppl.program.program import bind
 from tests.infer.test_samplers import assert_same_posterior
@@ -33,6 +34,8 @@ def example(name):
     y = rng.normal(size=shape)
     if name == "one channel":  # which shows a second state only through a cycle
         y += 3 * np.sin(np.arange(len(y)))[:, None]
+    if name == "many trials":  # of two steps, which show the states only if these persist
+        y += 3 * rng.normal(size=(10, 1, 2))
     return model, y, {"inputs": 5 + rng.normal(size=(6, 1))} if has_inputs else {}
 
 
@@ -54,7 +57,9 @@ def test_the_coordinates_lead_back_to_the_values(name):
 
 @pytest.mark.filterwarnings("ignore:.*draws diverged")
 @pytest.mark.parametrize("name", CASES)
-def test_the_raw_draws_are_those_of_gibbs(name):
+def test_the_raw_draws_are_those_of_gibbs(name, monkeypatch):
+    # A second run in the model's own sites would leave the gauge untested.
+    monkeypatch.setattr(samplers, "FEW_DIVERGENCES", 1.0)
     model, y, covariates = example(name)
     assert_same_posterior(
         log_squares(model, y, "nuts", covariates=covariates, target_accept_prob=0.9),
@@ -69,6 +74,14 @@ def test_states_that_one_channel_hardly_shows_do_not_diverge(size, num_steps, am
     assert_same_posterior(
         log_squares(model, y, "nuts", target_accept_prob=0.95),
         log_squares(model, y, "gibbs", thinning=10),
+    )
+
+
+def test_a_gauge_that_diverges_gives_way_to_the_models_own_sites():
+    model, y = zoo.lds(2), np.random.default_rng(0).normal(size=(10, 2, 2))
+    assert len(find_gauges(at_start(bind(model, (y,), {}, "test")))) == 1
+    assert_same_posterior(
+        log_squares(model, y, "nuts"), log_squares(model, y, "gibbs", thinning=10)
     )
 
 
