@@ -1,5 +1,6 @@
 """The sampling methods of `fit`. The keyword arguments of each are its options."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -60,6 +61,10 @@ def _lengths(
     return num_warmup, num_samples, thinning
 
 
+def _diverged_share(statistics: Mapping[str, Any]) -> float:
+    return float(np.mean(statistics["diverging"]))
+
+
 def _sample(
     program: Program,
     settings: Settings,
@@ -82,7 +87,7 @@ def _sample(
         del warmup
         values, statistics = chains.run(num_samples, thinning, bar)
         for _ in range(halvings):
-            if not 0 < statistics["diverging"].mean() <= FEW_DIVERGENCES:
+            if not 0 < _diverged_share(statistics) <= FEW_DIVERGENCES:
                 break
             chains.states = list(map(with_half_steps, chains.states))
             bar.total += len(starts) * num_samples * thinning
@@ -139,10 +144,6 @@ def _dispersed(
     return frame, (u, np.float64(-found[0]), -found[1] * scale)
 
 
-def _diverged_share(outcome: Outcome) -> float:
-    return float(np.mean(outcome.statistics["diverging"]))
-
-
 def nuts(
     program: Program,
     settings: Settings,
@@ -197,9 +198,10 @@ def nuts(
         return _sample(program, settings, chain, starts, lengths, label, halvings=halvings)
 
     outcome = run(gauged, "NUTS")
-    if gauged and _diverged_share(outcome) > FEW_DIVERGENCES:
+    if gauged and _diverged_share(outcome.statistics) > FEW_DIVERGENCES:
         # A gauge is singular where a state fades from the data; the model's own sites are not.
-        outcome = min(outcome, run((), "NUTS, in the model's own sites"), key=_diverged_share)
+        second = run((), "NUTS, in the model's own sites")
+        outcome = min(outcome, second, key=lambda x: _diverged_share(x.statistics))
     values, shape = outcome.draws.values, outcome.draws.shape
     values = values | scatter_precisions(collapsed, program.reading, values, settings.seed)
     outcome = replace(outcome, draws=Draws(values, shape))
