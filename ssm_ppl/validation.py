@@ -1,6 +1,11 @@
-"""Checks on plain options, and the warning class, shared by every layer."""
+"""Checks on plain options, and the one way to warn, shared by every layer."""
 
-from collections.abc import Collection
+import inspect
+import os
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
 
@@ -36,3 +41,28 @@ def first_index(mask: Any) -> tuple[int, ...]:
 
 class FitWarning(UserWarning):
     """A result that should not be trusted as it stands."""
+
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_collected: ContextVar[list[str] | None] = ContextVar("collected warnings", default=None)
+
+
+def warn(message: str) -> None:
+    """A `FitWarning`, at the line outside this package that led to it."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Keep this thread's `FitWarning`s in a list. `warnings.catch_warnings` would affect all."""
+    token = _collected.set(collected := list[str]())
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)

@@ -17,9 +17,9 @@ from ssm_ppl.analysis.symmetry import Symmetry
 from ssm_ppl.distributions import LaggedEmission
 from ssm_ppl.distributions.emissions import GaussianNoiseEmission
 from ssm_ppl.distributions.flow import inner_emission
-from ssm_ppl.infer.simplicity import varimax
+from ssm_ppl.infer.factor_rotation import varimax
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.beliefs import summarize_states
 from ssm_ppl.solvers.choice import automatic
 from ssm_ppl.solvers.path import Path
@@ -59,7 +59,7 @@ class Geometry(NamedTuple):
 
 
 def _geometry(program: Program, values: Values, key: Array, _: None, name: str) -> Geometry:
-    path = program.read(values).paths[name]
+    path = program.run(values).paths[name]
     size = path.dynamics.event_shape[1]
     # Smoothing over regimes would take many passes.
     solver = automatic(path)

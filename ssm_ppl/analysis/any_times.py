@@ -59,7 +59,7 @@ def at_times(
             "rows for those times, and NaN for y in them."
         )
     wanted = np.broadcast_to(as_numbers(labels), (*own.shape[:-1], len(labels)))
-    paths = model.reading.paths.values()
+    paths = model.trace.paths.values()
     is_stationary = all(getattr(x.dynamics, "starts_stationary", False) for x in paths)
     if (wanted[..., 0] < own[..., 0]).any() and not is_stationary:
         raise ValueError(

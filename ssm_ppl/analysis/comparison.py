@@ -1,6 +1,5 @@
 """Predictive densities for model comparison: leave-one-out, leave-future-out, and held-out data."""
 
-import warnings
 from collections.abc import Callable
 from math import prod
 from typing import Any
@@ -15,42 +14,42 @@ from ssm_ppl.analysis.draws import Draws, for_each_draw, over_draws, stack
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.resources import require_memory
 from ssm_ppl.compat import arviz
+from ssm_ppl.program.model_trace import Values, scale_of
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values, scale_of
 from ssm_ppl.solvers.path import Path
-from ssm_ppl.validation import FitWarning, first_index
+from ssm_ppl.validation import first_index, warn
 
 
 def _left_out(program: Program, values: Values, key: Array, _: None) -> dict[str, Array | None]:
     return {
         name: solver.leave_one_out()
-        for name, solver in program.solvers(program.read(values), key).items()
+        for name, solver in program.solvers(program.run(values), key).items()
     }
 
 
 def _log_likelihood(program: Program, values: Values, key: Array, _: None) -> tuple[Array, Array]:
-    reading = program.read(values)
-    return program.log_likelihood(reading, key), reading.log_prior()
+    trace = program.run(values)
+    return program.log_likelihood(trace, key), trace.log_prior()
 
 
 def _other_terms(program: Program, values: Values, key: Array, _: None) -> dict[str, Array]:
-    sites = program.read(values).other_data()
+    sites = program.run(values).other_data()
     return {name: site["fn"].log_prob(site["value"]) for name, site in sites.items()}
 
 
 def _log_predictive(program: Program, values: Values, key: Array, _: None) -> Array:
     """A `scale` tempers the posterior, and is no part of the density of new data."""
-    terms = [x.log_likelihood() for x in program.solvers(program.read(values), key).values()]
+    terms = [x.log_likelihood() for x in program.solvers(program.run(values), key).values()]
     terms += _other_terms(program, values, key, None).values()
     return sum(map(jnp.sum, terms), start=jnp.zeros(()))
 
 
 def _step_terms(program: Program, values: Values, key: Array, _: None) -> tuple[Array, Array]:
     """Summed over paths and trials: as they are, and as they enter the posterior."""
-    reading, plain, scaled = program.read(values), jnp.zeros(()), jnp.zeros(())
-    for name, solver in program.solvers(reading, key).items():
+    trace, plain, scaled = program.run(values), jnp.zeros(()), jnp.zeros(())
+    for name, solver in program.solvers(trace, key).items():
         terms = solver.step_terms()
-        weighted = jnp.expand_dims(scale_of(reading.hidden[name]), -1) * terms
+        weighted = jnp.expand_dims(scale_of(trace.hidden[name]), -1) * terms
         plain, scaled = (
             total + x.reshape(-1, x.shape[-1]).sum(0)
             for total, x in ((plain, terms), (scaled, weighted))
@@ -59,7 +58,7 @@ def _step_terms(program: Program, values: Values, key: Array, _: None) -> tuple[
 
 
 def _path_terms(program: Program, values: Values, key: Array, _: None, path: str) -> Array:
-    return program.solvers(program.read(values), key)[path].step_terms()
+    return program.solvers(program.run(values), key)[path].step_terms()
 
 
 def step_log_likelihood(model: LabelledModel, draws: Draws, path: Path) -> xr.DataArray:
@@ -73,11 +72,9 @@ def step_log_likelihood(model: LabelledModel, draws: Draws, path: Path) -> xr.Da
 
 def _warn_if_impossible(terms: Any, subject: str) -> None:
     if not np.isfinite(terms).all():
-        warnings.warn(
+        warn(
             f"{subject} {np.min(terms)}: the model gives this data no density. states(y) shows "
-            "where.",
-            FitWarning,
-            stacklevel=3,
+            "where."
         )
 
 
@@ -87,7 +84,7 @@ def log_densities(model: LabelledModel, draws: Draws) -> tuple[np.ndarray, np.nd
 
 
 def score(model: LabelledModel, draws: Draws) -> float:
-    for path in model.reading.paths.values():
+    for path in model.trace.paths.values():
         path.dynamics.refuse_diffuse("evidence, so new sequences have no score")
     terms = for_each_draw(_log_predictive, (), model.program, draws)
     value = float(logsumexp(terms) - np.log(len(draws)))
@@ -97,7 +94,7 @@ def score(model: LabelledModel, draws: Draws) -> float:
 
 def leave_one_out(model: LabelledModel, draws: Draws) -> xr.Dataset | str:
     """log p(y[t] | every other step, θ) for each step with data, or else why there are none."""
-    paths = [path for path in model.reading.paths.values() if path.observed[0].name]
+    paths = [path for path in model.trace.paths.values() if path.observed[0].name]
     if lacking := [
         model.solver(path).name for path in paths if not model.solver(path).leaves_out()
     ]:
@@ -129,10 +126,10 @@ def leave_one_out(model: LabelledModel, draws: Draws) -> xr.Dataset | str:
             array = array.assign_coords({axis: np.arange(seen.sum())})
             array = array if len(paths) == 1 else array.drop_vars(dims)
         variables[array.name] = array
-    if model.reading.other_data():
+    if model.trace.other_data():
         others = for_each_draw(_other_terms, (), model.program, draws)
         for name, own in others.items():
-            site = model.reading.trace[name]
+            site = model.trace.sites[name]
             dims = model.dims(name, own.shape[2:] + site["fn"].event_shape)[: own.ndim - 2]
             variables.update(model.dataset({name: (("chain", "draw", *dims), own)}).items())
     approximate = sorted(
@@ -155,7 +152,7 @@ def leave_future_out(
 
     Each later step reweights those draws by the steps between, until Pareto's k is too large.
     """
-    paths = list(model.reading.paths.values())
+    paths = list(model.trace.paths.values())
     num_steps = paths[0].num_steps
     if any(path.num_steps != num_steps for path in paths):
         raise ValueError("leave_future_out needs every path to cover the same steps. Use score.")

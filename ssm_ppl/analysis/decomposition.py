@@ -9,15 +9,15 @@ import pandas as pd
 import xarray as xr
 from jax import Array
 
-from ssm_ppl.analysis.draws import Draws, heed, mix, over_draws
-from ssm_ppl.analysis.estimates import check_request, to_dataset, trouble_in
+from ssm_ppl.analysis.draws import Draws, mix, over_draws, warn_of_faults
+from ssm_ppl.analysis.estimates import check_request, diagnose_result, to_dataset
 from ssm_ppl.analysis.future import extend
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.distributions.emissions import LinearEmission
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.filtering.chain import Gaussian
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.beliefs import Summary, summarize_states
 
 # The part that an emission adds by offsets which belong to no component.
@@ -40,7 +40,7 @@ def _names(model: LabelledModel, site: str | None) -> tuple[str, ...]:
 def _parts(
     program: Program, values: Values, key: Array, _: None, path: str, site: str, names: tuple
 ) -> Any:
-    solver = program.solvers(program.read(values), key)[path]
+    solver = program.solvers(program.run(values), key)[path]
     structure = solver.path.dynamics.structure
     emission = solver.path.emission(site)
     states = summarize_states(solver.smoothed(), cov=True)
@@ -54,13 +54,15 @@ def _parts(
         means.append((C * states.mean[..., None, own]).sum(-1) + offsets.get(name, 0))
         variances.append(((C @ cov) * C).sum(-1))
     summary = Summary(jnp.stack(means, -1), jnp.stack(variances, -1), None)
-    return summary, trouble_in(solver, states.mean)
+    return summary, diagnose_result(solver, states.mean)
 
 
 def _summary(model: LabelledModel, draws: Draws, site: str | None, indices: Any) -> Summary:
     path, observed = model.emission(site)
     options = path.name, observed.name, _names(model, site)
-    return mix(heed(over_draws(_parts, options, model.program, draws, indices), model, path))
+    return mix(
+        warn_of_faults(over_draws(_parts, options, model.program, draws, indices), model, path)
+    )
 
 
 def _dataset(model: LabelledModel, summary: Summary, site: str | None, **coords: Any) -> xr.Dataset:
@@ -92,7 +94,7 @@ def future_components(
 
 
 def _last_state(program: Program, values: Values, key: Array, _: None, path: str) -> Array:
-    belief = program.solvers(program.read(values), key)[path].smoothed()
+    belief = program.solvers(program.run(values), key)[path].smoothed()
     mean = belief.mean if isinstance(belief, Gaussian) else summarize_states(belief).mean
     return mean[..., -1, :]
 
@@ -100,7 +102,7 @@ def _last_state(program: Program, values: Values, key: Array, _: None, path: str
 def integrated_weights(model: LabelledModel, draws: Draws) -> Values:
     """At the first draw, the mean of each regression's weights that are constant states."""
     found = {}
-    for name, path in model.reading.paths.items():
+    for name, path in model.trace.paths.items():
         if (structure := path.dynamics.structure) and structure.weights_are_states:
             (state,) = over_draws(_last_state, (name,), model.program, draws, [0])
             blocks = state.reshape(*path.batch_shape, structure.num_blocks, -1)

@@ -1,6 +1,5 @@
 """A set of parameter draws, and work that runs over them one at a time."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
@@ -13,12 +12,12 @@ import numpy as np
 from jax import Array
 
 from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.augmentation import markov_size
 from ssm_ppl.solvers.beliefs import Summary
 from ssm_ppl.solvers.path import Path
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.validation import warn
 
 # Moments from a Monte Carlo solver average over at most this many parameter draws.
 MONTE_CARLO_DRAWS = 100
@@ -154,11 +153,13 @@ def mix(summaries: Iterator[Summary], wrap: Callable = np.asarray) -> Summary:
     return Summary(wrap(mean), variance, cov, lag_cov)
 
 
-def heed(results: Iterator[tuple[Any, Any]], model: LabelledModel, path: Path) -> Iterator[Any]:
-    """Strip the solver's trouble from each result, and warn of the first."""
+def warn_of_faults(
+    results: Iterator[tuple[Any, Any]], model: LabelledModel, path: Path
+) -> Iterator[Any]:
+    """Strip the solver's diagnostics from each result, and warn of the first fault."""
     warned = False
-    for result, trouble in results:
-        if not warned and (message := model.solver(path).describe(path.name, trouble)):
-            warnings.warn(message, FitWarning, stacklevel=2)
+    for result, diagnostics in results:
+        if not warned and (message := model.solver(path).describe(path.name, diagnostics)):
+            warn(message)
             warned = True
         yield result

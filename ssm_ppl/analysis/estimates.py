@@ -1,6 +1,5 @@
 """States, fitted values, residuals and path draws, averaged over parameter draws."""
 
-import warnings
 from collections.abc import Mapping
 from math import prod
 from typing import Any
@@ -11,14 +10,14 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from ssm_ppl.analysis.draws import Basis, Draws, heed, mix, over_draws, stack
+from ssm_ppl.analysis.draws import Basis, Draws, mix, over_draws, stack, warn_of_faults
 from ssm_ppl.analysis.labels import Dims, LabelledModel
 from ssm_ppl.analysis.resources import require_memory
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.filtering.chain import Gaussian
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
-from ssm_ppl.solvers.base import Solver, Trouble
+from ssm_ppl.solvers.base import Solver, SolverDiagnostics
 from ssm_ppl.solvers.beliefs import (
     Belief,
     Cloud,
@@ -28,7 +27,7 @@ from ssm_ppl.solvers.beliefs import (
     summarize_states,
 )
 from ssm_ppl.solvers.path import Path
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.validation import warn
 
 Bases = Mapping[str, Basis]
 
@@ -36,10 +35,12 @@ Bases = Mapping[str, Basis]
 WORKING_MATRICES = 12
 
 
-def trouble_in(solver: Solver, means: Array) -> Trouble:
+def diagnose_result(solver: Solver, means: Array) -> SolverDiagnostics:
     """An exact solver can fail only by overflow, which its result shows."""
-    trouble = solver.trouble()
-    return trouble._replace(failed=~jnp.isfinite(means).all(-1)) if solver.exact else trouble
+    diagnostics = solver.diagnose()
+    return (
+        diagnostics._replace(failed=~jnp.isfinite(means).all(-1)) if solver.exact else diagnostics
+    )
 
 
 def _in_basis(belief: Belief, basis: Basis | None) -> Belief:
@@ -63,14 +64,14 @@ def _state_summary(
     cov: bool,
     lag_cov: bool,
 ) -> Any:
-    solver = program.solvers(program.read(values), key)[path]
+    solver = program.solvers(program.run(values), key)[path]
     summary = summarize_states(_in_basis(getattr(solver, when)(), basis), cov)
     if lag_cov:
         lagged = solver.lag_covs()
         summary = summary._replace(
             lag_cov=lagged if basis is None else basis.matrix @ lagged @ basis.matrix.T
         )
-    return (summary, solver.diagnostics()), trouble_in(solver, summary.mean)
+    return (summary, solver.step_statistics()), diagnose_result(solver, summary.mean)
 
 
 def _data_summary(
@@ -83,27 +84,29 @@ def _data_summary(
     when: str,
     cov: bool,
 ) -> Any:
-    reading = program.read(values).as_markov()
-    solver = program.solvers(reading, key)[path]
-    emission = next(x.emission for x in reading.paths[path].observed if x.name == site)
+    trace = program.run(values).as_markov()
+    solver = program.solvers(trace, key)[path]
+    emission = next(x.emission for x in trace.paths[path].observed if x.name == site)
     summary = summarize_data(getattr(solver, when)(), emission, cov)
-    return summary, trouble_in(solver, summary.mean)
+    return summary, diagnose_result(solver, summary.mean)
 
 
 def _path_draw(
     program: Program, values: Values, key: Array, basis: Any, path: str, site: str
 ) -> Any:
-    reading = program.read(values)
-    solver_key, *keys = jax.random.split(key, len(reading.paths) + 1)
-    solvers = program.solvers(reading, solver_key)
+    trace = program.run(values)
+    solver_key, *keys = jax.random.split(key, len(trace.paths) + 1)
+    solvers = program.solvers(trace, solver_key)
     each = (solver.sample_sites(k) for solver, k in zip(solvers.values(), keys, strict=True))
     paths = {name: x for sites in each for name, x in sites.items()}
-    if (own := reading.paths[path].regimes) and site == own.name:
-        return paths[site], Trouble(solvers[path].failures())
-    trouble = trouble_in(solvers[path], paths[path]) if not own else solvers[path].trouble()
+    if (own := trace.paths[path].regimes) and site == own.name:
+        return paths[site], SolverDiagnostics(solvers[path].failures())
+    diagnostics = (
+        diagnose_result(solvers[path], paths[path]) if not own else solvers[path].diagnose()
+    )
     if site != path:
-        return program.trace(values | paths)[site]["value"], trouble
-    return paths[path] if basis is None else paths[path] @ basis.matrix.T + basis.shift, trouble
+        return program.sites_at(values | paths)[site]["value"], diagnostics
+    return paths[path] if basis is None else paths[path] @ basis.matrix.T + basis.shift, diagnostics
 
 
 def check_request(model: LabelledModel, path: Path, width: int, cov: bool) -> None:
@@ -111,11 +114,7 @@ def check_request(model: LabelledModel, path: Path, width: int, cov: bool) -> No
     if not path.batch_shape and any(
         np.isnan(x.raw("inputs")).any() for x in users if "inputs" in x.given()
     ):
-        warnings.warn(
-            "The last inputs are NaN, and count as zero in the results for those steps.",
-            FitWarning,
-            stacklevel=2,
-        )
+        warn("The last inputs are NaN, and count as zero in the results for those steps.")
     rows, size = prod(path.batch_shape) * path.num_steps, path.dynamics.event_shape[1]
     working = 0 if model.solver(path).monte_carlo else WORKING_MATRICES * size**2
     remedy = "Leave cov=False, or pass" if cov else "Pass"
@@ -161,7 +160,7 @@ def states(
     )
 
     def summaries() -> Any:
-        for summary, diagnostics in heed(results, model, path):
+        for summary, diagnostics in warn_of_faults(results, model, path):
             totals.update(
                 {name: totals.get(name, 0) + x / len(indices) for name, x in diagnostics.items()}
             )
@@ -184,16 +183,14 @@ def predictions(
     )
     dataset = to_dataset(
         model,
-        mix(heed(results, model, path), observed.emission.wrap),
+        mix(warn_of_faults(results, model, path), observed.emission.wrap),
         model.dims(observed.name, ()),
     )
     is_open = np.isposinf(dataset["sd"]) & bool(path.dynamics.diffuse and when != "smoothed")
     if not (np.isfinite(dataset["sd"]) | is_open).all():
-        warnings.warn(
+        warn(
             f'The predictions of "{observed.name}" are not finite: its family has no finite '
-            "moments, or a rate overflowed.",
-            FitWarning,
-            stacklevel=2,
+            "moments, or a rate overflowed."
         )
     return dataset
 
@@ -209,8 +206,8 @@ def residuals(model: LabelledModel, draws: Draws, site: str | None) -> xr.DataAr
 def path_draws(
     model: LabelledModel, draws: Draws, bases: Bases, site: str | None, count: int, seed: int
 ) -> xr.DataArray:
-    if site in model.program.survey.path_dependent:
-        path = next(iter(model.reading.paths.values()))
+    if site in model.program.structure.path_dependent:
+        path = next(iter(model.trace.paths.values()))
         shape = np.shape(model.message(site)["value"])
         own = model.dims(path.name, ())
         dims = model.dims(site, shape)
@@ -220,7 +217,7 @@ def path_draws(
             else dims
         )
     elif owners := [
-        x for x in model.reading.paths.values() if x.regimes and x.regimes.name == (site or x.name)
+        x for x in model.trace.paths.values() if x.regimes and x.regimes.name == (site or x.name)
     ]:
         path = owners[0]
         site, shape, dims = (
@@ -243,6 +240,6 @@ def path_draws(
         bases.get(path.name),
     )
     (array,) = model.dataset(
-        {site: (("draw", *dims), stack(heed(results, model, path), count))}
+        {site: (("draw", *dims), stack(warn_of_faults(results, model, path), count))}
     ).values()
     return array

@@ -1,6 +1,5 @@
 """Forecasts: from each sequence's last belief, forward through the model's own dynamics."""
 
-import warnings
 from collections.abc import Mapping
 from math import prod
 from numbers import Integral
@@ -12,8 +11,8 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from ssm_ppl.analysis.draws import Draws, heed, mix, over_draws
-from ssm_ppl.analysis.estimates import to_dataset, trouble_in
+from ssm_ppl.analysis.draws import Draws, mix, over_draws, warn_of_faults
+from ssm_ppl.analysis.estimates import diagnose_result, to_dataset
 from ssm_ppl.analysis.future import Window, extend
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.periods import by_own_period, steps_to_cover
@@ -24,11 +23,11 @@ from ssm_ppl.distributions.arguments import Index
 from ssm_ppl.distributions.batching import over_batch_with_keys
 from ssm_ppl.filtering.chain import Gaussian, at_step
 from ssm_ppl.filtering.linalg import eigen_root, sandwich
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.beliefs import Belief, Cloud, summarize_data
 from ssm_ppl.solvers.laplace import Laplace
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.validation import warn
 
 # Where moments have no closed form, they come from at least this many simulated futures in all.
 LEAST_FUTURES = 2000
@@ -72,17 +71,17 @@ def forecast(
     kept = []
 
     def summaries() -> Any:
-        for count, (summary, futures) in zip(wanted, heed(results, past, path), strict=True):
+        for count, (summary, futures) in zip(
+            wanted, warn_of_faults(results, past, path), strict=True
+        ):
             kept.append(futures[:count].copy())
             yield summary
 
     dataset = to_dataset(past, mix(summaries(), observed.emission.wrap), dims, **{time: index})
     if not all(np.isfinite(x).all() for x in (dataset["sd"], *kept)):
-        warnings.warn(
+        warn(
             "The forecast is not finite: some draws of the dynamics explode, or the emission has "
-            "no finite variance.",
-            FitWarning,
-            stacklevel=2,
+            "no finite variance."
         )
     dataset = dataset.assign(draws=(("draw", *dims), np.concatenate(kept)))
     return by_own_period(dataset.assign_coords(draw=np.arange(num_draws)), past, site)
@@ -101,12 +100,12 @@ def _forecast(
     exact: bool,
 ) -> Any:
     (inputs, lengths), keys = extra, jax.random.split(key, 3)
-    solver = program.solvers(program.read(values).as_markov(), keys[0])[name]
+    solver = program.solvers(program.run(values).as_markov(), keys[0])[name]
     # At the last step the two agree, but Laplace's smoother is the better approximation.
     # Under a diffuse start the smoother is also the cheaper.
     smooths = isinstance(solver, Laplace) or solver.path.dynamics.diffuse
     belief = solver.smoothed() if smooths else solver.filtered()
-    path = future.with_inputs(inputs).read(values).as_markov().paths[name]
+    path = future.with_inputs(inputs).run(values).as_markov().paths[name]
     emission = path.emission(site)
 
     def ahead(index: Index, key: Array) -> tuple[Belief, Array]:
@@ -133,7 +132,7 @@ def _forecast(
 
     futures = jax.lax.map(observe, (jnp.moveaxis(points, -2, 0), jax.random.split(keys[2], count)))
     summary = jax.tree.map(window.cut, summarize_data(beliefs, emission))
-    return (summary, futures), trouble_in(solver, belief[0])
+    return (summary, futures), diagnose_result(solver, belief[0])
 
 
 def _propagate(dynamics: LinearDynamics, last: Gaussian, times: Array) -> Gaussian:

@@ -79,7 +79,7 @@ def extend(
         index = pd.RangeIndex(1, int(horizon) + 1)
     num_steps, is_dated = len(index), together and past.data.first.time is not None
     data = _extended(past.data, covariates, index, lengths, is_dated)
-    past.program.survey.require_unchanged()
+    past.program.structure.require_unchanged()
     try:
         future = LabelledModel.create(past.function, data, past.program.constants, draws.at(0))
     except ValueError as error:
@@ -94,7 +94,7 @@ def extend(
     needed = np.arange(extended.num_steps) < (lengths + num_steps)[..., None]
     for user in (extended.dynamics, inner_emission(own.emission)):
         require_inputs(user, needed)
-    before, after = past.program.read(draws.at(0)).paths[path.name], extended
+    before, after = past.program.run(draws.at(0)).paths[path.name], extended
     _require_same_past(before.dynamics, after.dynamics, lengths)
     if before.regimes:
         _require_same_past(before.regimes.chain, after.regimes.chain, lengths)

@@ -18,8 +18,8 @@ from ssm_ppl.distributions.emissions import GaussianNoiseEmission, LinearEmissio
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.filtering.linalg import psd_root
 from ssm_ppl.program.companion import num_lags
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.path import Path
 
 # A state counts as active if it explains more than this share of the variance.
@@ -29,7 +29,7 @@ ACTIVE_SHARE = 0.02
 def _arguments(
     program: Program, values: Values, key: Array, _: None, path: str, site: str | None
 ) -> dict[str, Array]:
-    own = program.read(values).paths[path]
+    own = program.run(values).paths[path]
     found = {"A": own.dynamics.array("transition"), "Q": own.dynamics.noise_matrix()}
     users = {"B": own.dynamics}
     if site:
@@ -53,11 +53,11 @@ def require_linear(what: str, distribution: Any, *constant: str) -> None:
 
 
 def _transition(program: Program, values: Values, key: Array, _: None, path: str) -> Array:
-    return as_float(program.read(values).paths[path].dynamics.source("transition"))
+    return as_float(program.run(values).paths[path].dynamics.source("transition"))
 
 
 def _drift(program: Program, values: Values, key: Array, _: None, path: str) -> Array:
-    return program.read(values).paths[path].dynamics.drift
+    return program.run(values).paths[path].dynamics.drift
 
 
 def _modes_of_drift(model: LabelledModel, draws: Draws, path: Path) -> dict[str, np.ndarray]:

@@ -17,8 +17,8 @@ from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.distributions.regimes import CHAIN_DIMS
 from ssm_ppl.program.companion import num_lags
 from ssm_ppl.program.covariate_gaps import bind_covariates
+from ssm_ppl.program.model_trace import ModelTrace, Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, Values
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.path import Observed, Path
 
@@ -45,7 +45,7 @@ class LabelledModel:
         program = bind_covariates(function, *data.arguments, constants, values)
         shapes, wanted = (
             {name: np.shape(value) for name, value in x.items()}
-            for x in (values, program.reading.values())
+            for x in (values, program.trace.values())
         )
         for name in sorted(wanted.keys() | shapes.keys()):
             if wanted.get(name) != shapes.get(name):
@@ -61,7 +61,7 @@ class LabelledModel:
 
     def on(self, data: Data, values: Values) -> "LabelledModel":
         """The same model on other data, with the constants of this one's."""
-        self.program.survey.require_unchanged()
+        self.program.structure.require_unchanged()
         other = self.create(self.function, data, self.program.constants, values)
         return other.named(self.state_names)
 
@@ -69,21 +69,21 @@ class LabelledModel:
         return LabelledModel(self.function, self.data, self.program, state_names)
 
     @property
-    def reading(self) -> Reading:
+    def trace(self) -> ModelTrace:
         """At some values: only its structure and its data have a meaning."""
-        return self.program.reading
+        return self.program.trace
 
     @cached_property
     def emissions(self) -> dict[str, tuple[Path, Observed]]:
         return {
             site.name: (path, site)
-            for path in self.reading.paths.values()
+            for path in self.trace.paths.values()
             for site in path.observed
             if site.name
         }
 
     def path(self, site: str | None) -> Path:
-        return self.reading.paths[_choose(site, list(self.reading.paths), "path")]
+        return self.trace.paths[_choose(site, list(self.trace.paths), "path")]
 
     def emission(self, site: str | None) -> tuple[Path, Observed]:
         return self.emissions[_choose(site, list(self.emissions), "emission")]
@@ -98,12 +98,12 @@ class LabelledModel:
         return self.program.solver_class(path)
 
     def message(self, name: str) -> dict[str, Any]:
-        return (self.reading.free_sites() | self.reading.trace | self.reading.hidden)[name]
+        return (self.trace.free_sites() | self.trace.sites | self.trace.hidden)[name]
 
     @cached_property
     def _sequence_dims(self) -> dict[str, Dims]:
         """Axes get a site's name in front where several sites would disagree on them."""
-        paths, found = self.reading.paths, {}
+        paths, found = self.trace.paths, {}
         sizes = {(path.batch_shape, path.num_steps) for path in paths.values()}
         for name, path in paths.items():
             owner = f"{file_safe(name)}_"
@@ -164,8 +164,8 @@ class LabelledModel:
             for use in self.program.uses.get(name, ())
             if use.direct and use.user in self._sequence_dims
         ):
-            is_path = use.user in self.reading.paths
-            path = self.reading.paths[use.user] if is_path else self.emissions[use.user][0]
+            is_path = use.user in self.trace.paths
+            path = self.trace.paths[use.user] if is_path else self.emissions[use.user][0]
             own = path.dynamics if is_path else inner_emission(self.emissions[use.user][1].emission)
             *_, time, last = self._sequence_dims[use.user]
             names = {"time": time, "state": self._sequence_dims[path.name][-1], own.axes_name: last}
@@ -188,7 +188,7 @@ class LabelledModel:
             found.setdefault(dim, pd.RangeIndex(size))
             found.setdefault(f"other_{dim}", found[dim])
 
-        for name, path in self.reading.paths.items():
+        for name, path in self.trace.paths.items():
             label(self._sequence_dims[name][-1], path.dynamics.event_shape[1], None)
             for site in path.observed:
                 *batch, time, channel = self._sequence_dims[site.name]
@@ -204,14 +204,14 @@ class LabelledModel:
                             label("input", np.shape(own.inputs)[-1], covariate.columns)
             if (labels := self._state_labels(path, found)) is not None:
                 label(self._sequence_dims[name][-1], len(labels), labels)
-            if len(self.reading.paths) == 1 and (lags := num_lags(self.program, name)) > 1:
+            if len(self.trace.paths) == 1 and (lags := num_lags(self.program, name)) > 1:
                 states = found["state"]
                 label("factor", len(states) // lags, states[: len(states) // lags])
         return found
 
     def require_valid_names(self) -> None:
         """Before a fit, so that a slip in the state names does not cost its result."""
-        for name, path in self.reading.paths.items():
+        for name, path in self.trace.paths.items():
             if self.message(name)["infer"].get("state_names") is not None:
                 self._state_labels(path, {})
 

@@ -22,8 +22,8 @@ from ssm_ppl.filtering.linalg import matvec, outer
 from ssm_ppl.filtering.linear.diffuse import resolve
 from ssm_ppl.filtering.linear.observations import Observations, apply_loadings, reduce_observations
 from ssm_ppl.filtering.linear.smoother import smoothed_means
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.solvers.stacking import stack_observations
@@ -89,7 +89,7 @@ def _parts(
     inputs, old, new, trial, place = extra
 
     def given(program: Program, cells: Array) -> tuple[Chain, Observations]:
-        dynamics, sites = program.read(values).as_markov().paths[name].sequence(trial)
+        dynamics, sites = program.run(values).as_markov().paths[name].sequence(trial)
         data = replace(stack_observations(sites, ~jnp.isnan(cells)), values=cells)
         return dynamics.chain(), data
 

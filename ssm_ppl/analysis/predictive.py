@@ -1,6 +1,5 @@
 """Draws of data from a model: from its prior, from a posterior, or at given values."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -26,11 +25,11 @@ from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.handlers.path_finder import unwrap
 from ssm_ppl.priors.constants import KeepConstants
-from ssm_ppl.program.chooser import Chooser, by_leaf, with_leaves
-from ssm_ppl.program.holdings import settle_holdings
+from ssm_ppl.program.captured_arrays import settle_captured_arrays
+from ssm_ppl.program.model_trace import Values, split_leaves
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values, split_leaves
-from ssm_ppl.validation import FitWarning, require_count
+from ssm_ppl.program.site_values import SiteValues, by_leaf, with_leaves
+from ssm_ppl.validation import require_count, warn
 
 # What a replicate takes from a draw of the path given the data. The dynamics draw the rest.
 Kept = Literal["path", "start", "nothing"]
@@ -47,9 +46,16 @@ class _FreeData(handlers.Messenger):
 
 
 def _generate(
-    model: Callable, args: tuple, kwargs: dict, chooser: Chooser, constants: Values, key: Array
+    model: Callable,
+    args: tuple,
+    kwargs: dict,
+    site_values: SiteValues,
+    constants: Values,
+    key: Array,
 ) -> Trace:
-    model = handlers.substitute(_FreeData(KeepConstants(model, constants)), substitute_fn=chooser)
+    model = handlers.substitute(
+        _FreeData(KeepConstants(model, constants)), substitute_fn=site_values
+    )
     with own_handlers():
         trace = handlers.trace(handlers.seed(model, key)).get_trace(*args, **kwargs)
     kinds = ("sample", "param", "deterministic")
@@ -98,17 +104,17 @@ def simulate(
         raise ValueError(f"The covariate {gappy[0]!r} holds NaN. Give it a value at every step.")
     y = dict(zip(shape, blanks, strict=True)) if isinstance(shape, Mapping) else blanks[0]
     model = model.model if isinstance(model, Marginalized) else model
-    settle_holdings(model)
+    settle_captured_arrays(model)
     kwargs = {name: panel.values for name, panel in panels.items()}
     values = with_leaves(params or {})
     for name, value in (params or {}).items():
         with suppress(TypeError, ValueError):  # nested lists may be one array, or a pytree
             values[name] = np.asarray(value, float)
     values = {name: jnp.asarray(value, float) for name, value in values.items()}
-    chooser = Chooser(values)
-    run = partial(_generate, _ShapeCheck(model, values), (y,), kwargs, chooser, {})
+    site_values = SiteValues(values)
+    run = partial(_generate, _ShapeCheck(model, values), (y,), kwargs, site_values, {})
     sites = run(jax.random.key(seed))
-    if chooser.declared.keys() & chooser.asked_early:
+    if site_values.declared.keys() & site_values.asked_early:
         sites = run(jax.random.key(seed))
     found = {name: np.array(x) for name, x in _by_name(sites.values()).items()}
     if unknown := [name for name in by_leaf(params or {}, found) if name not in found]:
@@ -129,11 +135,9 @@ def simulate(
 
 def _warn_of_overflow(draws: Values, remedy: str) -> None:
     if broken := [name for name, value in draws.items() if not np.isfinite(value).all()]:
-        warnings.warn(
+        warn(
             f"Some draws of {broken} are not finite: a vague prior or an unstable transition "
-            f"overflowed. {remedy}",
-            FitWarning,
-            stacklevel=3,
+            f"overflowed. {remedy}"
         )
 
 
@@ -167,15 +171,15 @@ def _replicate(program: Program, values: Values, key: Array, _: None, kept: Kept
     """Every site, with the data drawn anew."""
     path_key, data_key = jax.random.split(key)
     if kept != "nothing":
-        solvers = program.solvers(program.read(values), path_key)
+        solvers = program.solvers(program.run(values), path_key)
         for i, (name, solver) in enumerate(solvers.items(), 1000):
             values = values | solver.sample_sites(own_key := jax.random.fold_in(path_key, i))
             if kept == "start":
                 fresh_key = jax.random.fold_in(own_key, i)
                 values[name] = _from_same_start(solver.path.dynamics, values[name], fresh_key)
-    chooser = Chooser(values, declared={**program.declared})
+    site_values = SiteValues(values, declared={**program.declared})
     sites = _generate(
-        program.model, *program.arguments.joined(), chooser, program.constants, data_key
+        program.model, *program.arguments.joined(), site_values, program.constants, data_key
     )
     results = (
         x
@@ -190,7 +194,7 @@ def predictive_groups(
     model: LabelledModel, draws: Draws, count: int | None, kept: Kept, seed: int
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """The drawn data and the sites behind it. With no `count`, there is one for each draw."""
-    if kept == "start" and any(path.regimes for path in model.reading.paths.values()):
+    if kept == "start" and any(path.regimes for path in model.trace.paths.values()):
         raise ValueError("keep_start does not work with regimes. Use new_states=True alone.")
     shape = draws.shape if count is None else (1, count)
     total = shape[0] * shape[1]
@@ -201,7 +205,7 @@ def predictive_groups(
     )
     results = {name: x.reshape(*shape, *x.shape[1:]) for name, x in results.items()}
     _warn_of_overflow(results, "Tighten those priors.")
-    free = model.reading.values()
+    free = model.trace.values()
     data, sites = (
         {name: x for name, x in results.items() if (name in free) == wanted}
         for wanted in (False, True)
@@ -213,6 +217,6 @@ def prior_groups(
     model: LabelledModel, draws: Draws, count: int, seed: int
 ) -> dict[str, xr.Dataset]:
     """`param` sites have no prior, and take their values from the first draw."""
-    points = {name: draws.values[name][:1, :1] for name in model.reading.sites_of_type("param")}
+    points = {name: draws.values[name][:1, :1] for name in model.trace.sites_of_type("param")}
     data, sites = predictive_groups(model, Draws(points, (1, 1)), count, "nothing", seed)
     return {"prior": sites, "prior_predictive": data}

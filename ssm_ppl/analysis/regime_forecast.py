@@ -11,9 +11,9 @@ from ssm_ppl.distributions import recurrent
 from ssm_ppl.distributions.arguments import Index
 from ssm_ppl.distributions.batching import over_batch_with_keys
 from ssm_ppl.filtering.linalg import eigen_root, matvec
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
-from ssm_ppl.solvers.base import Trouble
+from ssm_ppl.solvers.base import SolverDiagnostics
 from ssm_ppl.solvers.beliefs import Mixture, summarize_data
 
 
@@ -31,8 +31,8 @@ def forecast_draw(
 ) -> Any:
     """Over empty rows the filter's moments are `exact`, unless the regimes follow the state."""
     (inputs, lengths), keys = extra, jax.random.split(key)
-    path = (reading := future.with_inputs(inputs).read(values)).paths[name]
-    solver: Any = program.solvers(reading)[name]
+    path = (trace := future.with_inputs(inputs).run(values)).paths[name]
+    solver: Any = program.solvers(trace)[name]
     belief, emission = solver.filtered(), path.emission(site)
 
     def simulate(index: Index, key: Array) -> tuple[Array, Array]:
@@ -74,4 +74,4 @@ def forecast_draw(
     if not exact:
         means, variances = moments
         summary = summary._replace(mean=means.mean(0), variance=means.var(0) + variances.mean(0))
-    return (summary, futures), Trouble(solver.failures())
+    return (summary, futures), SolverDiagnostics(solver.failures())

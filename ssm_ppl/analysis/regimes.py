@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 from jax import Array
 
-from ssm_ppl.analysis.draws import Draws, heed, over_draws
+from ssm_ppl.analysis.draws import Draws, over_draws, warn_of_faults
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.filtering.switching.hidden import Backward, share
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
-from ssm_ppl.solvers.base import Trouble
+from ssm_ppl.solvers.base import SolverDiagnostics
 from ssm_ppl.solvers.path import Path
 
 # A regime counts as used if it is expected to hold at least so many steps.
@@ -23,7 +23,7 @@ LEAST_STEPS = 2.0
 
 def switching_path(model: LabelledModel, site: str | None) -> Path:
     """`site` names the regimes, or the path that follows them."""
-    paths = [x for x in model.reading.paths.values() if x.regimes]
+    paths = [x for x in model.trace.paths.values() if x.regimes]
     if not paths:
         raise ValueError("The model has no regimes. Sample them from ssm.MarkovRegimes.")
     found = [x for x in paths if site is None or site in (x.name, x.regimes.name)]
@@ -33,7 +33,7 @@ def switching_path(model: LabelledModel, site: str | None) -> Path:
 
 
 def _posterior(program: Program, values: Values, key: Array, _: None, name: str, what: str) -> Any:
-    solver: Any = program.solvers(program.read(values))[name]
+    solver: Any = program.solvers(program.run(values))[name]
     if what == "filtered":
         belief = solver.filtered()
         marks = jax.nn.one_hot(belief.regimes, solver.path.regimes.chain.num_regimes)
@@ -44,13 +44,13 @@ def _posterior(program: Program, values: Values, key: Array, _: None, name: str,
             if what == "pairs"
             else solver.regime_probs(key if what == "refined" else None)
         )
-    return found, Trouble(solver.failures())
+    return found, SolverDiagnostics(solver.failures())
 
 
 def _average(model: LabelledModel, draws: Draws, path: Path, what: str) -> np.ndarray:
     indices = draws.for_moments(model, path)
     results = over_draws(_posterior, (path.name, what), model.program, draws, indices)
-    return np.asarray(sum(heed(results, model, path))) / len(indices)
+    return np.asarray(sum(warn_of_faults(results, model, path))) / len(indices)
 
 
 def probabilities(model: LabelledModel, draws: Draws, path: Path, filtered: bool) -> xr.DataArray:
@@ -78,7 +78,7 @@ def likeliest(model: LabelledModel, draws: Draws, path: Path) -> xr.DataArray:
 
 
 def _staying(program: Program, values: Values, key: Array, _: None, name: str) -> Array:
-    return jnp.diagonal(program.read(values).paths[name].regimes.chain.array("transition_probs"))
+    return jnp.diagonal(program.run(values).paths[name].regimes.chain.array("transition_probs"))
 
 
 def durations(model: LabelledModel, draws: Draws, path: Path) -> pd.DataFrame:
@@ -99,7 +99,7 @@ def durations(model: LabelledModel, draws: Draws, path: Path) -> pd.DataFrame:
 
 def unused_regimes(model: LabelledModel, draws: Draws) -> list[str]:
     """A message for each chain that has any."""
-    paths = [x for x in model.reading.paths.values() if x.regimes and draws.values]
+    paths = [x for x in model.trace.paths.values() if x.regimes and draws.values]
     tables = ((x.regimes.name or x.name, durations(model, draws, x)["used"]) for x in paths)
     return [
         f'The regimes {used.index[~used].tolist()} of "{name}" are unused, so their parameters say '

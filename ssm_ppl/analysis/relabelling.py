@@ -1,6 +1,5 @@
 """Give the regimes the same labels in every draw, by Stephens' algorithm."""
 
-import warnings
 from itertools import islice, product
 from typing import Any
 
@@ -11,10 +10,10 @@ from scipy.optimize import linear_sum_assignment
 
 from ssm_ppl.analysis.draws import Draws, over_draws, stack
 from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.program.model_trace import Values, support_of
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values, support_of
 from ssm_ppl.solvers.path import Path
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.validation import warn
 
 # By site, the axes that run over the regimes.
 Axes = dict[str, tuple[int, ...]]
@@ -37,7 +36,7 @@ def regime_axes(model: LabelledModel, values: Values, path: Path) -> Axes | None
 
     A site's size alone cannot tell. So guesses are tried, starting with the axes' own names.
     """
-    count, sites = path.regimes.chain.num_regimes, model.reading.free_sites()
+    count, sites = path.regimes.chain.num_regimes, model.trace.free_sites()
 
     def guesses(name: str) -> list[tuple[int, ...]]:
         dims = model.dims(name, values[name].shape)
@@ -63,17 +62,15 @@ def regime_axes(model: LabelledModel, values: Values, path: Path) -> Axes | None
     valid = (x for x in islice(options, MOST_GUESSES) if any(x.values()))
     found = next((x for x in valid if all(holds(x, order) for order in orders)), None)
     if found is None and next(options, None):
-        warnings.warn(
+        warn(
             "The regimes' labels are left as they came, since too many axes might run over them. "
-            'Name those that do, as with infer={"event_dims": ["regime", "state"]}.',
-            FitWarning,
-            stacklevel=2,
+            'Name those that do, as with infer={"event_dims": ["regime", "state"]}.'
         )
     return found
 
 
 def _probabilities(program: Program, values: Values, key: Array, _: None, name: str) -> Array:
-    solver: Any = program.solvers(program.read(values))[name]
+    solver: Any = program.solvers(program.run(values))[name]
     return spaced(solver.regime_probs() * solver.path.active_steps()[..., None])
 
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssm_ppl.distributions.structure import DRIFT, Structure
+from ssm_ppl.distributions.structure import DRIFT, ComponentStructure
 
 
 def labels_of_components(
-    structure: Structure, channels: pd.Index, inputs: pd.Index | None
+    structure: ComponentStructure, channels: pd.Index, inputs: pd.Index | None
 ) -> pd.Index:
     labels = list(structure.labels)
     places = [i for i, owner in enumerate(structure.owners) if owner == structure.regression]

@@ -10,8 +10,8 @@ from ssm_ppl.distributions import ContinuousDynamics, LinearDynamics
 from ssm_ppl.distributions.emissions import LinearEmission
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.program.companion import matrix_sites, num_lags
+from ssm_ppl.program.model_trace import Values, fixed_zeros
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values, fixed_zeros
 from ssm_ppl.solvers.path import Path
 
 _PRIOR_ARGUMENTS = ("precision", "included")
@@ -77,7 +77,7 @@ def find_symmetry(program: Program, path: Path) -> Symmetry | str:
     if obstacle := _obstacle_of_kind(path, emissions):
         return obstacle
     roles, lags = matrix_sites(program, path.name), num_lags(program, path.name)
-    dynamics, values, size = roles[path.name], program.reading.values(), own.event_shape[1] // lags
+    dynamics, values, size = roles[path.name], program.trace.values(), own.event_shape[1] // lags
     if any(getattr(x, "num_factors", size) != size for x in emissions):
         return "an emission loads on only some of its states"
     loaded = tuple(
@@ -128,7 +128,7 @@ def find_symmetry(program: Program, path: Path) -> Symmetry | str:
         and "transition" in dynamics
     )
     is_sparse = any(argument == "included" for _, argument, _ in followers)
-    permutes = not any(fixed_zeros(program.reading.free_sites()[name]) for name in moved)
+    permutes = not any(fixed_zeros(program.trace.free_sites()[name]) for name in moved)
     mixes = permutes and not (is_diagonal or is_sparse)
     return Symmetry(
         dynamics, loaded, tuple(followers), not held_noise, mixes, shifts, permutes, lags
@@ -148,8 +148,8 @@ def require_symmetry(program: Program, path: Path) -> Symmetry:
 
 def wandering_paths(program: Program) -> list[str]:
     """The paths whose basis a sampler wanders in. Loadings that it leaves fixed pin that."""
-    sampled = program.reading.sites_of_type("sample")
-    found = {name: find_symmetry(program, path) for name, path in program.reading.paths.items()}
+    sampled = program.trace.sites_of_type("sample")
+    found = {name: find_symmetry(program, path) for name, path in program.trace.paths.items()}
     return [
         name
         for name, symmetry in found.items()
@@ -161,7 +161,7 @@ def wandering_paths(program: Program) -> list[str]:
 def in_bases(program: Program, draws: Draws, bases: Mapping[str, Basis]) -> Draws:
     flat = draws.flat()
     for name, basis in bases.items():
-        flat = transform(require_symmetry(program, program.reading.paths[name]), flat, basis)
+        flat = transform(require_symmetry(program, program.trace.paths[name]), flat, basis)
     return Draws(
         {name: flat[name].reshape(x.shape) for name, x in draws.values.items()}, draws.shape
     )

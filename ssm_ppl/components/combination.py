@@ -14,7 +14,7 @@ from ssm_ppl.components.scales import measure
 from ssm_ppl.components.trends import FIRST_LEVEL
 from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.distributions.arguments import PerStep, as_array, per_step
-from ssm_ppl.distributions.structure import Structure
+from ssm_ppl.distributions.structure import ComponentStructure
 from ssm_ppl.filtering.sparsity import Pattern
 from ssm_ppl.priors import from_data
 from ssm_ppl.priors.scales import column_means
@@ -174,7 +174,7 @@ def _loadings(blocks: list[Block], count: int) -> Any:
 
 def _structure(
     names: tuple[str, ...], blocks: dict[str, Block], effects: dict[str, Effect], count: int
-) -> Structure:
+) -> ComponentStructure:
     filled, free, owners, labels = list[Any](), [], list[str](), []
     for name, block in blocks.items():
         size, is_known = len(block.diffuse), is_concrete(block.transition)
@@ -186,7 +186,7 @@ def _structure(
         owners += [name] * size
         labels += [f"{name}_{x}" if x != "" else name for x in block.labels or range(size)]
     regression = next(iter(effects), None)
-    return Structure(
+    return ComponentStructure(
         Pattern.of(block_diag(*filled * count), block_diag(*free * count)),
         count,
         names,

@@ -1,6 +1,5 @@
 """Time indexes: make them evenly spaced, and continue them."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.validation import warn
 
 # A spacing is certain only if at least this share of neighbouring rows are one step apart.
 LEAST_ADJACENT = 0.5
@@ -37,11 +36,9 @@ def regular_index(index: pd.Index, name: str) -> pd.Index:
     full = _grid(ordered, step)
     if len(full) == len(ordered):
         return full
-    warnings.warn(
+    warn(
         f"{name} has no row at {len(full) - len(ordered)} of its steps, the first at "
-        f"{full.difference(ordered)[0]}. They count as missing data.",
-        FitWarning,
-        stacklevel=2,
+        f"{full.difference(ordered)[0]}. They count as missing data."
     )
     return full
 

@@ -1,14 +1,13 @@
 """Tidy a DataFrame as a file leaves it: find its times, and drop what is only padding."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 
 from ssm_ppl.data.row_labels import holds_times, is_blank
 from ssm_ppl.data.spellings import as_text, looks_like_time, readings
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.validation import warn
 
 SEPARATOR_HINT = "If it came from a file, check the separator, as in pd.read_csv(path, sep=';')."
 
@@ -136,9 +135,7 @@ def _warn_of_time_as_data(frame: pd.DataFrame, name: str) -> None:
             and _is_named_as_time(column)
             and _is_ordered(column.dropna())
         ):
-            warnings.warn(
+            warn(
                 f"The column {label!r} of {name} looks like its time, but is fitted as data. "
-                f"Use set_index({label!r}), or rename the column if it is data.",
-                FitWarning,
-                stacklevel=2,
+                f"Use set_index({label!r}), or rename the column if it is data."
             )

@@ -1,6 +1,5 @@
 """Decide whether the labels of rows are times or plain names."""
 
-import warnings
 from datetime import date
 from itertools import pairwise
 
@@ -9,7 +8,7 @@ import pandas as pd
 
 from ssm_ppl.data.calendar import is_temporal, spacing
 from ssm_ppl.data.spellings import MONTH, NUMBER, WEEKDAY, YEAR, as_text, looks_like_time, readings
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.validation import warn
 
 _AS_STEPS = "use reset_index(drop=True) to treat each row, in its present order, as one step"
 _CYCLES = {
@@ -130,12 +129,10 @@ def _read_numbers(index: pd.Index, text: pd.Series, name: str) -> pd.Index:
     if backwards or _fill_a_grid(numbers):
         return numbers
     if not is_code or _are_short_dates(text):
-        warnings.warn(
+        warn(
             f"The rows of {name} have numbers, such as {index[0]!r}, that are not evenly spaced, "
             "so they count as names, and each row as one step. If they are times, convert them "
-            "and put them on a grid; otherwise use reset_index(drop=True).",
-            FitWarning,
-            stacklevel=2,
+            "and put them on a grid; otherwise use reset_index(drop=True)."
         )
     return index
 

@@ -1,6 +1,5 @@
 """A warning from code that may be compiled."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from ssm_ppl.compat.jax import is_concrete
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.validation import warn
 
 
 def warn_if(condition: Any, message: str) -> None:
@@ -19,15 +18,15 @@ def warn_if(condition: Any, message: str) -> None:
     """
     pending = [message]
 
-    def warn(holds: Any) -> None:
+    def once(holds: Any) -> None:
         if holds and pending:
-            warnings.warn(pending.pop(), FitWarning, stacklevel=3)
+            warn(pending.pop())
 
     if is_concrete(condition):
-        warn(jnp.any(condition))
+        once(jnp.any(condition))
     else:
         holds = _anywhere(condition)
-        jax.lax.cond(holds, lambda: jax.debug.callback(warn, holds), lambda: None)
+        jax.lax.cond(holds, lambda: jax.debug.callback(once, holds), lambda: None)
 
 
 @custom_vmap

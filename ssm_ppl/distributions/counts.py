@@ -1,6 +1,5 @@
 """Draws from a family of counts, whose sampler may overflow without a sign."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ from numpyro.distributions import Distribution, Poisson
 from ssm_ppl.compat.jax import is_concrete, is_float32
 from ssm_ppl.distributions.alerts import warn_if
 from ssm_ppl.distributions.arguments import as_float
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.validation import warn
 
 # JAX draws Poisson counts in float32, which skips integers from here on.
 LARGEST_EXACT_RATE = 2.0**24
@@ -35,7 +34,7 @@ def draw_counts(key: Array, cells: Distribution, has_mean: Any) -> Array:
     if is_float32():
         warn_if(lost, f"{message} Larger counts need numpyro.enable_x64().")
     elif is_concrete(lost) and lost.any():
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     return jnp.where(lost, jnp.inf, draws)
 
 

@@ -19,7 +19,7 @@ from ssm_ppl.distributions import recurrent
 from ssm_ppl.distributions.arguments import Shape, as_float
 from ssm_ppl.distributions.batching import over_batch, over_batch_with_keys
 from ssm_ppl.distributions.gaussian import noise_log_prob, require_density
-from ssm_ppl.distributions.structure import Structure
+from ssm_ppl.distributions.structure import ComponentStructure
 from ssm_ppl.distributions.switches import Switchable
 from ssm_ppl.filtering.chain import Chain, Diffuse, Gaussian, at_step
 from ssm_ppl.filtering.linalg import diagonal, matvec, psd_root
@@ -40,7 +40,7 @@ class Dynamics(Switchable):
     """A Gaussian start, then z[t] = f(z[t-1], t) + Gaussian noise."""
 
     diffuse: Diffuse = Diffuse()
-    structure: Structure | None = None
+    structure: ComponentStructure | None = None
     separating_loadings: Any = None  # those by which each channel sees only its own block
 
     def __init__(self, arguments: dict[str, Any], num_steps: int) -> None:

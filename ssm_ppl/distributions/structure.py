@@ -9,7 +9,7 @@ DRIFT = "_drift"
 
 
 @dataclass(frozen=True)
-class Structure:
+class ComponentStructure:
     """The state is one independent block for each channel, and each block has the same layout."""
 
     pattern: Pattern  # of the whole transition

@@ -11,7 +11,7 @@ from ssm_ppl.compat.jax import can_widen, is_concrete, is_float32
 from ssm_ppl.distributions.arguments import Shape, as_array
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.handlers.path_finder import hide
-from ssm_ppl.solvers.base import Solver, SolverFactory, Trouble
+from ssm_ppl.solvers.base import Solver, SolverDiagnostics, SolverFactory
 from ssm_ppl.solvers.path import Observed, Path
 from ssm_ppl.solvers.regimes import given_regimes, regime_log_likelihoods
 from ssm_ppl.solvers.rounding import warn_of_rounding
@@ -31,7 +31,7 @@ class _GivenPath(Distribution):
         value = solved.log_likelihood()
         if is_concrete(value) and (solved.monte_carlo or not jnp.isfinite(value).all()):
             # At arbitrary values, such as a sampler's start, large innovations are no fault.
-            solved.warner()(Trouble(solved.failures()))
+            solved.warner()(SolverDiagnostics(solved.failures()))
         if is_float32():
             cancels_from = jnp.inf if solved.exact and can_widen() else solved.cancels_from
             warn_of_rounding([solved.path], value - solved.log_det.sum(-1), cancels_from)
@@ -48,9 +48,9 @@ class _GivenPath(Distribution):
         solved = self.solver(self.path, self.key)
         paths = solved.sample(key)
         if not solved.exact:
-            jax.debug.callback(solved.warner(), solved.trouble())
+            jax.debug.callback(solved.warner(), solved.diagnose())
         elif is_concrete(paths):
-            solved.warner()(solved.trouble())
+            solved.warner()(solved.diagnose())
         warn_of_rounding([solved.path], cancels_from=solved.cancels_from)
         return paths
 

@@ -14,8 +14,8 @@ from jax import Array
 
 from ssm_ppl.compat.jax import is_float32
 from ssm_ppl.infer.kernel import MarkovChain
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
 
 # A call makes up to this many draws, and fewer if they would take long, so that Ctrl-C is heard.
 CHUNK, CHUNK_SECONDS = 64, 0.5

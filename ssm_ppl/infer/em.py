@@ -1,6 +1,5 @@
 """EM and variational EM, for any model function."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
@@ -8,10 +7,10 @@ from jax import Array
 
 from ssm_ppl.infer.em_run import EMOptions, EMResult, EMRun, EMState
 from ssm_ppl.infer.mstep.estimate import Extraction
-from ssm_ppl.infer.start import at_start
+from ssm_ppl.infer.starts.first import at_start
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import bind
-from ssm_ppl.program.reading import Values
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.validation import warn
 
 
 class _Engine:
@@ -65,7 +64,7 @@ class _Engine:
         state = self.init(rng_key, *args, init_params=init_params, **kwargs)
         result = self._run.climb(state, num_steps, progress_bar)
         if result.message:
-            warnings.warn(result.message, FitWarning, stacklevel=2)
+            warn(result.message)
         return result
 
 

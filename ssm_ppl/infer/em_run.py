@@ -23,8 +23,8 @@ from ssm_ppl.infer.mstep.recipe import Recipe, prepare
 from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
 from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.infer.relevance import collapsed_log_prior
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.rounding import warn_of_rounding
 from ssm_ppl.validation import require_count, require_positive
 
@@ -88,9 +88,9 @@ class EMRun:
             )
 
     def start(self, key: Array, values: Values | None = None) -> EMState:
-        plan, reading = self.recipe.plan, self.program.reading
-        values, paths = values or reading.values(), reading.paths
-        factors = variational.point_factors(plan, reading) if self.recipe.is_variational else {}
+        plan, trace = self.recipe.plan, self.program.trace
+        values, paths = values or trace.values(), trace.paths
+        factors = variational.point_factors(plan, trace) if self.recipe.is_variational else {}
         inclusion = {x.site: np.zeros(values[x.site].shape) for x in plan.indicators}
         estimate = Estimate(values, factors, inclusion)
         modes = {
@@ -116,7 +116,7 @@ class EMRun:
 
     def params(self, state: EMState) -> Values:
         if is_float32():
-            warn_of_rounding(self.program.read(state.estimate.values).paths.values())
+            warn_of_rounding(self.program.run(state.estimate.values).paths.values())
         if self.recipe.is_variational:
             return variational.posterior_means(self.recipe.plan, state.estimate)
         return dict(state.estimate.values)
@@ -130,7 +130,7 @@ class EMRun:
 
         A leap is followed by an EM step, and is taken only if that ends higher than it began.
         """
-        extrapolation, earlier = Extrapolation(self.program.reading), state
+        extrapolation, earlier = Extrapolation(self.program.trace), state
         for count in itertools.count(1):
             earlier, (state, objective) = state, self.step(state)
             yield state, float(objective), False
@@ -154,7 +154,7 @@ class EMRun:
         require_count("The number of iterations", num_steps)
         name, may_fall = self.recipe.how.value, bool(state.modes)
         settled_from = self.recipe.schedule.end + 1 if self.recipe.plan.indicators else 0
-        data = (x.value for path in self.program.reading.paths.values() for x in path.observed)
+        data = (x.value for path in self.program.trace.paths.values() for x in path.observed)
         num_cells = max(sum(int(jnp.sum(~jnp.isnan(value))) for value in data), 1)
         history: list[float] = []
         best, best_at, converged, message = state, 0, False, ""
@@ -195,34 +195,34 @@ def _failure(engine: str, iteration: int, value: float) -> str:
 
 def _draw(recipe: Recipe, program: Program, estimate: Estimate, keys: Array) -> Values:
     program, values, uncenter = recipe.centered(program, estimate.values)
-    given = recipe.plan, program.read(values), estimate.with_values(values)
+    given = recipe.plan, program.run(values), estimate.with_values(values)
     return jax.vmap(lambda key: uncenter(variational.draw(key, *given)))(keys)
 
 
 def _first_guesses(names: tuple[str, ...], program: Program, values: Values) -> Values:
-    paths = program.read(values).paths
+    paths = program.run(values).paths
     return {name: regime_steps.first_guess(paths[name]) for name in names}
 
 
 def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState, Array]:
     """The E-step and objective of `state.following`, then its M-step."""
     program, values, uncenter = recipe.centered(program, state.following.values)
-    plan, estimate, reading = recipe.plan, state.following.with_values(values), program.read(values)
+    plan, estimate, trace = recipe.plan, state.following.with_values(values), program.run(values)
 
     found = {
-        name: Expectation(*variational.smooth(plan, reading, estimate, name))
+        name: Expectation(*variational.smooth(plan, trace, estimate, name))
         if recipe.is_variational
         else expect(path, state.modes.get(name))
-        for name, path in reading.paths.items()
+        for name, path in trace.paths.items()
     }
     states = {name: x.states for name, x in found.items()}
     errors = {name: own for x in found.values() for name, own in x.errors.items()}
     objective = sum((x.log_likelihood for x in found.values()), jnp.zeros(()))
-    statistics = recipe.statistics(reading, estimate, states, errors)
+    statistics = recipe.statistics(trace, estimate, states, errors)
     if recipe.is_variational:
-        objective += variational.parameter_terms(plan, reading, estimate, statistics)
+        objective += variational.parameter_terms(plan, trace, estimate, statistics)
     else:
-        objective += collapsed_log_prior(plan.relevances, reading)
+        objective += collapsed_log_prior(plan.relevances, trace)
 
     sweep = recipe.sweep(program, state.step, jax.random.fold_in(state.rng_key, state.step))
     following, statistics, states = recipe.closed_forms(sweep, estimate, statistics, states)
@@ -231,7 +231,7 @@ def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState,
             numerical.maximize(program, plan, following.values, statistics, states)
         )
     modes = {name: found[name].guess for name in state.modes}
-    for name in (name for name in modes if reading.paths[name].regimes):
+    for name in (name for name in modes if trace.paths[name].regimes):
         modes[name] = modes[name]._replace(means=states[name].means)  # in the new basis
     following = sweep.hyperparameters(following)
     following = following.with_values(uncenter(following.values))

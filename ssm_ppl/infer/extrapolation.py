@@ -8,7 +8,7 @@ import numpy as np
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
-from ssm_ppl.program.reading import Reading, Values, entry_support, support_of
+from ssm_ppl.program.model_trace import ModelTrace, Values, entry_support, support_of
 
 # The longest leap, in EM steps, grows by this factor when it succeeds, and shrinks after a failure.
 GROWTH = 4.0
@@ -38,8 +38,8 @@ def _bijection(site: dict[str, Any]) -> tuple[Callable, Callable]:
 
 
 class Extrapolation:
-    def __init__(self, reading: Reading) -> None:
-        sites = reading.free_sites().items()
+    def __init__(self, trace: ModelTrace) -> None:
+        sites = trace.free_sites().items()
         self._maps = {k: _bijection(x) for k, x in sites if not support_of(x).is_discrete}
         self._travelled: Any = 0.0
         self._longest = self._length = GROWTH

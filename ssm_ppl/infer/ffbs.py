@@ -12,7 +12,7 @@ from ssm_ppl.handlers import ffbs, kalman
 from ssm_ppl.handlers.conditionals import PathPosterior
 from ssm_ppl.infer.kernel import ModelVersion, digest_of
 from ssm_ppl.program.arguments import Arguments
-from ssm_ppl.program.reading import Values, is_free
+from ssm_ppl.program.model_trace import Values, is_free
 
 
 class FFBSState(NamedTuple):

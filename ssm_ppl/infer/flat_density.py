@@ -11,19 +11,19 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from ssm_ppl.infer.gauge.coordinates import Anchor, Gauge
-from ssm_ppl.infer.gauge.shift import Offsets
 from ssm_ppl.infer.relevance import Relevance, collapsed_log_prior, expected_precisions
-from ssm_ppl.program.origins import Origin, at_centers, at_zero, centers_of, find_origins
-from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import (
-    Reading,
+from ssm_ppl.infer.reparam.coordinates import ReferencePoint, Reparam
+from ssm_ppl.infer.reparam.shift import Offsets
+from ssm_ppl.program.model_trace import (
+    ModelTrace,
     Values,
     entry_support,
     is_real,
     require_inside,
     unconstrain,
 )
+from ssm_ppl.program.origins import Origin, at_centers, at_zero, centers_of, find_origins
+from ssm_ppl.program.program import Program
 
 ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -35,7 +35,7 @@ class Fixed(NamedTuple):
 
     values: Values  # of the sites outside the vector
     centers: Values  # of the inputs, by offset
-    anchors: tuple[Anchor, ...]  # of the gauges
+    references: tuple[ReferencePoint, ...]  # of the reparams
 
 
 class Frame(NamedTuple):
@@ -46,8 +46,8 @@ class Frame(NamedTuple):
     fixed: Fixed
 
 
-class Gauged(NamedTuple):
-    gauge: Gauge
+class ReparamSetup(NamedTuple):
+    reparam: Reparam
     channel_scales: np.ndarray
     offsets: Offsets | None
 
@@ -58,42 +58,42 @@ class FlatDensity:
     jacobian: bool  # true for a density over the vector, false for a mode in the model's own space
     collapsed: tuple[Relevance, ...]
     origins: tuple[Origin, ...]
-    gauges: tuple[Gauge, ...]
+    reparams: tuple[Reparam, ...]
     fixed: Fixed
     start: np.ndarray
     is_logarithmic: np.ndarray  # the coordinates of bounded scalars, whose natural scale is one
     rough_scale: np.ndarray
 
-    def _unfold(self, program: Program, fixed: Fixed, vector: Any) -> tuple[Reading, Any]:
+    def _unfold(self, program: Program, fixed: Fixed, vector: Any) -> tuple[ModelTrace, Any]:
         edges = np.cumsum([prod(shape) for _, shape in self.shapes])[:-1]
         pairs = zip(self.shapes, jnp.split(vector, edges), strict=True)
         free = {name: part.reshape(shape) for (name, shape), part in pairs}
         values, total = fixed.values, jnp.zeros(())
-        for gauge, anchor in zip(self.gauges, fixed.anchors, strict=True):
-            placed, term = gauge.unfold(free, anchor)
+        for reparam, reference in zip(self.reparams, fixed.references, strict=True):
+            placed, term = reparam.unfold(free, reference)
             values, total = values | placed, total + term
-        free = {name: x for name, x in free.items() if name in program.reading.values()}
+        free = {name: x for name, x in free.items() if name in program.trace.values()}
         both = at_zero(self.origins, fixed.centers, values | free)
         values, free = ({name: both[name] for name in x} for x in (values, free))
-        return program.read(values, free), total
+        return program.run(values, free), total
 
-    def read(self, program: Program, fixed: Fixed, vector: Any) -> Reading:
+    def trace_at(self, program: Program, fixed: Fixed, vector: Any) -> ModelTrace:
         return self._unfold(program, fixed, vector)[0]
 
     def values(self, program: Program, fixed: Fixed, vector: Any) -> Values:
         """Precisions that are integrated out stand at their conditional means."""
-        reading = self.read(program, fixed, vector)
-        return reading.values() | expected_precisions(self.collapsed, reading)
+        trace = self.trace_at(program, fixed, vector)
+        return trace.values() | expected_precisions(self.collapsed, trace)
 
     def log_density(self, program: Program, fixed: Fixed, vector: Array) -> Array:
-        reading, term = self._unfold(program, fixed, vector)
-        total = collapsed_log_prior(self.collapsed, reading) + program.log_likelihood(reading)
-        return total + reading.log_jacobian() + term if self.jacobian else total
+        trace, term = self._unfold(program, fixed, vector)
+        total = collapsed_log_prior(self.collapsed, trace) + program.log_likelihood(trace)
+        return total + trace.log_jacobian() + term if self.jacobian else total
 
     @property
     def name(self) -> Hashable:
-        """All that `log_density` and `values` take from this object. Gauges have no such form."""
-        return None if self.gauges else (self.shapes, self.jacobian, self.collapsed, self.origins)
+        """All that `log_density` and `values` take from this object. A `Reparam` has no name."""
+        return None if self.reparams else (self.shapes, self.jacobian, self.collapsed, self.origins)
 
     def compile(self, program: Program) -> ValueAndGradient:
         function = jax.value_and_grad(self.log_density, 2)
@@ -111,24 +111,24 @@ def flatten_model(
     names: tuple[str, ...],
     jacobian: bool,
     collapsed: tuple[Relevance, ...] = (),
-    gauged: tuple[Gauged, ...] = (),
+    setups: tuple[ReparamSetup, ...] = (),
 ) -> FlatDensity:
     """The vector holds the named sites, with each offset at the centre of its inputs."""
-    reading = program.reading
-    require_inside(reading, names)
-    sites, values = reading.free_sites(), jax.device_get(reading.values())
+    trace = program.trace
+    require_inside(trace, names)
+    sites, values = trace.free_sites(), jax.device_get(trace.values())
     origins = tuple(
         x
         for x in find_origins(program)
         if {x.bias, x.weights} <= set(names) and is_real(sites[x.weights])
         if sites[x.bias]["type"] == sites[x.weights]["type"]
     )
-    centers, anchors = jax.device_get(centers_of(origins, reading)), []
-    free = at_centers(origins, centers, jax.device_get(unconstrain(reading, names)))
-    for gauge, scales, offsets in gauged:
-        folded, anchor = gauge.fold(at_centers(origins, centers, values), scales, offsets)
-        free = {name: x for name, x in free.items() if name not in gauge.sites} | folded
-        anchors.append(anchor)
+    centers, references = jax.device_get(centers_of(origins, trace)), []
+    free = at_centers(origins, centers, jax.device_get(unconstrain(trace, names)))
+    for reparam, scales, offsets in setups:
+        folded, reference = reparam.fold(at_centers(origins, centers, values), scales, offsets)
+        free = {name: x for name, x in free.items() if name not in reparam.sites} | folded
+        references.append(reference)
     logarithmic, rough = [], []
     for name, value in free.items():
         support = entry_support(sites[name]) if name in sites else constraints.real
@@ -143,8 +143,8 @@ def flatten_model(
         jacobian,
         collapsed,
         origins,
-        tuple(x.gauge for x in gauged),
-        Fixed({k: x for k, x in values.items() if k not in names}, centers, tuple(anchors)),
+        tuple(x.reparam for x in setups),
+        Fixed({k: x for k, x in values.items() if k not in names}, centers, tuple(references)),
         np.concatenate([value.ravel() for value in free.values()]),
         np.concatenate(logarithmic),
         np.concatenate(rough),

@@ -18,8 +18,8 @@ from ssm_ppl.infer.mstep.recipe import Recipe, prepare
 from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
 from ssm_ppl.infer.mstep.translation import translate
 from ssm_ppl.infer.variance_step import Tuning, first_tuning, move_variances, tune
+from ssm_ppl.program.model_trace import Values, unconstrain
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values, unconstrain
 from ssm_ppl.validation import require_count
 
 
@@ -50,15 +50,15 @@ class GibbsChain:
         nuts = None
         if names := self.recipe.plan.numerical:
             nuts, _ = self._nuts(
-                jnp.sum, ravel_pytree(unconstrain(program.read(values), names))[0], key
+                jnp.sum, ravel_pytree(unconstrain(program.run(values), names))[0], key
             )
         tuning = first_tuning(values, self.variances) if self.variances else None
         sampled = {name: values[name] for name in self.sampled}
         params = {name: value for name, value in values.items() if name not in sampled}
         state = GibbsState(sampled, params, jnp.array(False), nuts, jnp.zeros((), int), key, tuning)
-        if not (names := tuple(k for k, x in program.reading.paths.items() if x.regimes)):
+        if not (names := tuple(k for k, x in program.trace.paths.items() if x.regimes)):
             return state
-        solvers: Any = program.solvers(program.read(values))
+        solvers: Any = program.solvers(program.run(values))
         return state._replace(regimes={name: solvers[name].sample_regimes(key) for name in names})
 
     def step(self, program: Program, state: GibbsState) -> GibbsState:
@@ -70,29 +70,29 @@ class GibbsChain:
             values = move_variances(program, values, self.variances, state.tuning, sweep.random)
             tuning = tune(state.tuning, values, self.variances, state.i, self.num_warmup)
             state = state._replace(tuning=tuning)
-        reading = program.read(values)
+        trace = program.run(values)
         states, errors, regimes = {}, {}, state.regimes or {}
-        for index, (name, path) in enumerate(reading.paths.items()):
+        for index, (name, path) in enumerate(trace.paths.items()):
             own_key = jax.random.fold_in(path_key, index)
             drawn = estep.draw(path, own_key, regimes.get(name), name in recipe.singular)
             states[name] = drawn.states
             errors.update(drawn.errors)
             if path.regimes:
                 state = state._replace(regimes=state.regimes | {name: drawn.regimes})
-        for name in (name for name in recipe.rotated if not reading.paths[name].regimes):
-            values, states[name] = translate(recipe.plan, reading, name, states[name], sweep.random)
-            reading = program.read(values)
+        for name in (name for name in recipe.rotated if not trace.paths[name].regimes):
+            values, states[name] = translate(recipe.plan, trace, name, states[name], sweep.random)
+            trace = program.run(values)
         estimate = Estimate(values, {}, {})
-        statistics = recipe.statistics(reading, estimate, states, errors, sweep.random)
+        statistics = recipe.statistics(trace, estimate, states, errors, sweep.random)
         estimate, statistics, states = recipe.closed_forms(sweep, estimate, statistics, states)
         if names := recipe.plan.numerical:
             values = estimate.values
-            position, unravel = ravel_pytree(unconstrain(program.read(values), names))
+            position, unravel = ravel_pytree(unconstrain(program.run(values), names))
 
             def potential(position: Array) -> Array:
-                reading = program.read(values, unravel(position))
-                fit = complete_log_likelihood(recipe.plan, reading, statistics, states)
-                return -(reading.log_prior() + reading.log_jacobian() + fit)
+                trace = program.run(values, unravel(position))
+                fit = complete_log_likelihood(recipe.plan, trace, statistics, states)
+                return -(trace.log_prior() + trace.log_jacobian() + fit)
 
             # The target has moved with the other blocks, so the cached energy is stale.
             energy, gradient = jax.value_and_grad(potential)(position)
@@ -100,7 +100,7 @@ class GibbsChain:
                 z=position, potential_energy=energy, z_grad=gradient, rng_key=nuts_key
             )
             nuts = self._nuts(potential, position, key)[1](nuts)
-            moved = program.read(values, unravel(nuts.z)).values()
+            moved = program.run(values, unravel(nuts.z)).values()
             estimate = estimate.with_values({name: moved[name] for name in names})
             state = state._replace(nuts=nuts, diverging=nuts.diverging)
         values = uncenter(sweep.hyperparameters(estimate).values)
@@ -128,9 +128,9 @@ def gibbs_chain(
             f"burn_in must lie within the {num_warmup} warm-up sweeps, but is {dense}."
         )
     # With lagged emissions the likelihood would cost many sweeps, and with regimes it is not exact.
-    is_dear = any(path.is_lagged or path.regimes for path in program.reading.paths.values())
+    is_dear = any(path.is_lagged or path.regimes for path in program.trace.paths.values())
     variances = tuple(x.site for x in recipe.plan.noises if not (x.is_matrix or is_dear))
-    return GibbsChain(recipe, program.reading.sites_of_type("sample"), num_warmup, variances)
+    return GibbsChain(recipe, program.trace.sites_of_type("sample"), num_warmup, variances)
 
 
 class BlockedGibbs(ProgramKernel):

@@ -1,6 +1,5 @@
 """What this library's MCMC kernels share."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -13,12 +12,12 @@ from ssm_ppl.compat.jax import identify, is_float32, known_numbers
 from ssm_ppl.compat.numpyro import Kernel, is_one_chain
 from ssm_ppl.handlers.dependence import shape_of
 from ssm_ppl.handlers.marginalize import Marginalized
-from ssm_ppl.infer.start import at_start
+from ssm_ppl.infer.starts.first import at_start
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program, bind
-from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.choice import automatic
 from ssm_ppl.solvers.rounding import warn_of_rounding
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.validation import warn
 
 
 @jax.tree_util.register_static
@@ -34,12 +33,10 @@ def digest_of(function: Callable[[list], Any], arrays: list) -> bytes:
 
 
 def warn_of_fixed_params(program: Program) -> None:
-    if names := list(program.reading.sites_of_type("param")):
-        warnings.warn(
+    if names := list(program.trace.sites_of_type("param")):
+        warn(
             f"The param sites {names} stay at their starting values: a sampler does not move them. "
-            'Give them priors with numpyro.sample, or use method="map", "em" or "svi".',
-            FitWarning,
-            stacklevel=3,
+            'Give them priors with numpyro.sample, or use method="map", "em" or "svi".'
         )
 
 
@@ -86,14 +83,14 @@ class ProgramKernel(Kernel):
         program = at_start(bind(self._model, model_args, model_kwargs, type(self).__name__))
         with known_numbers():
             self._chain = self.build(program, num_warmup)
-        self._program, values = program, program.reading.values()
+        self._program, values = program, program.trace.values()
         self.mark_initialized()
         if unknown := set(init_params or {}) - set(values):
             raise ValueError(
                 f"init_params holds {sorted(unknown)}, but the free sites are {list(values)}."
             )
         warn_of_fixed_params(program)
-        self._fixed = {name: values[name] for name in program.reading.sites_of_type("param")}
+        self._fixed = {name: values[name] for name in program.trace.sites_of_type("param")}
 
         def one(key: Array, given: Values) -> Any:
             given = {name: jnp.asarray(value, values[name].dtype) for name, value in given.items()}
@@ -106,28 +103,28 @@ class ProgramKernel(Kernel):
         """Everything that `sample` and `postprocess_fn` take from this object, but the data."""
         program = self._program
 
-        def unsurveyed(arrays: list) -> Any:
+        def beyond_structure(arrays: list) -> Any:
             if not arrays:
                 return self._fixed
             arguments = program.arguments._replace(arrays=arrays).joined()
             return self._fixed, program.with_arguments(*arguments).constants
 
-        rest = digest_of(unsurveyed, program.arguments.arrays if program.traces_data else [])
-        return ModelVersion((self._chain, program.survey.fingerprint, rest))
+        rest = digest_of(beyond_structure, program.arguments.arrays if program.traces_data else [])
+        return ModelVersion((self._chain, program.structure.fingerprint, rest))
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: dict) -> Any:
-        self._program.survey.require_unchanged()
+        self._program.structure.require_unchanged()
         program = self._program.with_arguments(model_args, model_kwargs)
 
         def step(state: Any) -> Any:
             if is_float32():
-                warn_of_rounding(program.read(self._fixed | state.z).paths.values())
+                warn_of_rounding(program.run(self._fixed | state.z).paths.values())
             return self._chain.step(program, state)
 
         return (step if is_one_chain(state.rng_key) else jax.vmap(step))(state)
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict) -> Callable[[Values], Values]:
-        if not self._program.survey.deterministic:
+        if not self._program.structure.deterministic:
             return lambda values: values
         program = self._program.with_arguments(model_args, model_kwargs)
         return lambda values: values | program.deterministic(self._fixed | values)

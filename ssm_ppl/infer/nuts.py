@@ -10,8 +10,8 @@ from jax import Array
 
 from ssm_ppl.compat.numpyro import nuts
 from ssm_ppl.infer.flat_density import FlatDensity, Frame
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
 
 
 class NUTSState(NamedTuple):

@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 from ssm_ppl.handlers import particle_filter
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.infer.kernel import ModelVersion, ProgramKernel
+from ssm_ppl.program.model_trace import Values, require_continuous, unconstrain
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values, require_continuous, unconstrain
 
 TARGET_ACCEPTANCE = 0.2
 FIRST_STEP = 0.1
@@ -36,7 +36,7 @@ class PMMHChain:
     num_warmup: int
 
     def start(self, program: Program, values: Values, key: Array) -> PMMHState:
-        position = ravel_pytree(unconstrain(program.read(values), self.sampled))[0]
+        position = ravel_pytree(unconstrain(program.run(values), self.sampled))[0]
         sampled = {name: values[name] for name in self.sampled}
         params = {name: value for name, value in values.items() if name not in sampled}
         root = FIRST_STEP * jnp.diag(jnp.clip(jnp.abs(position), 1e-3, None) ** 0.5)
@@ -54,22 +54,18 @@ class PMMHChain:
     def step(self, program: Program, state: PMMHState) -> PMMHState:
         key, move_key, filter_key, accept_key = jax.random.split(state.rng_key, 4)
         position, unravel = ravel_pytree(
-            unconstrain(program.read(state.z | state.params), self.sampled)
+            unconstrain(program.run(state.z | state.params), self.sampled)
         )
         normals = jax.random.normal(move_key, position.shape)
-        reading = program.read(
-            state.params, unravel(position + (state.i > 0) * state.root @ normals)
-        )
+        trace = program.run(state.params, unravel(position + (state.i > 0) * state.root @ normals))
         density = (
-            reading.log_prior()
-            + reading.log_jacobian()
-            + program.log_likelihood(reading, filter_key)
+            trace.log_prior() + trace.log_jacobian() + program.log_likelihood(trace, filter_key)
         )
         chance = jnp.where(
             jnp.isfinite(density), jnp.exp(jnp.minimum(density - state.log_density, 0)), 0
         )
         accept = jax.random.uniform(accept_key) < chance
-        proposed = {name: reading.values()[name] for name in self.sampled}, density
+        proposed = {name: trace.values()[name] for name in self.sampled}, density
         z, density = jax.tree.map(
             lambda new, old: jnp.where(accept, new, old), proposed, (state.z, state.log_density)
         )
@@ -93,7 +89,7 @@ def _adapt(root: Array, normals: Array, chance: Array, step: Array) -> Array:
     return root + stretch * jnp.outer(root @ direction, direction)
 
 
-def under_particle_filter(model: Callable, num_particles: int | None) -> Callable:
+def under_particle_filter(model: Callable, num_particles: int | None = None) -> Callable:
     if not isinstance(model, Marginalized):
         return particle_filter(model, 200 if num_particles is None else num_particles)
     if model.name != "particle_filter" or num_particles is not None or model.key is not None:
@@ -105,8 +101,8 @@ def under_particle_filter(model: Callable, num_particles: int | None) -> Callabl
 
 
 def pmmh_chain(program: Program, num_warmup: int) -> PMMHChain:
-    require_continuous(program.reading, "ParticleMCMC")
-    return PMMHChain(program.reading.sites_of_type("sample"), num_warmup)
+    require_continuous(program.trace, "ParticleMCMC")
+    return PMMHChain(program.trace.sites_of_type("sample"), num_warmup)
 
 
 class ParticleMCMC(ProgramKernel):

@@ -18,8 +18,8 @@ from numpyro.infer import Trace_ELBO, init_to_value
 from ssm_ppl.compat.numpyro import own_handlers
 from ssm_ppl.infer.flat_density import FlatDensity, Frame
 from ssm_ppl.infer.progress import progress_bar
+from ssm_ppl.program.model_trace import Values, support_of
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values, support_of
 
 # The step size halves after each block that gains nothing; the run has converged after so many.
 BLOCK, HALVINGS = 200, 5
@@ -83,7 +83,7 @@ class Approximation:
         latent = handlers.trace(handlers.seed(self._bound_guide(params[0]), key)).get_trace()["u"][
             "value"
         ]
-        return self.density.read(
+        return self.density.trace_at(
             program, frame.fixed, self._vector(frame, latent, params[1])
         ).values()
 

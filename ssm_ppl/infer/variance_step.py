@@ -13,8 +13,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ssm_ppl.infer.randomness import Randomness
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
 
 FIRST_SPREAD = 0.3
 # The running moments forget at this rate, so that the way in from the start does not count.
@@ -59,8 +59,8 @@ def move_variances(
         return values | dict(zip(names, unravel(variances), strict=True))
 
     def log_density(variances: Array) -> Array:
-        reading = program.read(moved(variances))
-        return reading.log_prior(reading.trace.keys() - entered) + program.log_likelihood(reading)
+        trace = program.run(moved(variances))
+        return trace.log_prior(trace.sites.keys() - entered) + program.log_likelihood(trace)
 
     proposed = current * jnp.exp(jump)
     before, after = jax.lax.map(log_density, jnp.stack([current, proposed]))

@@ -1,13 +1,11 @@
 """Warn of channels whose own parameters the data cannot settle."""
 
-import warnings
-
 import numpy as np
 
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.solvers.path import Observed, Path
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.validation import warn
 
 CONSTANT = (
     "are constant, so their noise cannot be learned, and their bands mean nothing. Drop them."
@@ -27,7 +25,7 @@ def warn_of_unseen_channels(model: LabelledModel) -> None:
     counts = {name: _cells(site).count(0) for name, (_, site) in model.emissions.items()}
     if all(count.max() <= 2 for count in counts.values()):
         return
-    values = model.reading.values()
+    values = model.trace.values()
     for name, count in counts.items():
         has_own = any(
             use.user == name and len(count) in np.shape(values[site])
@@ -60,7 +58,7 @@ def _cells(site: Observed) -> np.ma.MaskedArray:
 def _warn(model: LabelledModel, name: str, is_faulty: np.ndarray, fault: str) -> None:
     if is_faulty.any():
         columns = model.coords[model.dims(name, ())[-1]][is_faulty].tolist()
-        warnings.warn(f'The columns {columns} of "{name}" {fault}', FitWarning, stacklevel=3)
+        warn(f'The columns {columns} of "{name}" {fault}')
 
 
 def _tied_channels(path: Path, site: Observed) -> np.ndarray:

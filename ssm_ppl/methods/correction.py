@@ -10,8 +10,8 @@ from jax import Array
 from ssm_ppl.analysis.draws import Draws, over_draws, stack
 from ssm_ppl.compat import arviz
 from ssm_ppl.methods.outcome import Correction, Outcome
+from ssm_ppl.program.model_trace import Values, scale_of
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values, scale_of
 from ssm_ppl.solvers.kim import Kim
 from ssm_ppl.solvers.particles import ParticleFilter
 
@@ -28,9 +28,9 @@ def _log_weight(
     paths: tuple[str, ...],
     num_particles: int,
 ) -> Array:
-    reading, total = program.read(values), jnp.zeros(())
+    trace, total = program.run(values), jnp.zeros(())
     for index, name in enumerate(paths):
-        path, own = reading.paths[name], jax.random.fold_in(key, index)
+        path, own = trace.paths[name], jax.random.fold_in(key, index)
         if path.regimes:
             solver = Kim(path)
             gap = solver.unbiased_log_likelihood(own, num_particles) - solver.log_likelihood()
@@ -41,7 +41,7 @@ def _log_weight(
                 - exact.log_det.sum(-1)
                 - exact.guide.moments().log_normalizer
             )
-        total += (scale_of(reading.hidden[name]) * gap).sum()
+        total += (scale_of(trace.hidden[name]) * gap).sum()
     return total
 
 
@@ -58,7 +58,7 @@ def correct(
     reliable = bool(k <= LARGEST_K and size >= LEAST_EFFECTIVE_SHARE * len(draws))
     record = Correction(log_weights.reshape(draws.shape), size, k, reliable, draws.values)
     if not reliable:
-        is_kim = any(program.reading.paths[name].regimes for name in paths)
+        is_kim = any(program.trace.paths[name].regimes for name in paths)
         approximation, method = (
             ("Kim's filter", "gibbs") if is_kim else ("the Laplace approximation", "pmmh")
         )

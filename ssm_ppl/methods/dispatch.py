@@ -1,95 +1,71 @@
-"""From a model and its data to the outcome of the chosen method."""
+"""The methods of `fit` by name, and the steps that all of them share."""
 
 import inspect
-import json
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
-from ssm_ppl import zoo
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.data.dataset import Data
-from ssm_ppl.infer.start import at_start
+from ssm_ppl.infer.pmmh import under_particle_filter
+from ssm_ppl.infer.starts.checks import warn_of_hazards
+from ssm_ppl.infer.starts.first import at_start
 from ssm_ppl.methods import optimizers, samplers
 from ssm_ppl.methods.channel_checks import warn_of_exact_channels, warn_of_unseen_channels
-from ssm_ppl.methods.outcome import Outcome, Settings
+from ssm_ppl.methods.outcome import Outcome
+from ssm_ppl.methods.request import Request
 from ssm_ppl.methods.sharding import automatic_axes, distribute
-from ssm_ppl.methods.start_checks import warn_of_hazards
-from ssm_ppl.priors.constants import LABELS, Static
-from ssm_ppl.program.covariate_gaps import bind_covariates
 from ssm_ppl.program.program import Program
 
-METHODS: dict[str, Callable] = {
-    "nuts": samplers.nuts,
-    "gibbs": samplers.gibbs,
-    "pmmh": samplers.pmmh,
-    "svi": optimizers.svi,
-    "map": optimizers.map_,
-    "em": optimizers.em,
-    "vbem": optimizers.vbem,
+
+class Method(NamedTuple):
+    """All that the results know of a method."""
+
+    # `run(program, request, **options)`. Its keyword arguments are the method's options.
+    run: Callable[..., Outcome]
+    is_sampler: bool = False  # its draws are Markov chains, to be aligned and checked for mixing
+    objective: str = "log-likelihood + log prior"  # what an optimiser climbs, if there are priors
+    orders_states: bool = False  # they are shown strongest first
+    # `handler(model, **options)` gives the model that it runs on, and takes those options away.
+    handler: Callable[..., Callable] = lambda model: model
+
+
+METHODS = {
+    "nuts": Method(samplers.nuts, is_sampler=True),
+    "gibbs": Method(samplers.gibbs, is_sampler=True),
+    "pmmh": Method(samplers.pmmh, is_sampler=True, handler=under_particle_filter),
+    "svi": Method(optimizers.svi, objective="ELBO"),
+    "map": Method(optimizers.map_),
+    "em": Method(optimizers.em, orders_states=True),
+    "vbem": Method(optimizers.vbem, objective="ELBO", orders_states=True),
 }
 
 
-def require_options(method: str, options: Mapping[str, Any]) -> None:
-    known = list(inspect.signature(METHODS[method]).parameters)[2:]
-    known += ["num_particles"] * (method == "pmmh")
-    if unknown := [name for name in options if name not in known]:
+def split_options(name: str, options: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Those of the method's `run`, and those of its `handler`."""
+    method = METHODS[name]
+    of_run = list(inspect.signature(method.run).parameters)[2:]
+    of_handler = list(inspect.signature(method.handler).parameters)[1:]
+    if unknown := [x for x in options if x not in of_run + of_handler]:
         raise TypeError(
-            f'method="{method}" has no option {unknown[0]!r}. It takes {", ".join(known)}.'
+            f'method="{name}" has no option {unknown[0]!r}. It takes '
+            f"{', '.join(of_run + of_handler)}."
         )
+    return [{k: x for k, x in options.items() if k in own} for own in (of_run, of_handler)]
 
 
-def run_method(
-    function: Callable,
-    data: Data,
-    method: str,
-    settings: Settings,
-    options: Mapping[str, Any],
-    init: Mapping[str, Any] | None,
-    constants: dict[str, Any] | None = None,
-) -> tuple[LabelledModel, Outcome]:
-    program = bind_data(function, data, constants, init)
-    return run_program(function, data, program, method, settings, options, init)
-
-
-def bind_data(
-    function: Callable, data: Data, constants: dict[str, Any] | None, init: Mapping[str, Any] | None
-) -> Program:
-    args, kwargs = data.arguments
-    try:
-        inspect.signature(function).bind(*args, **kwargs)
-    except TypeError as error:
-        name = getattr(function, "__name__", "model")
-        is_factory = function is getattr(zoo, name, None)
-        raise TypeError(
-            f"zoo.{name} makes a model, so call it first: zoo.{name}(...)."
-            if is_factory
-            else f"fit calls model(y, **covariates) with the covariates {list(kwargs)}, but the "
-            f"model is {name}{inspect.signature(function)}: {error}."
-        ) from None
-    labels = {LABELS: Static(json.dumps(data.labels()))}
-    return bind_covariates(function, args, kwargs, labels | (constants or {}), init)
-
-
-def run_program(
-    function: Callable,
-    data: Data,
-    program: Program,
-    method: str,
-    settings: Settings,
-    options: Mapping[str, Any],
-    init: Mapping[str, Any] | None,
-) -> tuple[LabelledModel, Outcome]:
-    labelled = LabelledModel(function, data, program)
+def run_method(request: Request, data: Data, program: Program) -> tuple[LabelledModel, Outcome]:
+    """`program` is the request's model, bound to the data."""
+    labelled = LabelledModel(request.model, data, program)
     labelled.require_valid_names()
     warn_of_unseen_channels(labelled)
     warn_of_exact_channels(labelled)
-    program = local = at_start(program, init)
-    warn_of_hazards(program.reading)
-    if (mesh := settings.mesh) is not None:
-        program, local = distribute(function, data, program, mesh)
+    program = local = at_start(program, request.init)
+    warn_of_hazards(program.trace)
+    if (mesh := request.mesh) is not None:
+        program, local = distribute(request.model, data, program, mesh)
     with nullcontext() if mesh is None else jax.set_mesh(automatic_axes(mesh)):
-        outcome = METHODS[method](program, settings._replace(has_init=bool(init)), **options)
-    return LabelledModel(function, data, local), outcome
+        outcome = METHODS[request.method].run(program, request, **request.options)
+    return LabelledModel(request.model, data, local), outcome

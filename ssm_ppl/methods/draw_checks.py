@@ -16,9 +16,9 @@ from ssm_ppl.analysis.invariants import ACTIVE_SHARE, factor_table
 from ssm_ppl.analysis.labels import LabelledModel, file_safe
 from ssm_ppl.analysis.symmetry import in_bases, require_symmetry, without_states
 from ssm_ppl.infer.relevance import find_relevances
+from ssm_ppl.program.model_trace import Values, support_of
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values, support_of
-from ssm_ppl.solvers.base import Trouble
+from ssm_ppl.solvers.base import SolverDiagnostics
 
 LARGEST_RHAT, LEAST_EFFECTIVE_SIZE = 1.05, 100
 # A state's share of the variance is judged from this many draws of each chain.
@@ -32,15 +32,15 @@ def identified(program: Program, draws: Draws, bases: Mapping[str, Basis]) -> Va
 
     Once a column is off, its ARD precision wanders over decades, and so may its state's sites.
     """
-    reading, shown = program.reading, in_bases(program, draws, bases).values
-    precisions = {x.site for x in find_relevances(reading, program.uses)}
+    trace, shown = program.trace, in_bases(program, draws, bases).values
+    precisions = {x.site for x in find_relevances(trace, program.uses)}
     values = {
         name: shown[name]
-        for name, site in reading.free_sites().items()
+        for name, site in trace.free_sites().items()
         if site["type"] == "sample" and not support_of(site).is_discrete and name not in precisions
     }
     for name, basis in bases.items():
-        path, (num_chains, length) = reading.paths[name], draws.shape
+        path, (num_chains, length) = trace.paths[name], draws.shape
         symmetry = require_symmetry(program, path)
         if not any(
             site in precisions and role == "loadings" for site, _, role in symmetry.followers
@@ -139,17 +139,17 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
 
 
-def _trouble(
+def _diagnose(
     program: Program, values: Values, key: Array, _: None, names: tuple[str, ...]
-) -> dict[str, Trouble]:
-    solvers = program.solvers(program.read(values), key)
-    return {name: solvers[name].trouble() for name in names}
+) -> dict[str, SolverDiagnostics]:
+    solvers = program.solvers(program.run(values), key)
+    return {name: solvers[name].diagnose() for name in names}
 
 
 def solver_problems(model: LabelledModel, draws: Draws) -> list[str]:
     """What the approximate filters say at the last draw. An exact fit is spared the compilation."""
-    solvers = {name: model.solver(path) for name, path in model.reading.paths.items()}
+    solvers = {name: model.solver(path) for name, path in model.trace.paths.items()}
     if not (names := tuple(name for name, x in solvers.items() if not x.exact)):
         return []
-    (found,) = over_draws(_trouble, (names,), model.program, draws, [len(draws) - 1])
+    (found,) = over_draws(_diagnose, (names,), model.program, draws, [len(draws) - 1])
     return [message for name in names if (message := solvers[name].describe(name, found[name]))]

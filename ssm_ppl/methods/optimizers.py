@@ -16,10 +16,11 @@ from ssm_ppl.infer.map import approach, climb
 from ssm_ppl.infer.mstep.estimate import Extraction
 from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.infer.relevance import find_relevances
+from ssm_ppl.infer.starts.checks import checked_density, require_gradients
 from ssm_ppl.infer.svi import Approximation, run_svi
-from ssm_ppl.methods.outcome import Outcome, Settings
-from ssm_ppl.methods.start_checks import checked_density, fixed_outcome, require_gradients
-from ssm_ppl.methods.starts import best_of_starts
+from ssm_ppl.methods.multistart import best_of_starts
+from ssm_ppl.methods.outcome import Outcome, fixed_outcome
+from ssm_ppl.methods.request import Request
 from ssm_ppl.program.program import Program
 from ssm_ppl.validation import require_choice, require_count, require_positive
 
@@ -43,23 +44,23 @@ def _unfinished(label: str, count: int, interrupted: bool = False) -> str:
 
 def _one_chain(program: Program, values: Any, count: int) -> Draws:
     return Draws(
-        {name: np.asarray(values[name])[None] for name in program.reading.values()}, (1, count)
+        {name: np.asarray(values[name])[None] for name in program.trace.values()}, (1, count)
     )
 
 
 def map_(
     program: Program,
-    settings: Settings,
+    request: Request,
     *,
     max_iter: int = 10_000,
     tol: float = 1e-5,
     num_starts: int | None = None,
 ) -> Outcome:
     _check_limits(max_iter, tol)
-    relevances = find_relevances(program.reading, program.uses)
+    relevances = find_relevances(program.trace, program.uses)
     collapsed = {x.site for x in relevances}
-    if not (names := tuple(name for name in program.reading.values() if name not in collapsed)):
-        return fixed_outcome(program, settings.key, relevances)
+    if not (names := tuple(name for name in program.trace.values() if name not in collapsed)):
+        return fixed_outcome(program, request.key, relevances)
     require_gradients(program, "map")
     flatten = partial(flatten_model, names=names, jacobian=False, collapsed=relevances)
     evaluate = checked_density(program, flat := flatten(program))
@@ -70,7 +71,7 @@ def map_(
             raise FloatingPointError
         return _maximize(program, own, evaluate, max_iter, tol, show)
 
-    return best_of_starts(run, program, settings, max_iter, num_starts)
+    return best_of_starts(run, program, request, max_iter, num_starts)
 
 
 def _maximize(
@@ -107,7 +108,7 @@ def _maximize(
 
 def svi(
     program: Program,
-    settings: Settings,
+    request: Request,
     *,
     max_iter: int = 20_000,
     tol: float = SVI_TOL,
@@ -123,17 +124,14 @@ def svi(
             "guide must be a class from numpyro.infer.autoguide, such as AutoNormal, but is "
             f"{guide!r}."
         )
-    sampled, points = (
-        program.reading.sites_of_type("sample"),
-        program.reading.sites_of_type("param"),
-    )
+    sampled, points = (program.trace.sites_of_type("sample"), program.trace.sites_of_type("param"))
     if not sampled:
         if guide is not None or (tol, learning_rate, num_samples) != (SVI_TOL, SVI_RATE, SVI_DRAWS):
             raise ValueError(
                 "With no sample sites SVI is maximum likelihood, and takes only max_iter. Use "
                 'method="map".'
             )
-        return map_(program, settings, max_iter=max_iter)
+        return map_(program, request, max_iter=max_iter)
     require_gradients(program, "svi")
     flat = flatten_model(program, sampled + points, jacobian=True)
     frame = approach(checked_density(program, flat), flat)
@@ -152,7 +150,7 @@ def svi(
         "learning_rate": learning_rate,
         "num_samples": num_samples,
     }
-    result = run_svi(q, program, frame, settings.key, show=settings.progress, **options)  # type: ignore[arg-type]
+    result = run_svi(q, program, frame, request.key, show=request.progress, **options)  # type: ignore[arg-type]
     problems = (
         [] if result.converged else [_unfinished("SVI", len(result.history), result.interrupted)]
     )
@@ -170,16 +168,16 @@ def svi(
 
 
 def _expectation_maximization(
-    settings: Settings, engine: EMRun, max_iter: int, num_starts: int | None, leaps: bool
+    request: Request, engine: EMRun, max_iter: int, num_starts: int | None, leaps: bool
 ) -> tuple[EMState, Outcome]:
     ends: list[tuple[Any, EMState]] = []
 
     def run(start: Program, max_iter: int, show: bool) -> Outcome:
-        first = engine.start(settings.key, start.reading.values())
+        first = engine.start(request.key, start.trace.values())
         result = engine.climb(first, max_iter, show, leaps)
         unfinished = _unfinished(engine.recipe.how.value, len(result.objective))
         outcome = Outcome.of_point(
-            {name: result.params[name] for name in engine.program.reading.values()},
+            {name: result.params[name] for name in engine.program.trace.values()},
             result.objective,
             inclusion=jax.device_get(result.state.estimate.inclusion),
             problems=() if result.converged else (result.message or unfinished,),
@@ -188,13 +186,13 @@ def _expectation_maximization(
         ends.append((outcome.draws, result.state))
         return outcome
 
-    best = best_of_starts(run, engine.program, settings, max_iter, num_starts)
+    best = best_of_starts(run, engine.program, request, max_iter, num_starts)
     return next(state for draws, state in ends if draws is best.draws), best
 
 
 def em(
     program: Program,
-    settings: Settings,
+    request: Request,
     *,
     max_iter: int = 2000,
     tol: float = 1e-7,
@@ -206,23 +204,23 @@ def em(
 ) -> Outcome:
     require_choice("accelerate", accelerate, (True, False))
     _check_limits(max_iter, tol)
-    if not program.reading.values():
-        return fixed_outcome(program, settings.key)
+    if not program.trace.values():
+        return fixed_outcome(program, request.key)
     engine = EMRun(program, Extraction.MODE, EMOptions(tol, rotate, burn_in, num_indicator_draws))
     # Laplace-EM stops at its best iterate and not at a mode, so any two runs end a little apart.
-    is_plain = not any(path.regimes for path in program.reading.paths.values())
+    is_plain = not any(path.regimes for path in program.trace.paths.values())
     if (
         num_starts is None
         and is_plain
         and any(x.kind == "glm" for x in engine.recipe.plan.regressions)
     ):
         num_starts = 1
-    return _expectation_maximization(settings, engine, max_iter, num_starts, accelerate)[1]
+    return _expectation_maximization(request, engine, max_iter, num_starts, accelerate)[1]
 
 
 def vbem(
     program: Program,
-    settings: Settings,
+    request: Request,
     *,
     max_iter: int = 2000,
     tol: float = 1e-7,
@@ -234,11 +232,11 @@ def vbem(
 ) -> Outcome:
     _check_limits(max_iter, tol)
     require_count("num_samples", num_samples)
-    if not program.reading.values():
-        return fixed_outcome(program, settings.key)
+    if not program.trace.values():
+        return fixed_outcome(program, request.key)
     engine = EMRun(
         program, Extraction.MOMENTS, EMOptions(tol, rotate, burn_in, num_indicator_draws)
     )
-    state, outcome = _expectation_maximization(settings, engine, max_iter, num_starts, False)
-    draws = engine.draw(jax.random.fold_in(settings.key, max_iter + 2), state, num_samples)
+    state, outcome = _expectation_maximization(request, engine, max_iter, num_starts, False)
+    draws = engine.draw(jax.random.fold_in(request.key, max_iter + 2), state, num_samples)
     return replace(outcome, draws=_one_chain(program, draws, num_samples))

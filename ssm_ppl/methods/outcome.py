@@ -1,24 +1,16 @@
-"""What every method is given besides its program and options, and what it hands back."""
+"""What every method hands back."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
+from jax import Array
 
 from ssm_ppl.analysis.draws import Draws
-from ssm_ppl.program.reading import Values
-
-
-class Settings(NamedTuple):
-    seed: int
-    progress: bool = False
-    mesh: Any = None
-    has_init: bool = False
-
-    @property
-    def key(self) -> jax.Array:
-        return jax.random.key(self.seed)
+from ssm_ppl.infer.relevance import Relevance, collapsed_log_prior, expected_precisions
+from ssm_ppl.infer.starts.checks import explain_bad_start
+from ssm_ppl.program.model_trace import Values
+from ssm_ppl.program.program import Program
 
 
 class Correction(NamedTuple):
@@ -50,3 +42,15 @@ class Outcome:
         values = {name: np.array(value) for name, value in values.items()}
         draws = Draws({name: value[None, None] for name, value in values.items()}, (1, 1))
         return cls(draws, values, np.asarray(objective, float), **rest)
+
+
+def fixed_outcome(program: Program, key: Array, collapsed: tuple[Relevance, ...] = ()) -> Outcome:
+    """For a model that leaves the method nothing to choose."""
+    start = program.trace
+    value = float(collapsed_log_prior(collapsed, start) + program.log_likelihood(start, key))
+    if not np.isfinite(value):
+        raise ValueError(explain_bad_start(program))
+    unfitted = "Nothing was fitted: the model has only param sites, which a sampler does not move."
+    problems = (unfitted,) if start.sites_of_type("param") else ()
+    values = start.values() | expected_precisions(collapsed, start)
+    return Outcome.of_point(values, [value], problems=problems)

@@ -9,7 +9,13 @@ import numpy as np
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.resources import require_memory
 from ssm_ppl.infer.chains import Chains
-from ssm_ppl.infer.flat_density import FlatDensity, Frame, Gauged, ValueAndGradient, flatten_model
+from ssm_ppl.infer.flat_density import (
+    FlatDensity,
+    Frame,
+    ReparamSetup,
+    ValueAndGradient,
+    flatten_model,
+)
 from ssm_ppl.infer.gibbs import gibbs_chain
 from ssm_ppl.infer.kernel import MarkovChain, warn_of_fixed_params
 from ssm_ppl.infer.map import approach
@@ -17,15 +23,11 @@ from ssm_ppl.infer.nuts import NUTSChain, with_half_steps
 from ssm_ppl.infer.pmmh import pmmh_chain
 from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.infer.relevance import Relevance, find_relevances, scatter_precisions
+from ssm_ppl.infer.starts.checks import checked_density, explain_bad_start, require_gradients
 from ssm_ppl.methods.correction import correct as importance_correct
-from ssm_ppl.methods.gauges import find_gauges
-from ssm_ppl.methods.outcome import Outcome, Settings
-from ssm_ppl.methods.start_checks import (
-    checked_density,
-    explain_bad_start,
-    fixed_outcome,
-    require_gradients,
-)
+from ssm_ppl.methods.outcome import Outcome, fixed_outcome
+from ssm_ppl.methods.reparams import find_reparams
+from ssm_ppl.methods.request import Request
 from ssm_ppl.methods.thinning import choose_thinning, most_thinning
 from ssm_ppl.program.program import Program
 from ssm_ppl.solvers.kim import Kim
@@ -53,7 +55,7 @@ def _lengths(
         "thinning": thinning,
     }.items():
         require_count(name, value)
-    size = sum(np.size(value) for value in program.reading.values().values())
+    size = sum(np.size(value) for value in program.trace.values().values())
     require_memory(
         3 * size * num_chains * num_samples, "These draws", "Lower num_samples, and raise thinning."
     )
@@ -67,7 +69,7 @@ def _diverged_share(statistics: Mapping[str, Any]) -> float:
 
 def _sample(
     program: Program,
-    settings: Settings,
+    request: Request,
     chain: MarkovChain,
     starts: list[Any],
     lengths: tuple[int, int, int],
@@ -77,9 +79,9 @@ def _sample(
 ) -> Outcome:
     """Where `most` is above one, the thinning is chosen up to that, and not by `lengths`."""
     num_warmup, num_samples, thinning = lengths
-    chains = Chains(chain, program, starts, settings.key, threaded=settings.mesh is None)
+    chains = Chains(chain, program, starts, request.key, threaded=request.mesh is None)
     total = len(starts) * (num_warmup + num_samples * thinning)
-    with progress_bar(total, label, settings.progress) as bar:
+    with progress_bar(total, label, request.progress) as bar:
         warmup = chains.run(num_warmup, 1, bar)[0]
         if most > 1 and num_warmup:
             thinning = choose_thinning(program, chains, warmup, most, bar)
@@ -92,7 +94,7 @@ def _sample(
             chains.states = list(map(with_half_steps, chains.states))
             bar.total += len(starts) * num_samples * thinning
             values, statistics = chains.run(num_samples, thinning, bar)
-    ordered = {name: values[name] for name in program.reading.values()}
+    ordered = {name: values[name] for name in program.trace.values()}
     if broken := [name for name, value in ordered.items() if not np.isfinite(value).all()]:
         raise FloatingPointError(
             f"{label} drew values of {broken} that are not finite. Look for a prior that is too "
@@ -114,11 +116,11 @@ def _sample(
 
 def _collapsible(program: Program) -> tuple[Relevance, ...]:
     """ARD precisions of sampled weights, with a shape that no site moves."""
-    sampled = program.reading.sites_of_type("sample")
+    sampled = program.trace.sites_of_type("sample")
     read = {use.user for uses in program.uses.values() for use in uses}
     return tuple(
         x
-        for x in find_relevances(program.reading, program.uses)
+        for x in find_relevances(program.trace, program.uses)
         if x.site not in read and set(x.weights) <= set(sampled)
     )
 
@@ -127,9 +129,9 @@ def _approached(
     program: Program,
     names: tuple[str, ...],
     collapsed: tuple[Relevance, ...],
-    gauged: tuple[Gauged, ...],
+    setups: tuple[ReparamSetup, ...],
 ) -> tuple[FlatDensity, ValueAndGradient, Frame]:
-    flat = flatten_model(program, names, True, collapsed, gauged)
+    flat = flatten_model(program, names, True, collapsed, setups)
     evaluate = checked_density(program, flat)
     return flat, evaluate, approach(evaluate, flat)
 
@@ -146,7 +148,7 @@ def _dispersed(
 
 def nuts(
     program: Program,
-    settings: Settings,
+    request: Request,
     *,
     num_warmup: int = 500,
     num_samples: int = 1000,
@@ -162,7 +164,7 @@ def nuts(
     require_count("max_tree_depth", max_tree_depth)
     if target_accept_prob is not None:
         require_probability("target_accept_prob", target_accept_prob)
-    paths = program.reading.paths.values()
+    paths = program.trace.paths.values()
     approximate = tuple(path.name for path in paths if program.solver_class(path) in (Laplace, Kim))
     if (not approximate and correct is not None) or (
         num_particles is not None and (not approximate or correct is False)
@@ -174,45 +176,45 @@ def nuts(
     if num_particles is None:
         num_particles = REGIME_PARTICLES if any(x.regimes for x in paths) else CORRECTION_PARTICLES
     require_count("num_particles", num_particles)
-    if not (names := program.reading.sites_of_type("sample")):
-        return fixed_outcome(program, settings.key)
+    if not (names := program.trace.sites_of_type("sample")):
+        return fixed_outcome(program, request.key)
     require_gradients(program, "nuts")
     collapsed = _collapsible(program)
     names = tuple(name for name in names if name not in {x.site for x in collapsed})
-    gauged = find_gauges(program)
-    is_careful = gauged or any(path.regimes for path in paths)
+    setups = find_reparams(program)
+    is_careful = setups or any(path.regimes for path in paths)
     acceptance = target_accept_prob or (CAREFUL_ACCEPTANCE if is_careful else ACCEPTANCE)
     halvings = MOST_HALVINGS if is_careful and target_accept_prob is None else 0
 
-    def run(gauged: tuple[Gauged, ...], label: str) -> Outcome:
-        flat, evaluate, frame = _approached(program, names, collapsed, gauged)
-        if gauged:
-            # A gauge suits the values that it is anchored at, so it is anchored again in the bulk.
+    def run(setups: tuple[ReparamSetup, ...], label: str) -> Outcome:
+        flat, evaluate, frame = _approached(program, names, collapsed, setups)
+        if setups:
+            # These coordinates suit their reference point, so that is taken again in the bulk.
             point = frame.fixed, frame.center
             bulk = program.at(program.compile(flat.values, *point)(*point))
-            flat, evaluate, frame = _approached(bulk, names, collapsed, find_gauges(bulk))
+            flat, evaluate, frame = _approached(bulk, names, collapsed, find_reparams(bulk))
         dense = len(frame.center) <= MOST_DENSE if dense_mass is None else dense_mass
         chain = NUTSChain(flat, num_warmup, acceptance, max_tree_depth, dense)
-        rng = np.random.default_rng(settings.seed)
+        rng = np.random.default_rng(request.seed)
         starts = [_dispersed(evaluate, frame, rng) for _ in range(num_chains)]
-        return _sample(program, settings, chain, starts, lengths, label, halvings=halvings)
+        return _sample(program, request, chain, starts, lengths, label, halvings=halvings)
 
-    outcome = run(gauged, "NUTS")
-    if gauged and _diverged_share(outcome.statistics) > FEW_DIVERGENCES:
-        # A gauge is singular where a state fades from the data; the model's own sites are not.
+    outcome = run(setups, "NUTS")
+    if setups and _diverged_share(outcome.statistics) > FEW_DIVERGENCES:
+        # These coordinates are singular where a state fades from the data; the model's own are not.
         second = run((), "NUTS, in the model's own sites")
         outcome = min(outcome, second, key=lambda x: _diverged_share(x.statistics))
     values, shape = outcome.draws.values, outcome.draws.shape
-    values = values | scatter_precisions(collapsed, program.reading, values, settings.seed)
+    values = values | scatter_precisions(collapsed, program.trace, values, request.seed)
     outcome = replace(outcome, draws=Draws(values, shape))
     if not approximate or correct is False:
         return outcome
-    return importance_correct(outcome, program, approximate, num_particles, settings.seed)
+    return importance_correct(outcome, program, approximate, num_particles, request.seed)
 
 
 def gibbs(
     program: Program,
-    settings: Settings,
+    request: Request,
     *,
     num_warmup: int = 500,
     num_samples: int = 1000,
@@ -224,20 +226,20 @@ def gibbs(
     lengths = _lengths(
         program, num_warmup, num_samples, num_chains, 1 if thinning is None else thinning
     )
-    if not program.reading.sites_of_type("sample"):
-        return fixed_outcome(program, settings.key)
+    if not program.trace.sites_of_type("sample"):
+        return fixed_outcome(program, request.key)
     chain, most = gibbs_chain(program, num_warmup, rotate, burn_in), 1
     # Each process sees only its own data, and they would have to agree.
-    if thinning is None and not (settings.mesh is not None and settings.mesh.is_multi_process):
+    if thinning is None and not (request.mesh is not None and request.mesh.is_multi_process):
         most = most_thinning(program, num_chains * num_samples, bool(chain.recipe.plan.numerical))
     return _sample(
-        program, settings, chain, [program.reading.values()] * num_chains, lengths, "Gibbs", most
+        program, request, chain, [program.trace.values()] * num_chains, lengths, "Gibbs", most
     )
 
 
 def pmmh(
     program: Program,
-    settings: Settings,
+    request: Request,
     *,
     num_warmup: int = 2000,
     num_samples: int = 4000,
@@ -246,10 +248,10 @@ def pmmh(
 ) -> Outcome:
     lengths = _lengths(program, num_warmup, num_samples, num_chains, thinning)
     chain = pmmh_chain(program, num_warmup)
-    if not program.reading.sites_of_type("sample"):
-        return fixed_outcome(program, settings.key)
+    if not program.trace.sites_of_type("sample"):
+        return fixed_outcome(program, request.key)
     outcome = _sample(
-        program, settings, chain, [program.reading.values()] * num_chains, lengths, "PMMH"
+        program, request, chain, [program.trace.values()] * num_chains, lengths, "PMMH"
     )
     if not np.isfinite(outcome.statistics["lp"]).all():
         raise ValueError(explain_bad_start(program))

@@ -56,11 +56,11 @@ def distribute(model: Callable, data: Data, local: Program, mesh: Any) -> tuple[
     shared = local.with_inputs((arrays, local.constants))
     if not mesh.is_multi_process:
         return shared, local
-    start = local.reading.values()
+    start = local.trace.values()
     program = bind(
         model, *shared.arguments.joined(), "fit", static_constants(local.constants), start
     )
-    for name, value in program.reading.values().items():
+    for name, value in program.trace.values().items():
         if np.shape(value) != np.shape(start[name]):
             raise ValueError(
                 f'The site "{name}" has an entry for each trial, which several processes cannot '
@@ -68,4 +68,4 @@ def distribute(model: Callable, data: Data, local: Program, mesh: Any) -> tuple[
             )
     constants = jax.tree.map(np.asarray, program.constants)
     program = replace(program, constants=constants).at(multihost_utils.broadcast_one_to_all(start))
-    return program, replace(local, constants=constants).at(program.reading.values())
+    return program, replace(local, constants=constants).at(program.trace.values())

@@ -11,8 +11,8 @@ from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.symmetry import require_symmetry, wandering_paths
 from ssm_ppl.infer.chains import Chains
 from ssm_ppl.methods.draw_checks import identified, least_effective_size
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
 from ssm_ppl.solvers.lagged import smoothed_size
 
 # The aim is one effective draw in so many that are kept.
@@ -29,7 +29,7 @@ NUTS_WORK, LAGGED_WORK = 10, 4
 def sweep_work(program: Program) -> int:
     """Roughly the operations of one pass over the data."""
     work = 0
-    for path in program.reading.paths.values():
+    for path in program.trace.paths.values():
         channels = sum(site.emission.event_shape[1] for site in path.observed)
         passes = (
             path.regimes.chain.num_regimes**2
@@ -69,7 +69,7 @@ def _effective_size(program: Program, draws: Draws) -> float:
     if not all(np.isfinite(x).all() for x in draws.values.values()):
         return np.inf  # no stride will help, and the run will say what is wrong
     bases = {}
-    for path in (program.reading.paths[name] for name in wandering_paths(program)):
+    for path in (program.trace.paths[name] for name in wandering_paths(program)):
         geometry = measure(program, draws, path)
         symmetry = require_symmetry(program, path)
         with suppress(ValueError):  # a singular state cannot be aligned, which must not end the run

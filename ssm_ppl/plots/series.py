@@ -32,7 +32,7 @@ def one_sequence(fit: Fit, array: Any, dims: tuple, trial: Any) -> Any:
         array = array.assign_coords({time: own_times(model.data)[index]})
     if not batch or any(panel.period for panel in model.data.observed.values()):
         return array
-    paths = (x for x in model.reading.paths.values() if model.dims(x.name, ())[:-1] == dims[:-1])
+    paths = (x for x in model.trace.paths.values() if model.dims(x.name, ())[:-1] == dims[:-1])
     length = max(int(path.active_steps()[index].sum()) for path in paths)
     return array.isel({time: slice(max(length, 1))})
 

@@ -17,8 +17,8 @@ from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.handlers.dependence import Part
 from ssm_ppl.priors.zeros import WithZeros
+from ssm_ppl.program.model_trace import entry_support, support_of
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import entry_support, support_of
 from ssm_ppl.solvers.path import Path
 
 WEIGHTS = ("transition", "loadings", "input_weights", "bias")
@@ -54,7 +54,7 @@ class Companion(NamedTuple):
 
 
 def companion_of(program: Program, name: str) -> Companion | None:
-    known, path = program.survey.companions, program.reading.paths[name]
+    known, path = program.structure.companions, program.trace.paths[name]
     if name not in known:
         is_linear = type(path.dynamics) is LinearDynamics and path.has_states
         is_singular = is_linear and singular_argument(path.dynamics) == path.dynamics.noise_name
@@ -65,14 +65,14 @@ def companion_of(program: Program, name: str) -> Companion | None:
 
 def num_lags(program: Program, name: str) -> int:
     """How many steps of its first states a path holds. Components name their states themselves."""
-    own = program.reading.paths[name].dynamics
+    own = program.trace.paths[name].dynamics
     companion = None if own.structure else companion_of(program, name)
     return (companion and companion.num_lags) or 1
 
 
 def matrix_sites(program: Program, name: str) -> dict[str, dict[str, str]]:
     """By the path and each emission, and by argument, the site that is all of it but its lags."""
-    users = name, *(site.name for site in program.reading.paths[name].observed)
+    users = name, *(site.name for site in program.trace.paths[name].observed)
     companion = companion_of(program, name) if num_lags(program, name) > 1 else None
     return {x: program.direct_sites(x) | (companion.corners(x) if companion else {}) for x in users}
 
@@ -93,7 +93,7 @@ def _trial_values(site: dict[str, Any], shape: tuple[int, ...], rng: Any) -> lis
 
 class _Probe:
     def __init__(self, program: Program, path: Path) -> None:
-        self.name, self.own, reading = path.name, path.dynamics, program.reading
+        self.name, self.own, trace = path.name, path.dynamics, program.trace
         self.users = path.users()
         parts = [(k, x) for k, own in self.users.items() for x in own.given() if x in WEIGHTS]
         parts.append((path.name, self.own.noise_name))
@@ -102,7 +102,7 @@ class _Probe:
             for name, uses in program.uses.items()
             if (read := [use for use in uses if use[:2] in parts])
         }
-        sites, values, rng = reading.free_sites(), reading.values(), np.random.default_rng(0)
+        sites, values, rng = trace.free_sites(), trace.values(), np.random.default_rng(0)
         self.trials = {
             name: [np.asarray(x, np.asarray(values[name]).dtype) for x in tried]
             for name in self.readers
@@ -112,7 +112,7 @@ class _Probe:
                 else _trial_values(sites[name], np.shape(values[name]), rng)
             ]
         }
-        evaluate = program.survey.evaluator(parts)
+        evaluate = program.structure.evaluator(parts)
         values |= {name: x[0] for name, x in self.trials.items()}
         self.base = evaluate(values)
         self.results = {

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from ssm_ppl.distributions.flow import inner_emission
-from ssm_ppl.program.chooser import Chooser, typical_value, with_leaves
+from ssm_ppl.program.model_trace import Values, nudged
 from ssm_ppl.program.program import Program, bind
-from ssm_ppl.program.reading import Values, nudged
+from ssm_ppl.program.site_values import SiteValues, typical_value, with_leaves
 from ssm_ppl.solvers.particles import ParticleFilter
 
 # Zero, unless the model refuses that, as a variance or under a logarithm.
@@ -52,7 +52,7 @@ def bind_covariates(
             first, second = map(filled_with, pair)
         except ValueError:
             continue
-        structures = (path.dynamics.structure for path in first.reading.paths.values())
+        structures = (path.dynamics.structure for path in first.trace.paths.values())
         if "inputs" in gappy and any(x and x.regression for x in structures):
             break  # the density may not feel a filling, but the components would
         pairs = zip(_probe(first, tentative), _probe(second, tentative), strict=True)
@@ -67,7 +67,7 @@ def bind_covariates(
 
 def is_padding(program: Program, covariate: np.ndarray) -> bool:
     """Whether it is, as it stands, an argument that takes NaN: inputs, or an exposure."""
-    for path in program.reading.paths.values():
+    for path in program.trace.paths.values():
         for own in (path.dynamics, *(inner_emission(site.emission) for site in path.observed)):
             held = (own.raw(name) for name in ("inputs", "exposure") if name in own.given())
             if any(np.array_equal(np.ravel(x), covariate.ravel(), equal_nan=True) for x in held):
@@ -77,16 +77,18 @@ def is_padding(program: Program, covariate: np.ndarray) -> bool:
 
 def _probe(program: Program, tentative: Mapping[str, Any] | None, slopes: bool = False) -> list:
     """The density at nudged values, or its gradient too."""
-    chooser = Chooser({}, {}, typical_value, with_leaves(tentative or {}), {**program.declared})
-    reading = program.read_with(chooser)
+    site_values = SiteValues(
+        {}, {}, typical_value, with_leaves(tentative or {}), {**program.declared}
+    )
+    trace = program.run_with(site_values)
 
     def density(program: Program, values: Values, free: Values) -> tuple[Any, list]:
-        reading = program.read(values, free)
+        trace = program.run(values, free)
         # A single series is forecast from its last row, whether or not that has data.
-        onward = [x.dynamics for x in reading.paths.values() if not (x.batch_shape or slopes)]
-        return reading.log_prior() + program.log_likelihood(reading), jax.tree.leaves(onward)
+        onward = [x.dynamics for x in trace.paths.values() if not (x.batch_shape or slopes)]
+        return trace.log_prior() + program.log_likelihood(trace), jax.tree.leaves(onward)
 
-    has_slopes = slopes and ParticleFilter not in map(program.solver_class, reading.paths.values())
+    has_slopes = slopes and ParticleFilter not in map(program.solver_class, trace.paths.values())
     function = jax.value_and_grad(density, 2, has_aux=True) if has_slopes else density
-    given = reading.values(), nudged(reading, NUDGE, share=NUDGE)
+    given = trace.values(), nudged(trace, NUDGE, share=NUDGE)
     return jax.tree.leaves(program.compile(function, *given)(*given))

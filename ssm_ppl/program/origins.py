@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from ssm_ppl.distributions.flow import inner_emission
-from ssm_ppl.program.chooser import Chooser
+from ssm_ppl.program.model_trace import ModelTrace, Values, is_real
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, Values, is_real
-from ssm_ppl.program.survey import Use
+from ssm_ppl.program.site_values import SiteValues
+from ssm_ppl.program.structure import Use
 
 
 class Origin(NamedTuple):
@@ -26,16 +26,16 @@ class Origin(NamedTuple):
     in_prior: bool  # the offset's prior is stated at a centre
 
 
-def _users(reading: Reading) -> dict[str, Any]:
-    return {name: x for path in reading.paths.values() for name, x in path.users().items()}
+def _users(trace: ModelTrace) -> dict[str, Any]:
+    return {name: x for path in trace.paths.values() for name, x in path.users().items()}
 
 
 def find_origins(program: Program) -> tuple[Origin, ...]:
-    reading, found = program.reading, []
-    sites, values = reading.free_sites(), reading.values()
+    trace, found = program.trace, []
+    sites, values = trace.free_sites(), trace.values()
     # A centre that moved with the sites would be no fixed change of coordinates.
     moving = {(x.user, x.argument) for uses in program.uses.values() for x in uses}
-    for user, own in _users(reading).items():
+    for user, own in _users(trace).items():
         direct = program.direct_sites(user)
         if not direct.keys() >= {"bias", "input_weights"}:
             continue
@@ -54,13 +54,13 @@ def find_origins(program: Program) -> tuple[Origin, ...]:
     return tuple(found)
 
 
-def centers_of(origins: tuple[Origin, ...], reading: Reading) -> Values:
+def centers_of(origins: tuple[Origin, ...], trace: ModelTrace) -> Values:
     """By offset: the centre that its prior names, or else the mean of its inputs."""
 
     def center(origin: Origin) -> Any:
         if origin.in_prior:
-            return reading.prior(origin.bias).center
-        inputs = _users(reading)[origin.user].array("inputs")
+            return trace.prior(origin.bias).center
+        inputs = _users(trace)[origin.user].array("inputs")
         return jnp.nan_to_num(jnp.nanmean(inputs.reshape(-1, inputs.shape[-1]), 0))
 
     return {origin.bias: center(origin) for origin in origins}
@@ -78,7 +78,7 @@ def at_zero(origins: tuple[Origin, ...], centers: Values, values: Mapping[str, A
 
 @dataclass(frozen=True, eq=False)
 class CenteredProgram(Program):
-    """A program whose offsets are those at the centres. Its `reading` gives only structure."""
+    """A program whose offsets are those at the centres. Its `trace` gives only structure."""
 
     origins: tuple[Origin, ...] = ()
     detached: tuple[str, ...] = ()  # fixed offsets, whose priors no longer bear on the weights
@@ -94,14 +94,14 @@ class CenteredProgram(Program):
     def uses(self) -> dict[str, list[Use]]:
         offsets = *(origin.bias for origin in self.origins), *self.detached
         gone = {Use(name, "weights", True) for name in offsets}
-        return {k: [x for x in found if x not in gone] for k, found in self.survey.uses.items()}
+        return {k: [x for x in found if x not in gone] for k, found in self.structure.uses.items()}
 
-    def read_with(self, chooser: Chooser) -> Reading:
-        reading = super().read_with(chooser)
-        centers, trace = centers_of(self.origins, reading), dict(reading.trace)
+    def run_with(self, site_values: SiteValues) -> ModelTrace:
+        trace = super().run_with(site_values)
+        centers, sites = centers_of(self.origins, trace), dict(trace.sites)
         by_user = {origin.user: centers[origin.bias] for origin in self.origins}
         for name in (*(x.bias for x in self.origins if x.in_prior), *self.detached):
-            trace[name] = trace[name] | {"fn": trace[name]["fn"].at_center()}
+            sites[name] = sites[name] | {"fn": sites[name]["fn"].at_center()}
 
         def centered(user: str, own: Any) -> Any:
             if user not in by_user:
@@ -118,20 +118,20 @@ class CenteredProgram(Program):
                     x._replace(emission=centered(x.name, x.emission)) for x in path.observed
                 ),
             )
-            for name, path in reading.paths.items()
+            for name, path in trace.paths.items()
         }
-        return replace(reading, trace=trace, paths=paths)
+        return replace(trace, sites=sites, paths=paths)
 
 
 def fixed_offsets(program: Program) -> tuple[str, ...]:
     """Offsets that the model fixes, though their prior is stated at a centre."""
     uses = (use for found in program.uses.values() for use in found if use.argument == "weights")
-    return tuple(use.user for use in uses if program.reading.trace[use.user].get("pinned"))
+    return tuple(use.user for use in uses if program.trace.sites[use.user].get("pinned"))
 
 
 def conjugate_origins(program: Program) -> tuple[Origin, ...]:
     """Those whose priors, if any, are independent at the centre."""
-    sites = program.reading.free_sites()
+    sites = program.trace.free_sites()
     return tuple(
         x
         for x in find_origins(program)

@@ -17,11 +17,11 @@ from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.handlers.path_finder import PathFinder, require_dynamics, unwrap
 from ssm_ppl.priors.constants import KeepConstants, static_constants
 from ssm_ppl.program.arguments import Arguments
-from ssm_ppl.program.chooser import Chooser, feasible_value, typical_value, with_leaves
-from ssm_ppl.program.holdings import settle_holdings
-from ssm_ppl.program.reading import Reading, Values, is_free, scale_of
+from ssm_ppl.program.captured_arrays import settle_captured_arrays
+from ssm_ppl.program.model_trace import ModelTrace, Values, is_free, scale_of
+from ssm_ppl.program.site_values import SiteValues, feasible_value, typical_value, with_leaves
 from ssm_ppl.program.staging import stage
-from ssm_ppl.program.survey import Survey, Use
+from ssm_ppl.program.structure import ModelStructure, Use
 from ssm_ppl.solvers.base import Solver, SolverFactory
 from ssm_ppl.solvers.choice import automatic, solver_class
 from ssm_ppl.solvers.path import Broken, Gaps, Path
@@ -49,13 +49,13 @@ class Program:
     most_gaps: Mapping[str, int | None] = field(default_factory=dict)
     broken: Mapping[str, Broken | None] = field(default_factory=dict)
     traces_data: bool = True  # otherwise the model reads it with NumPy, and it is compiled in
-    reading: Reading = _UNKNOWN  # at an engine's starting values, or at a fit's first draw
-    survey: Survey = _UNKNOWN
+    trace: ModelTrace = _UNKNOWN  # at an engine's starting values, or at a fit's first draw
+    structure: ModelStructure = _UNKNOWN
     shared: SharedCode | None = None
 
     @property
     def uses(self) -> dict[str, list[Use]]:
-        return self.survey.uses
+        return self.structure.uses
 
     def direct_sites(self, user: str) -> dict[str, str]:
         """By argument of a path or an emission, the site whose value it is."""
@@ -93,7 +93,7 @@ class Program:
         key = name, structure, *map(shape_of, leaves), *gaps
         with ONE_THREAD:
             if key not in known:
-                self.survey.require_unchanged()
+                self.structure.require_unchanged()
                 known[key] = stage(
                     lambda x, *args: function(self.with_inputs(x), *args), inputs, *examples
                 )
@@ -101,26 +101,26 @@ class Program:
         return lambda *args, inputs=inputs: staged(inputs, *args)
 
     def at(self, values: Mapping[str, Any]) -> "Program":
-        """The program with its `reading` at these values, and the gaps that its data has there."""
+        """The program with its `trace` at these values, and the gaps that its data has there."""
         with known_numbers():
-            reading = replace(self, gaps={}, most_gaps={}, broken={}).read(values)
-        gaps = {name: path.known_gaps() or "any" for name, path in reading.paths.items()}
-        paths = {name: replace(path, gaps=gaps[name]) for name, path in reading.paths.items()}
+            trace = replace(self, gaps={}, most_gaps={}, broken={}).run(values)
+        gaps = {name: path.known_gaps() or "any" for name, path in trace.paths.items()}
+        paths = {name: replace(path, gaps=gaps[name]) for name, path in trace.paths.items()}
         most = {name: path.known_most_gaps() for name, path in paths.items()}
         if self.shared and self.shared.num_gaps:
             gaps = dict.fromkeys(gaps, "any")
             most = {name: max(count or 0, self.shared.num_gaps) for name, count in most.items()}
         broken = {name: path.known_broken() for name, path in paths.items()}
-        reading = replace(reading, paths=paths)
-        return replace(self, gaps=gaps, most_gaps=most, broken=broken, reading=reading)
+        trace = replace(trace, paths=paths)
+        return replace(self, gaps=gaps, most_gaps=most, broken=broken, trace=trace)
 
     def on_other_data(self, args: tuple, kwargs: dict) -> "Program":
-        """On known arrays of the same shapes, with constants of their own, and no new survey."""
+        """On known arrays of the same shapes, with constants of their own but this structure."""
         other = replace(self, arguments=Arguments.of(args, kwargs), constants={}, declared={})
-        chooser = Chooser({}, {}, typical_value)
-        reading = replace(other, gaps={}, most_gaps={}, broken={}).read_with(chooser)
-        declared = {name: reading.trace[name]["value"] for name in chooser.declared}
-        return replace(other, constants=reading.constants(), declared=declared, reading=reading)
+        site_values = SiteValues({}, {}, typical_value)
+        trace = replace(other, gaps={}, most_gaps={}, broken={}).run_with(site_values)
+        declared = {name: trace.sites[name]["value"] for name in site_values.declared}
+        return replace(other, constants=trace.constants(), declared=declared, trace=trace)
 
     def with_arguments(self, args: tuple, kwargs: dict | None) -> "Program":
         """The same program on arguments that may be traced, and whose gaps may lie anywhere."""
@@ -139,44 +139,46 @@ class Program:
         if not self.constants:
             return other
         try:
-            reading = replace(other, constants=static_constants(self.constants)).read(
-                self.reading.values()
+            trace = replace(other, constants=static_constants(self.constants)).run(
+                self.trace.values()
             )
         except Exception:
             if all(map(is_concrete, new.arrays)):
                 raise
             return other  # `from_data` reads the data with NumPy, and cannot follow traced data
-        return replace(other, constants=reading.constants())
+        return replace(other, constants=trace.constants())
 
-    def read(
+    def run(
         self,
         values: Mapping[str, Any],
         unconstrained: Values | None = None,
         fallback: Callable[[Message], Any] | None = None,
-    ) -> Reading:
-        return self.read_with(Chooser(values, unconstrained or {}, fallback, {}, {**self.declared}))
+    ) -> ModelTrace:
+        return self.run_with(
+            SiteValues(values, unconstrained or {}, fallback, {}, {**self.declared})
+        )
 
-    def read_with(self, chooser: Chooser) -> Reading:
+    def run_with(self, site_values: SiteValues) -> ModelTrace:
         finder = PathFinder(gaps=self.gaps)
-        trace = self._run(chooser, finder)
+        sites = self._execute(site_values, finder)
         hidden = {site["name"]: site for site in finder.held_back} | finder.path_sites
         paths = {
             k: replace(x, most_gaps=self.most_gaps.get(k), broken=self.broken.get(k))
             for k, x in finder.finish().items()
         }
-        return Reading(trace, paths, hidden, dict(chooser.unconstrained))
+        return ModelTrace(sites, paths, hidden, dict(site_values.unconstrained))
 
-    def trace(self, values: Mapping[str, Any]) -> Trace:
+    def sites_at(self, values: Mapping[str, Any]) -> Trace:
         """Every site of the model, given values of the free sites and of the paths."""
-        return self._run(Chooser(values, declared={**self.declared}), handlers.Messenger())
+        return self._execute(SiteValues(values, declared={**self.declared}), handlers.Messenger())
 
-    def _run(self, chooser: Chooser, innermost: Any) -> Trace:
+    def _execute(self, site_values: SiteValues, innermost: Any) -> Trace:
         args, kwargs = self.arguments.joined()
         with (
             own_handlers(),
             handlers.trace() as trace,
             handlers.seed(rng_seed=0),
-            handlers.substitute(substitute_fn=chooser),
+            handlers.substitute(substitute_fn=site_values),
             KeepConstants(None, self.constants),
             innermost,
         ):
@@ -185,31 +187,31 @@ class Program:
 
     def deterministic(self, values: Mapping[str, Any]) -> Values:
         """The deterministic sites that do not depend on a path."""
-        reading = self.read(values)
-        sites = reading.trace | reading.hidden
-        return {name: sites[name]["value"] for name in self.survey.deterministic}
+        trace = self.run(values)
+        sites = trace.sites | trace.hidden
+        return {name: sites[name]["value"] for name in self.structure.deterministic}
 
     def solver_class(self, path: Path) -> type[Solver]:
         return solver_class(self.solver, path)
 
-    def solvers(self, reading: Reading, key: Array | None = None) -> dict[str, Solver]:
+    def solvers(self, trace: ModelTrace, key: Array | None = None) -> dict[str, Solver]:
         return {
             name: self.solver(path, None if key is None else jax.random.fold_in(key, i))
-            for i, (name, path) in enumerate(reading.paths.items())
+            for i, (name, path) in enumerate(trace.paths.items())
         }
 
-    def log_likelihood(self, reading: Reading, key: Array | None = None) -> Array:
+    def log_likelihood(self, trace: ModelTrace, key: Array | None = None) -> Array:
         """Of the paths' emissions, each under its `scale`."""
         terms = (
-            jnp.sum(scale_of(reading.hidden[name]) * solver.log_likelihood())
-            for name, solver in self.solvers(reading, key).items()
+            jnp.sum(scale_of(trace.hidden[name]) * solver.log_likelihood())
+            for name, solver in self.solvers(trace, key).items()
         )
         return sum(terms, start=jnp.zeros(()))
 
     def log_joint(self, values: Mapping[str, Any], unconstrained: Values | None = None) -> Array:
         """Of the sites and the data, with the paths integrated out and no Jacobian."""
-        reading = self.read(values, unconstrained)
-        return reading.log_prior() + self.log_likelihood(reading)
+        trace = self.run(values, unconstrained)
+        return trace.log_prior() + self.log_likelihood(trace)
 
 
 def bind(
@@ -220,48 +222,48 @@ def bind(
     constants: Values | None = None,
     tentative: Mapping[str, Any] | None = None,
 ) -> Program:
-    """Check the model on its arguments, and survey it. `Program.at` then settles its values.
+    """Check the model on its arguments, and find its structure. `Program.at` settles its values.
 
-    The first reading takes the `tentative` values wherever their shapes are right.
+    The first trace takes the `tentative` values wherever their shapes are right.
     """
     plain, solver = model, automatic
     if isinstance(model, Marginalized):
         plain, solver = model.model, model.solver
-    settle_holdings(plain)
+    settle_captured_arrays(plain)
     program = Program(plain, solver, Arguments.of(args, kwargs), constants or {})
-    chooser = Chooser({}, {}, feasible_value, with_leaves(tentative or {}))
+    site_values = SiteValues({}, {}, feasible_value, with_leaves(tentative or {}))
     with known_numbers():
         try:
-            reading = program.read_with(chooser)
+            trace = program.run_with(site_values)
         except ValueError:
-            reading = None
+            trace = None
         # Zeros cost nothing to find, but a model may refuse them, as a variance for instance.
-        reading = reading or program.read_with(replace(chooser, fallback=typical_value))
-    _require_usable_sites(reading, engine)
-    for path in reading.paths.values():
+        trace = trace or program.run_with(replace(site_values, fallback=typical_value))
+    _require_usable_sites(trace, engine)
+    for path in trace.paths.values():
         program.solver_class(path)
-    declared = {name: reading.trace[name]["value"] for name in chooser.declared}
-    program = replace(program, constants=reading.constants(), declared=declared, reading=reading)
+    declared = {name: trace.sites[name]["value"] for name in site_values.declared}
+    program = replace(program, constants=trace.constants(), declared=declared, trace=trace)
     try:
-        return _surveyed(program, engine)
+        return _with_structure(program, engine)
     except Exception:
         # The model has just run on this data: either it cannot take it traced, or it fails again.
         program = replace(program, traces_data=False)
-    return _surveyed(program, engine)
+    return _with_structure(program, engine)
 
 
-def _surveyed(program: Program, engine: str) -> Program:
+def _with_structure(program: Program, engine: str) -> Program:
     def run(values: Values, inputs: Any) -> Trace:
-        settle_holdings(program.model)
-        return program.with_inputs(inputs).trace(values)
+        settle_captured_arrays(program.model)
+        return program.with_inputs(inputs).sites_at(values)
 
-    return replace(program, survey=Survey(run, program.inputs, program.reading, engine))
+    return replace(program, structure=ModelStructure(run, program.inputs, program.trace, engine))
 
 
-def _require_usable_sites(reading: Reading, engine: str) -> None:
-    sites = {name: x for name, x in reading.trace.items() if x["type"] == "sample"}
-    require_dynamics([*sites.values(), *reading.hidden.values()], engine)
-    for name, site in reading.trace.items():
+def _require_usable_sites(trace: ModelTrace, engine: str) -> None:
+    sites = {name: x for name, x in trace.sites.items() if x["type"] == "sample"}
+    require_dynamics([*sites.values(), *trace.hidden.values()], engine)
+    for name, site in trace.sites.items():
         if site["type"] == "param" and left_control_flow(site):
             raise ValueError(
                 f'NumPyro cannot set the param site "{name}" in scan or cond. Declare it before.'

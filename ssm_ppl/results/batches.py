@@ -15,13 +15,14 @@ import numpy as np
 from ssm_ppl.analysis.labels import DeferredModel, LabelledModel
 from ssm_ppl.data.collection import most_gaps, shape_apart_from_time
 from ssm_ppl.data.dataset import Data
-from ssm_ppl.infer.start import at_start
+from ssm_ppl.infer.starts.first import at_start
+from ssm_ppl.methods.request import Request
 from ssm_ppl.program.covariate_gaps import is_padding
+from ssm_ppl.program.model_trace import Values, nudged
 from ssm_ppl.program.program import Program, SharedCode
-from ssm_ppl.program.reading import Values, nudged
-from ssm_ppl.program.survey import Survey
+from ssm_ppl.program.structure import ModelStructure
 from ssm_ppl.results.fit import Fit
-from ssm_ppl.results.pipeline import Request
+from ssm_ppl.results.pipeline import fit_data
 from ssm_ppl.solvers.path import round_gaps
 
 # A series is padded to at most this many times its length.
@@ -59,10 +60,10 @@ class Batch:
             program = self._bind(padded)
         except ValueError:  # the padding may be at fault, and an error should name the data's rows
             padded, program = data, self.request.bind(data)
-        record = self.request.fit(padded, program).record
+        record = fit_data(self.request, padded, program).record
         program, function = record.model.program, self.request.model
         again = partial(
-            _rebind, function, data, program.survey, program.constants, record.draws.at(0)
+            _rebind, function, data, program.structure, program.constants, record.draws.at(0)
         )
         light = replace(record, model=DeferredModel(function, data, again))
         vars(light).update(problems=record.problems, integrated=record.integrated)
@@ -70,14 +71,14 @@ class Batch:
 
 
 def _rebind(
-    function: Any, data: Data, survey: Survey, constants: Values, values: Values
+    function: Any, data: Data, structure: ModelStructure, constants: Values, values: Values
 ) -> Program:
-    survey.require_unchanged()
+    structure.require_unchanged()
     return LabelledModel.create(function, data, constants, values).program
 
 
 def _outline(program: Program) -> Any:
-    return jax.tree.map(np.shape, (program.reading.values(), program.constants))
+    return jax.tree.map(np.shape, (program.trace.values(), program.constants))
 
 
 def make_batches(request: Request, series: Mapping[Hashable, Data]) -> dict[Hashable, Batch]:
@@ -115,8 +116,8 @@ def _bears_padding(request: Request, data: Data, num_steps: int) -> bool | None:
         return float(program.compile(Program.log_joint, values, free)(values, free))
 
     try:
-        own = at_start(request.bind(data), request.start)
-        values, free = own.reading.values(), nudged(own.reading, NUDGE)
+        own = at_start(request.bind(data), request.init)
+        values, free = own.trace.values(), nudged(own.trace, NUDGE)
         expected = evaluate(own)
     except Exception:  # the series' own fit will say what is wrong with it
         return None

@@ -11,7 +11,7 @@ from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.periods import labelled_data
 from ssm_ppl.compat import arviz
 from ssm_ppl.distributions.arguments import until_last
-from ssm_ppl.methods.starts import describe_ends
+from ssm_ppl.methods.multistart import describe_ends
 from ssm_ppl.program.companion import num_lags
 from ssm_ppl.results.headlines import headline_tables
 from ssm_ppl.results.record import Record
@@ -45,7 +45,7 @@ def _title(record: Record) -> str:
 
 def _model_line(model: LabelledModel) -> str:
     parts = []
-    for path in model.reading.paths.values():
+    for path in model.trace.paths.values():
         solver, structure = model.solver(path), path.dynamics.structure
         hidden = [_count(path.regimes.chain.num_regimes, "regime")] if path.regimes else []
         lags = num_lags(model.program, path.name)
@@ -101,9 +101,9 @@ def _checks(record: Record) -> list[str]:
 def objective_name(record: Record) -> str:
     if not record.draws.values:
         return "log density"
-    if not record.model.reading.sites_of_type("sample"):
+    if not record.model.trace.sites_of_type("sample"):
         return "log-likelihood"
-    return "ELBO" if record.method in ("svi", "vbem") else "log-likelihood + log prior"
+    return record.traits.objective
 
 
 def _facts(record: Record) -> list[tuple[str, str]]:

@@ -10,8 +10,8 @@ from ssm_ppl.analysis.labels import LabelledModel, file_safe
 from ssm_ppl.data.uneven import FROM_INDEX
 from ssm_ppl.methods.outcome import Outcome
 from ssm_ppl.program.companion import matrix_sites, num_lags
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
 from ssm_ppl.results.record import Record
 
 
@@ -30,7 +30,7 @@ def posterior_group(record: Record) -> xr.Dataset:
     """The free sites and the deterministic ones, and fixed covariances that alignment moved."""
     model, shown, raw = record.model, record.shown, record.draws
     values = dict(shown.values)
-    if model.program.survey.deterministic:
+    if model.program.structure.deterministic:
         values |= for_each_draw(_deterministic, (), model.program, shown)
     group = model.site_dataset(values)
     for name, weights in record.integrated.items():
@@ -71,10 +71,10 @@ def posterior_group(record: Record) -> xr.Dataset:
 
 def data_groups(model: LabelledModel) -> dict[str, xr.Dataset]:
     observed = {name: model.observed(name) for name in model.emissions}
-    for name, site in model.reading.other_data().items():
+    for name, site in model.trace.other_data().items():
         observed[name] = model.dims(name, np.shape(site["value"])), np.asarray(site["value"])
     known = {}
-    leading = model.dims(next(iter(model.reading.paths)), ())[:-1]
+    leading = model.dims(next(iter(model.trace.paths)), ())[:-1]
     for name, panel in model.data.covariates.items():
         dims = [*leading[len(leading) - panel.time_axis - 1 :]]
         shape = panel.values.shape

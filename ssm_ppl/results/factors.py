@@ -14,8 +14,8 @@ from ssm_ppl.analysis.invariants import ACTIVE_SHARE, factor_table, require_line
 from ssm_ppl.analysis.symmetry import Symmetry, find_symmetry
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.program.companion import num_lags
+from ssm_ppl.program.model_trace import Values, support_of
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values, support_of
 from ssm_ppl.results.record import Record
 from ssm_ppl.results.views import basis_of, with_bases
 from ssm_ppl.solvers.path import Path
@@ -62,9 +62,9 @@ def strongest_first(record: Record) -> Record:
     The draws themselves change, since that is another optimum of the same height.
     """
     # Processes that each see their own trials might not agree on an order.
-    if record.method not in ("em", "vbem") or jax.process_count() > 1:
+    if not record.traits.orders_states or jax.process_count() > 1:
         return record
-    for name, path in record.model.reading.paths.items():
+    for name, path in record.model.trace.paths.items():
         if not record.model.message(name)["infer"].get("align"):
             continue
         symmetry = find_symmetry(record.model.program, path)
@@ -98,9 +98,9 @@ def _reordered(record: Record, path: Path, symmetry: Symmetry) -> Record:
 
 
 def _log_prior(program: Program, values: Values, key: Array, _: None) -> Array:
-    reading = program.read(values)
-    inside = [jnp.all(support_of(x)(values[name])) for name, x in reading.free_sites().items()]
-    return jnp.where(jnp.all(jnp.array(inside)), reading.log_prior(), -jnp.inf)
+    trace = program.run(values)
+    inside = [jnp.all(support_of(x)(values[name])) for name, x in trace.free_sites().items()]
+    return jnp.where(jnp.all(jnp.array(inside)), trace.log_prior(), -jnp.inf)
 
 
 def _is_as_probable(program: Program, draws: Draws, turned: Draws) -> bool:

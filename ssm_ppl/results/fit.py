@@ -1,6 +1,5 @@
 """`Fit`: the result of every method, behind one interface."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from os import PathLike
@@ -28,11 +27,11 @@ from ssm_ppl.results.inclusion import inclusion_probabilities
 from ssm_ppl.results.record import Record
 from ssm_ppl.results.refits import refit_until
 from ssm_ppl.validation import (
-    FitWarning,
     require_choice,
     require_count,
     require_positive,
     require_probability,
+    warn,
 )
 
 Covariates = Mapping[str, Any] | None
@@ -101,7 +100,7 @@ class Fit:
         is_new = "sample_stats" not in self.record.groups
         groups = export.all_groups(self.record, self.posterior)
         if is_new and (reason := groups["sample_stats"].attrs.get("no_log_likelihood")):
-            warnings.warn(f"idata has no log_likelihood group: {reason}", FitWarning, stacklevel=4)
+            warn(f"idata has no log_likelihood group: {reason}")
         return arviz.container(groups)
 
     @property
@@ -409,7 +408,7 @@ class Fit:
         if keep_start and not new_states:
             raise ValueError("keep_start applies to new paths. Set new_states=True too.")
         if new_states and not keep_start:
-            for path in self._model.reading.paths.values():
+            for path in self._model.trace.paths.values():
                 path.dynamics.refuse_diffuse("prior to draw a path from, so set keep_start=True")
         kept: Kept = "start" if keep_start else "nothing" if new_states else "path"
         replicates, _ = predictive_groups(self._model, self._draws, num_draws, kept, seed)

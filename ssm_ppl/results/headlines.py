@@ -19,7 +19,7 @@ QUANTILES = {"median": 0.5, "5%": 0.05, "95%": 0.95}
 def headline_tables(record: Record) -> tuple[list[pd.DataFrame], str]:
     """The tables, and a note of the sites that they leave out."""
     rows, left_out = _small_sites(record)
-    modes = {k: x for path in record.model.reading.paths.values() for k, x in _modes(record, path)}
+    modes = {k: x for path in record.model.trace.paths.values() for k, x in _modes(record, path)}
     tables = []
     if rows:
         means = pd.DataFrame({k: {"mean": x.mean(), "sd": x.std()} for k, x in rows.items()}).T
@@ -40,13 +40,13 @@ def _quantiles(rows: dict[str, np.ndarray]) -> pd.DataFrame:
 def _small_sites(record: Record) -> tuple[dict[str, np.ndarray], list[str]]:
     """The draws of each entry of the smallest sites, but for those in an arbitrary basis."""
     model, values = record.model, record.shown.values
-    precisions = {x.site for x in find_relevances(model.reading, model.program.uses)}
+    precisions = {x.site for x in find_relevances(model.trace, model.program.uses)}
     sites = dict(model.site_dataset(values).data_vars.items())
     sites |= {
         name: xr.DataArray(x[None, None], dims=("chain", "draw", *map(str, range(x.ndim))))
         for name, x in record.integrated.items()
     }
-    paths = model.reading.paths.values()
+    paths = model.trace.paths.values()
     has_free_basis = any(isinstance(find_symmetry(model.program, x), Symmetry) for x in paths)
     chosen, room = set(), MOST_ROWS
     for name, site in sorted(sites.items(), key=lambda x: x[1].size):
@@ -77,7 +77,7 @@ def _modes(record: Record, path: Path) -> list[tuple[str, np.ndarray]]:
         modes[name].to_numpy().reshape(len(record.draws), -1).T
         for name in ("imag", "time_constant", "period")
     )
-    owner = f" of {path.name}" * (len(record.model.reading.paths) > 1)
+    owner = f" of {path.name}" * (len(record.model.trace.paths) > 1)
     kept = [
         i
         for i, x in enumerate(constants)

@@ -1,6 +1,5 @@
 """`causal_impact`: fit before a treatment, and compare what followed with the forecast."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,8 +13,8 @@ from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.data.dataset import Data, read_data
 from ssm_ppl.priors import BetaPrime
 from ssm_ppl.results.fit import Fit
-from ssm_ppl.results.pipeline import Request
-from ssm_ppl.validation import FitWarning, require_probability
+from ssm_ppl.results.pipeline import fit_data, make_request
+from ssm_ppl.validation import require_probability, warn
 
 NUM_DRAWS = 4000
 FEWEST_BEFORE = 3
@@ -93,14 +92,14 @@ def causal_impact(
     series = pd.Series(panel.values[:, 0], index)
     first = _first_treated(series, start)
     model = _default_model(data, options.get("method") == "map") if model is None else model
-    request = Request.of(model, **options)
-    fit, after = request.fit(data.between(0, first)), data.between(first, len(series))
+    request = make_request(model, **options)
+    fit, after = fit_data(request, data.between(0, first)), data.between(first, len(series))
     _warn_of_fixed_offsets(fit)
     future = fit.forecast(
         len(series) - first,
         covariates={name: x.values for name, x in after.covariates.items()},
         num_draws=NUM_DRAWS,
-        seed=request.settings.seed,
+        seed=request.seed,
     )
     mean, draws = (future[name].to_numpy()[..., 0] for name in ("mean", "draws"))
     return Impact(fit, effects.by_step(series.iloc[first:], mean, draws, prob), draws, prob)
@@ -151,11 +150,9 @@ def _warn_of_fixed_offsets(fit: Fit) -> None:
     uses = fit.record.model.program.uses.items()
     names = [k for k, own in uses if any(x.argument in ("input_weights", "bias") for x in own)]
     if names and len(fit.record.draws) == 1:
-        warnings.warn(
+        warn(
             f'method="{fit.method}" takes {names} as known, so the intervals may be far too '
-            'narrow. Use method="nuts", or maximum_likelihood=True, which integrates weights out.',
-            FitWarning,
-            stacklevel=4,
+            'narrow. Use method="nuts", or maximum_likelihood=True, which integrates weights out.'
         )
 
 

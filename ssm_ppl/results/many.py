@@ -1,10 +1,7 @@
 """`fit_each`: one model, fitted to each of many series by itself."""
 
-import threading
-import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -16,8 +13,8 @@ from ssm_ppl.infer.chains import num_cores
 from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.results.batches import Batch, make_batches
 from ssm_ppl.results.fit import Fit
-from ssm_ppl.results.pipeline import Request
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.results.pipeline import make_request
+from ssm_ppl.validation import collect_warnings, warn
 
 MOST_NAMED = 10
 
@@ -70,31 +67,30 @@ def fit_each(
         raise ValueError("fit_each spreads series over the cores by itself. Leave mesh out.")
     if not isinstance(covariates, Mapping | None):
         raise TypeError("covariates must be a dict, such as {'inputs': u}.")
-    request, given = Request.of(model, progress=False, **options), split_series(series)
-    fits, current, done = Fits(), threading.local(), dict[Hashable, Fit]()
+    request, given = make_request(model, progress=False, **options), split_series(series)
+    fits, done = Fits(), dict[Hashable, Fit]()
 
     def attempt(name: Hashable, work: Callable, *arguments: Any) -> Any:
-        current.name = name
-        try:
-            with jax.enable_x64(True):
+        with collect_warnings() as messages, jax.enable_x64(True):
+            try:
                 return work(*arguments)
-        except Exception as error:
-            # A traceback would keep all that the fit held.
-            fits.failures[name] = error.with_traceback(None)
-        finally:
-            del current.name
+            except Exception as error:
+                # A traceback would keep all that the fit held.
+                fits.failures[name] = error.with_traceback(None)
+            finally:
+                if messages:
+                    fits.warnings.setdefault(name, []).extend(messages)
 
     trim = not isinstance(series, Mapping)
-    with _noted(fits.warnings, current):
-        read = {
-            k: attempt(k, read_series, request.read, k, y, covariates, trim)
-            for k, y in given.items()
-        }
-        data: dict[Hashable, Data] = {name: x for name, x in read.items() if x is not None}
-        with progress_bar(len(data), "Series", progress) as bar:
+    read = {
+        k: attempt(k, read_series, request.read, k, y, covariates, trim) for k, y in given.items()
+    }
+    data: dict[Hashable, Data] = {name: x for name, x in read.items() if x is not None}
+    with progress_bar(len(data), "Series", progress) as bar:
+        with collect_warnings():  # each series' own fit will give them again
             batches = make_batches(request, data)
-            jobs = {name: (name, Batch.fit, batch, data[name]) for name, batch in batches.items()}
-            _run_all(attempt, jobs, done, bar)
+        jobs = {name: (name, Batch.fit, batch, data[name]) for name, batch in batches.items()}
+        _run_all(attempt, jobs, done, bar)
     fits.update({name: done[name] for name in given if name in done})
     for name in given.keys() - done.keys() - fits.failures.keys():
         fits.failures[name] = InterruptedError("The run was interrupted before it.")
@@ -118,23 +114,6 @@ def _run_all(attempt: Callable, jobs: Mapping[Hashable, tuple], done: dict, bar:
         pool.shutdown(cancel_futures=True)
 
 
-@contextmanager
-def _noted(notes: dict[Hashable, list[str]], current: threading.local) -> Iterator[None]:
-    """File each `FitWarning` under the series that its thread is at."""
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def note(message: Any, category: type[Warning], *rest: Any) -> None:
-            if not issubclass(category, FitWarning):
-                show(message, category, *rest)
-            elif hasattr(current, "name"):
-                notes.setdefault(current.name, []).append(str(message))
-
-        warnings.simplefilter("always", FitWarning)
-        warnings.showwarning = note  # type: ignore[assignment]
-        yield
-
-
 def _report(fits: Fits) -> None:
     def named(found: Mapping[Hashable, Any]) -> str:
         more = f" and {len(found) - MOST_NAMED} more" if len(found) > MOST_NAMED else ""
@@ -147,16 +126,12 @@ def _report(fits: Fits) -> None:
                 f"Every series failed: {named(fits.failures)}. This is the first's error."
             )
             raise error
-        warnings.warn(
+        warn(
             f"{len(fits.failures)} series failed, and their errors are in the result's .failures: "
-            f"{named(fits.failures)}. The first: {error}",
-            FitWarning,
-            stacklevel=4,
+            f"{named(fits.failures)}. The first: {error}"
         )
     if fits.warnings:
-        warnings.warn(
+        warn(
             f"{len(fits.warnings)} series gave warnings, which are in the result's .warnings: "
-            f"{named(fits.warnings)}. The first: {next(iter(fits.warnings.values()))[0]}",
-            FitWarning,
-            stacklevel=4,
+            f"{named(fits.warnings)}. The first: {next(iter(fits.warnings.values()))[0]}"
         )

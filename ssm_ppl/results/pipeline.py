@@ -1,25 +1,21 @@
 """`fit`: one call from data to a result."""
 
-import inspect
-import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from ssm_ppl.analysis.regimes import unused_regimes
 from ssm_ppl.analysis.resources import in_float64
-from ssm_ppl.data.dataset import Data, read_data
-from ssm_ppl.data.uneven import TIMES
+from ssm_ppl.data.dataset import Data
 from ssm_ppl.handlers.marginalize import Marginalized
-from ssm_ppl.infer.pmmh import under_particle_filter
-from ssm_ppl.methods.dispatch import METHODS, bind_data, require_options, run_program
-from ssm_ppl.methods.outcome import Settings
-from ssm_ppl.methods.starts import disagreement
+from ssm_ppl.methods.dispatch import METHODS, run_method, split_options
+from ssm_ppl.methods.multistart import disagreement
+from ssm_ppl.methods.request import Request
 from ssm_ppl.program.program import Program
 from ssm_ppl.results import views
 from ssm_ppl.results.factors import strongest_first
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.results.record import Record
-from ssm_ppl.validation import FitWarning, require_choice, require_count
+from ssm_ppl.validation import require_choice, require_count, warn
 
 
 @in_float64
@@ -64,78 +60,60 @@ def fit(
         True
         >>> mode = ssm.fit(ssm.zoo.local_level(), ssm.datasets.nile(), method="map")
     """
-    request = Request.of(
+    request = make_request(
         model, method, seed, progress, handler=handler, init=init, align=align, mesh=mesh, **options
     )
-    return request.fit(request.read(y, covariates))
+    return fit_data(request, request.read(y, covariates))
 
 
-class Request(NamedTuple):
+def make_request(
+    model: Callable,
+    method: str = "nuts",
+    seed: int = 0,
+    progress: bool = True,
+    *,
+    handler: Callable | None = None,
+    init: "Mapping[str, Any] | Fit | None" = None,
+    align: bool | None = None,
+    mesh: Any = None,
+    **options: Any,
+) -> Request:
     """The arguments of `fit` apart from the data, checked."""
+    require_choice("method", method, METHODS)
+    require_count("seed", seed, least=0)
+    require_choice("align", align, (None, True, False))
+    if not callable(model):
+        raise TypeError(f"fit takes a model function first, but got a {type(model).__name__}.")
+    options, handler_options = split_options(method, options)
+    model = model if handler is None else _under_handler(model, handler)
+    model = METHODS[method].handler(model, **handler_options)
+    start = init.record.last_values() if isinstance(init, Fit) else init
+    return Request(model, method, options, seed, progress, start, align, mesh)
 
-    model: Callable
-    method: str
-    settings: Settings
-    options: dict[str, Any]
-    start: Mapping[str, Any] | None
-    align: bool | None
 
-    @classmethod
-    def of(
-        cls,
-        model: Callable,
-        method: str = "nuts",
-        seed: int = 0,
-        progress: bool = True,
-        *,
-        handler: Callable | None = None,
-        init: "Mapping[str, Any] | Fit | None" = None,
-        align: bool | None = None,
-        mesh: Any = None,
-        **options: Any,
-    ) -> "Request":
-        require_choice("method", method, METHODS)
-        require_count("seed", seed, least=0)
-        require_choice("align", align, (None, True, False))
-        if not callable(model):
-            raise TypeError(f"fit takes a model function first, but got a {type(model).__name__}.")
-        require_options(method, options)
-        model = model if handler is None else _under_handler(model, handler)
-        if method == "pmmh":
-            model = under_particle_filter(model, options.pop("num_particles", None))
-        start = init.record.last_values() if isinstance(init, Fit) else init
-        return cls(model, method, Settings(seed, progress, mesh), options, start, align)
-
-    def read(self, y: Any, covariates: Mapping[str, Any] | None) -> Data:
-        times = inspect.signature(self.model).parameters.get(TIMES)
-        is_required = times is not None and times.default is times.empty
-        periods = getattr(inspect.unwrap(self.model), "periods", None)
-        return read_data(y, covariates, timed=is_required, periods=periods)
-
-    def bind(self, data: Data) -> Program:
-        return bind_data(self.model, data, None, self.start)
-
-    def fit(self, data: Data, program: Program | None = None) -> Fit:
-        model, method, settings, options, start, align = self
-        program = program or self.bind(data)
-        labelled, outcome = run_program(model, data, program, method, settings, options, start)
-        record = Record(labelled, method, settings.seed, options, outcome)
-        try:
-            if align is not False:
-                record = views.aligned(record, None) if align else views.aligned_by_default(record)
-            if align is None and not start:
-                record = strongest_first(record)
-        except ValueError as error:
-            if align:
-                raise
-            warnings.warn(f"The draws are left as they came. {error}", FitWarning, stacklevel=4)
-        for problem in (
-            *record.problems,
-            *filter(None, [disagreement(outcome)]),
-            *unused_regimes(labelled, record.draws),
-        ):
-            warnings.warn(problem, FitWarning, stacklevel=4)
-        return Fit(record)
+def fit_data(request: Request, data: Data, program: Program | None = None) -> Fit:
+    """`program` is the request's model bound to the data, if that is at hand."""
+    labelled, outcome = run_method(request, data, program or request.bind(data))
+    record, align = (
+        Record(labelled, request.method, request.seed, request.options, outcome),
+        request.align,
+    )
+    try:
+        if align is not False:
+            record = views.aligned(record, None) if align else views.aligned_by_default(record)
+        if align is None and not request.init:
+            record = strongest_first(record)
+    except ValueError as error:
+        if align:
+            raise
+        warn(f"The draws are left as they came. {error}")
+    for problem in (
+        *record.problems,
+        *filter(None, [disagreement(outcome)]),
+        *unused_regimes(labelled, record.draws),
+    ):
+        warn(problem)
+    return Fit(record)
 
 
 def _under_handler(model: Callable, handler: Callable) -> Callable:

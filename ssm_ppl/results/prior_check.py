@@ -11,7 +11,7 @@ from ssm_ppl.analysis.predictive import prior_groups
 from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.compat import arviz
 from ssm_ppl.results.export import data_groups
-from ssm_ppl.results.pipeline import Request
+from ssm_ppl.results.pipeline import make_request
 from ssm_ppl.validation import require_count
 
 
@@ -34,9 +34,9 @@ def sample_prior_predictive(
         >>> axes = ssm.plots.predictive(prior)
     """
     require_count("num_draws", num_draws)
-    request = Request.of(model, seed=seed)
+    request = make_request(model, seed=seed)
     data = request.read(y, covariates)
     bound = LabelledModel(model, data, request.bind(data))
-    point = {name: x[None, None] for name, x in jax.device_get(bound.reading.values()).items()}
+    point = {name: x[None, None] for name, x in jax.device_get(bound.trace.values()).items()}
     groups = prior_groups(bound, Draws(point, (1, 1)), num_draws, seed) | data_groups(bound)
     return arviz.container({name: group for name, group in groups.items() if group.data_vars})

@@ -12,6 +12,7 @@ from ssm_ppl.analysis.decomposition import integrated_weights
 from ssm_ppl.analysis.draws import Basis, Draws
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.symmetry import in_bases, wandering_paths
+from ssm_ppl.methods.dispatch import METHODS, Method
 from ssm_ppl.methods.draw_checks import (
     Mixing,
     identified,
@@ -20,9 +21,7 @@ from ssm_ppl.methods.draw_checks import (
     solver_problems,
 )
 from ssm_ppl.methods.outcome import Outcome
-from ssm_ppl.program.reading import Values
-
-SAMPLERS = ("nuts", "gibbs", "pmmh")
+from ssm_ppl.program.model_trace import Values
 
 
 @dataclass(frozen=True)
@@ -43,8 +42,12 @@ class Record:
         return self.outcome.draws
 
     @property
+    def traits(self) -> Method:
+        return METHODS[self.method]
+
+    @property
     def is_sampled(self) -> bool:
-        return self.method in SAMPLERS and self.outcome.objective is None
+        return self.traits.is_sampler and self.outcome.objective is None
 
     @cached_property
     def shown(self) -> Draws:

@@ -29,7 +29,7 @@ def save(record: Record, posterior: xr.Dataset, path: str | PathLike) -> None:
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir() or target.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: give a file name in a folder that exists.")
-    record.model.program.survey.require_unchanged()
+    record.model.program.structure.require_unchanged()
     groups = {name: _storable(group) for name, group in all_groups(record, posterior).items()}
     arrays: list[np.ndarray] = []
     text = json.dumps(encode(_contents(record), arrays))

@@ -17,8 +17,8 @@ from ssm_ppl.distributions import (
 )
 from ssm_ppl.distributions.emissions import GaussianNoiseEmission
 from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.program.model_trace import Values, scale_of
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values, scale_of
 from ssm_ppl.solvers.beliefs import summarize_states
 
 # Loose enough for constants that the model made in float32 in one run, and not in another.
@@ -27,11 +27,11 @@ TOLERANCE = 1e-5
 
 def signature(model: LabelledModel, values: Values) -> dict[str, np.ndarray]:
     """By site, a few numbers computed from one draw, which tell this model from others."""
-    reading, found = model.program.read(values), {}
-    for name, site in reading.trace.items():
+    trace, found = model.program.run(values), {}
+    for name, site in trace.sites.items():
         if site["type"] == "sample" and name not in model.emissions:
             found[name] = [site["fn"].log_prob(site["value"])]
-    for name, path in reading.paths.items():
+    for name, path in trace.paths.items():
         own = path.dynamics.sequence((0,) * len(path.batch_shape))
         states = np.cos(np.arange(np.prod(own.event_shape))).reshape(own.event_shape) / 2
         start = [
@@ -66,12 +66,12 @@ def probe_states(model: LabelledModel, draws: Draws) -> Values:
     """For each path that passes through a function of the user's, where the first draw puts it."""
 
     def filtered(program: Program, values: Values, key: Any, _: None) -> Values:
-        solvers = program.solvers(program.read(values), key)
+        solvers = program.solvers(program.run(values), key)
         return {name: summarize_states(solvers[name].filtered()).mean for name in names}
 
     names = [
         name
-        for name, path in model.reading.paths.items()
+        for name, path in model.trace.paths.items()
         if any(_has_function(x) for x in (path.dynamics, *(y.emission for y in path.observed)))
     ]
     return next(over_draws(filtered, (), model.program, draws, [0])) if names else {}
@@ -83,14 +83,14 @@ def _has_function(own: Any) -> bool:
 
 def details(model: LabelledModel, values: Values, states: Values) -> Values:
     """By site and part, whole arrays that the sums leave out: the data, and each argument."""
-    reading, found = model.program.read(values), {}
-    for name, site in (reading.trace | reading.hidden).items():
+    trace, found = model.program.run(values), {}
+    for name, site in (trace.sites | trace.hidden).items():
         if site["type"] == "sample":
             found[f"{name}: scale"] = scale_of(site)
-        elif name in model.program.survey.deterministic:
+        elif name in model.program.structure.deterministic:
             found[f"{name}: value"] = site["value"]
-    found |= {f"{name}: data": site["value"] for name, site in reading.other_data().items()}
-    for path in reading.paths.values():
+    found |= {f"{name}: data": site["value"] for name, site in trace.other_data().items()}
+    for path in trace.paths.values():
         users, size = {path.name: path.dynamics}, path.dynamics.event_shape[1]
         found[f"{path.name}: diffuse"] = np.isin(range(size), path.dynamics.diffuse)
         for name, emission, value in path.observed:

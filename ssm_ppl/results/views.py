@@ -1,6 +1,5 @@
 """Choose the basis in which a record shows its draws."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,11 +13,11 @@ from ssm_ppl.analysis.regimes import switching_path
 from ssm_ppl.analysis.relabelling import label_probabilities, relabel, spaced
 from ssm_ppl.analysis.state_labels import labels_from_names
 from ssm_ppl.analysis.symmetry import find_symmetry, require_symmetry, transform
-from ssm_ppl.program.chooser import by_leaf
 from ssm_ppl.program.companion import num_lags
+from ssm_ppl.program.site_values import by_leaf
 from ssm_ppl.results.record import Record
 from ssm_ppl.solvers.path import Path
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.validation import warn
 
 
 def with_bases(record: Record, bases: Mapping[str, Basis]) -> Record:
@@ -61,9 +60,7 @@ def aligned(
 ) -> Record:
     model, target = record.model, None
     path = (
-        switching_path(model, site)
-        if site and site not in model.reading.paths
-        else model.path(site)
+        switching_path(model, site) if site and site not in model.trace.paths else model.path(site)
     )
     if path.regimes:
         record = relabelled(record, path, reference)
@@ -104,7 +101,7 @@ def relabelled(
 
 
 def aligned_by_default(record: Record, everywhere: bool = False) -> Record:
-    for path in record.model.reading.paths.values() if record.is_sampled else ():
+    for path in record.model.trace.paths.values() if record.is_sampled else ():
         is_asked = everywhere or record.model.message(path.name)["infer"].get("align")
         if path.regimes and not (is_asked and path.name in record.free_bases()):
             record = relabelled(record, path)
@@ -117,11 +114,9 @@ def aligned_by_default(record: Record, everywhere: bool = False) -> Record:
 def basis_of(record: Record, path: Path | None = None) -> Basis | None:
     """For an average of loadings, which means nothing unless the draws share a basis."""
     if set(record.free_bases()) - set(record.bases) and record.problems:
-        warnings.warn(
+        warn(
             "The draws do not share a basis of the state, so this average blurs them. "
-            "First call fit.align().",
-            FitWarning,
-            stacklevel=4,
+            "First call fit.align()."
         )
     return None if path is None else record.bases.get(path.name)
 
@@ -133,7 +128,7 @@ def _geometry_of_fit(reference: Record, model: LabelledModel, path: Path) -> Geo
         dims = (model.dims(site.name, ())[-1] for site in path.observed)
         return [(i, label) for i, dim in enumerate(dims) for label in model.coords[dim]]
 
-    other = reference.model.path(path.name if len(reference.model.reading.paths) > 1 else None)
+    other = reference.model.path(path.name if len(reference.model.trace.paths) > 1 else None)
     theirs, ours = channels(reference.model, other), channels(model, path)
     if set(theirs) != set(ours) or other.dynamics.event_shape[1] != path.dynamics.event_shape[1]:
         raise ValueError("The reference must have the same channels and the same number of states.")
@@ -147,7 +142,7 @@ def _geometry_of_values(reference: Mapping[str, Any], record: Record, path: Path
     """Sites that the reference lacks are the fit's own, moved to the basis of its loadings."""
     model, own = record.model, record.draws.at(0)
     given = by_leaf(reference, own)
-    if unknown := sorted(given.keys() - {*own, *model.reading.trace, *model.reading.hidden}):
+    if unknown := sorted(given.keys() - {*own, *model.trace.sites, *model.trace.hidden}):
         raise ValueError(f"The reference holds {unknown}, but the free sites are {list(own)}.")
     given = {name: np.asarray(x, own[name].dtype)[None] for name, x in given.items() if name in own}
     for name, value in given.items():

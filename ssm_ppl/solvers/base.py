@@ -1,6 +1,5 @@
 """The interface of a solver."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from math import prod
@@ -15,14 +14,14 @@ from ssm_ppl.compat.jax import is_float32
 from ssm_ppl.distributions import LaggedEmission
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.solvers.beliefs import Belief, cloud_lag_covs, summarize_data
+from ssm_ppl.solvers.innovations import absurd_size, innovation_sizes
 from ssm_ppl.solvers.path import Path
-from ssm_ppl.solvers.surprise import absurd_size, innovation_sizes
-from ssm_ppl.validation import FitWarning, first_index
+from ssm_ppl.validation import first_index, warn
 
 SolverFactory = Callable[..., "Solver"]
 
 
-class Trouble(NamedTuple):
+class SolverDiagnostics(NamedTuple):
     failed: Any  # whether the solver failed at each step
     absurd: Any = 0.0  # each step's innovation in sd where that is absurd, and otherwise zero
 
@@ -96,30 +95,30 @@ class Solver:
         """The steps at which the solver failed."""
         return ~jnp.isfinite(self._step_terms())
 
-    def surprise(self) -> Array:
+    def standardized_innovations(self) -> Array:
         """How many standard deviations each step's data lies from what was expected."""
         is_diffuse = bool(self.path.dynamics.diffuse)
         expected, terms = self._expected_data(), self._step_terms()
         return innovation_sizes(self.path.observed, expected, terms, is_diffuse)
 
-    def trouble(self) -> Trouble:
+    def diagnose(self) -> SolverDiagnostics:
         """What speaks against a result, at parameter values that are meant to fit."""
-        sizes = self.surprise()
+        sizes = self.standardized_innovations()
         absurd = sizes > absurd_size(prod(self.path.batch_shape) * self.path.num_steps)
-        return Trouble(self.failures(), jnp.where(absurd, sizes, 0))
+        return SolverDiagnostics(self.failures(), jnp.where(absurd, sizes, 0))
 
-    def diagnostics(self) -> dict[str, Array]:
+    def step_statistics(self) -> dict[str, Array]:
         """Figures per step that show how well the solver did."""
         return {}
 
     @classmethod
-    def describe(cls, name: str, trouble: Trouble) -> str | None:
-        """What went wrong, given the result of `trouble`."""
-        if np.any(trouble.failed):
-            index, (problem, remedy) = first_index(trouble.failed), cls.complaint
-        elif np.any(trouble.absurd):
-            index = first_index(trouble.absurd)
-            size = float(trouble.absurd[index])
+    def describe(cls, name: str, diagnostics: SolverDiagnostics) -> str | None:
+        """What went wrong, given the result of `diagnose`."""
+        if np.any(diagnostics.failed):
+            index, (problem, remedy) = first_index(diagnostics.failed), cls.complaint
+        elif np.any(diagnostics.absurd):
+            index = first_index(diagnostics.absurd)
+            size = float(diagnostics.absurd[index])
             problem = f"the innovation is absurd, {size:.3g} sd at {{where}}"
             remedy = (
                 "Look there for an outlier, too little noise, a start far from the data, or an "
@@ -131,16 +130,16 @@ class Solver:
         where = f"step {step}" + (f" of trial {', '.join(map(str, trial))}" if trial else "")
         return f'{cls.name}: {problem.format(where=where)} on the path "{name}". {remedy}'
 
-    def warner(self) -> Callable[[Trouble], None]:
-        """A function that warns, given the result of `trouble`. It holds no traced value."""
+    def warner(self) -> Callable[[SolverDiagnostics], None]:
+        """A function that warns, given the result of `diagnose`. It holds no traced value."""
         describe, name = type(self).describe, self.path.name
         precision = " If float32 is at fault, call numpyro.enable_x64()." if is_float32() else ""
 
-        def warn(trouble: Trouble) -> None:
-            if message := describe(name, trouble):
-                warnings.warn(message + precision, FitWarning, stacklevel=2)
+        def report(diagnostics: SolverDiagnostics) -> None:
+            if message := describe(name, diagnostics):
+                warn(message + precision)
 
-        return warn
+        return report
 
     def predicted(self) -> Belief:
         """z[t] given y[:t]."""

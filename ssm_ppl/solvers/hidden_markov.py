@@ -49,7 +49,7 @@ class HiddenMarkov(RegimeSolver):
     def _leave_one_out(self) -> Array:
         return self._over_sequences(hidden.leave_one_out)
 
-    def surprise(self) -> Array:
+    def standardized_innovations(self) -> Array:
         return jnp.zeros((*self.path.batch_shape, self.path.num_steps))
 
     def _mixture(self, probs: Array) -> Mixture:

@@ -23,8 +23,7 @@ from ssm_ppl.solvers import lagged
 from ssm_ppl.solvers.augmentation import as_markov
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.beliefs import Belief, summarize_data
-from ssm_ppl.solvers.path import Gaps, Observed, Path
-from ssm_ppl.solvers.short_cuts import (
+from ssm_ppl.solvers.fast_paths import (
     chain_blocks,
     data_blocks,
     diagonal_covariances,
@@ -33,6 +32,7 @@ from ssm_ppl.solvers.short_cuts import (
     gap_capacities,
     separate_channels,
 )
+from ssm_ppl.solvers.path import Gaps, Observed, Path
 from ssm_ppl.solvers.stacking import stack_observations, stack_values
 
 Result = TypeVar("Result")

@@ -32,8 +32,8 @@ from ssm_ppl.filtering.linear.prior import prior_moments
 from ssm_ppl.filtering.nonlinear.rules import normal_points
 from ssm_ppl.filtering.recursion import in_turn
 from ssm_ppl.solvers.base import Solver
+from ssm_ppl.solvers.fast_paths import chain_blocks, diagonal_blocks, separate_channels
 from ssm_ppl.solvers.path import Path
-from ssm_ppl.solvers.short_cuts import chain_blocks, diagonal_blocks, separate_channels
 
 
 def joint_step_density(path: Path, index: Index) -> StepDensity:
@@ -169,7 +169,7 @@ class Laplace(Solver):
         lost = ~self.mode.converged[:, None] & ~broken.any(-1, keepdims=True)
         return self._batched(broken | lost)
 
-    def surprise(self) -> Array:
+    def standardized_innovations(self) -> Array:
         """The largest shock or deviance residual on the most probable path. No filter need run."""
 
         def shocks(chain: Chain, states: Array) -> Array:

@@ -135,10 +135,14 @@ class ParticleFilter(Solver):
     def failures(self) -> Array:
         return self._run.effective_sizes < min(LEAST_EFFECTIVE_SIZE, self.num_particles / 10)
 
-    def surprise(self) -> Array:
-        return self.guide.surprise() if self.guided else super().surprise()
+    def standardized_innovations(self) -> Array:
+        return (
+            self.guide.standardized_innovations()
+            if self.guided
+            else super().standardized_innovations()
+        )
 
-    def diagnostics(self) -> dict[str, Array]:
+    def step_statistics(self) -> dict[str, Array]:
         return {"effective_size": self._run.effective_sizes}
 
     def predicted(self) -> Cloud:

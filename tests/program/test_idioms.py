@@ -15,7 +15,7 @@ from scipy import stats
 
 import ssm_ppl as ssm
 from ssm_ppl.infer.flat_density import flatten_model
-from ssm_ppl.infer.start import at_start
+from ssm_ppl.infer.starts.first import at_start
 from ssm_ppl.program.program import bind
 from tests import oracle
 from tests.program import walk
@@ -87,7 +87,7 @@ def test_a_path_is_drawn_at_the_given_values_of_a_scanned_site():
 def test_a_scan_under_a_scope_gets_its_values():
     q = np.linspace(1, 2, 20)
     program = bind(handlers.scope(volatile, "a"), (Y,), {}, "fit")
-    np.testing.assert_array_equal(at_start(program, {"a/q": q}).reading.values()["a/q"], q)
+    np.testing.assert_array_equal(at_start(program, {"a/q": q}).trace.values()["a/q"], q)
 
 
 def test_a_param_site_in_a_scan_is_refused():

@@ -153,17 +153,17 @@ def test_a_fit_refuses_a_model_that_has_changed(tmp_path):
 )
 def test_a_change_in_place_is_seen_in_every_part_of_a_model(model):
     x = np.zeros((20, 1))
-    survey = bind(lambda y: model(y, x), (Y,), {}, "fit").survey
-    survey.require_unchanged()
+    structure = bind(lambda y: model(y, x), (Y,), {}, "fit").structure
+    structure.require_unchanged()
     x[7] = 0.5
     with pytest.raises(ValueError, match=CHANGED):
-        survey.require_unchanged()
+        structure.require_unchanged()
 
 
 @pytest.mark.parametrize("hidden", [False, True])
 def test_what_a_model_caches_or_never_uses_is_no_change(hidden, monkeypatch):
     prior = dist.TruncatedNormal(1.0, 0.7, low=0.0, high=5.0)
-    if hidden:  # where `settle_holdings` does not look
+    if hidden:  # where `settle_captured_arrays` does not look
         monkeypatch.setattr(walk, "prior", prior, raising=False)
     shared = (lambda: walk.prior) if hidden else (lambda: prior)
 
@@ -172,12 +172,12 @@ def test_what_a_model_caches_or_never_uses_is_no_change(hidden, monkeypatch):
         jax.debug.callback(lambda _: None, r)
         emit(y, numpyro.sample("q", shared()), r)
 
-    survey = bind(model, (Y,), {}, "fit").survey
+    structure = bind(model, (Y,), {}, "fit").structure
     cached = set(vars(prior))
     with jax.enable_x64(hidden):
         prior.log_prob(1.0)
     assert (set(vars(prior)) > cached) == hidden
-    survey.require_unchanged()
+    structure.require_unchanged()
 
 
 def test_a_model_that_differs_in_each_run_is_refused():

@@ -80,7 +80,7 @@ def test_a_file_of_format_1_refuses_a_model_that_transforms_its_data():
 @pytest.mark.slow
 def test_a_fit_keeps_its_edition_of_the_default_priors(tmp_path):
     def noise_prior(fit):
-        return type(fit.record.model.reading.prior("obs_noise_var")).__name__
+        return type(fit.record.model.trace.prior("obs_noise_var")).__name__
 
     case = fits.CASES["ppca_map"]
     old = ssm.load(HERE / "format_1/ppca_map.nc", case.model)

@@ -6,8 +6,9 @@ import numpyro
 import pytest
 
 import ssm_ppl as ssm
-from ssm_ppl.methods.outcome import Outcome, Settings
-from ssm_ppl.methods.starts import best_of_starts, disagreement
+from ssm_ppl.methods.multistart import best_of_starts, disagreement
+from ssm_ppl.methods.outcome import Outcome
+from ssm_ppl.methods.request import Request
 
 STEPS = np.arange(20.0)[:, None]
 WAVE = 2 * np.sin(1.3 * STEPS) + np.random.default_rng(0).normal(size=STEPS.shape) / 2
@@ -85,6 +86,8 @@ def test_a_start_that_converged_is_kept_and_an_interruption_is_told():
         Outcome.of_point({}, [0.0], problems=("interrupted",), interrupted=True),
     ]
     with pytest.warns(ssm.FitWarning, match="Interrupted in start 3"):
-        best = best_of_starts(lambda *_: ends.pop(0), program, Settings(0), 10, 5)
+        best = best_of_starts(
+            lambda *_: ends.pop(0), program, Request(program.model, "map", {}), 10, 5
+        )
     assert best.objective == [1.0]
     assert "disagree" in disagreement(best)

@@ -79,7 +79,12 @@ def test_a_filter_does_not_notice_the_cut(handler):
         solver = solve(handler(partial(tracker, sensor=sensor, angles=angles)), y)
         ahead = summarize_data(solver.predicted(), solver.path.observed[0].emission)
         smoothed = summarize_states(solver.smoothed())[:2]
-        return ahead.mean, (solver.step_terms(), smoothed, ahead.variance, solver.surprise())
+        return ahead.mean, (
+            solver.step_terms(),
+            smoothed,
+            ahead.variance,
+            solver.standardized_innovations(),
+        )
 
     crossing, west = sightings()
     mean, found = jax.jit(lambda: results(crossing, radar, [1]))()
@@ -148,7 +153,7 @@ def test_angles_keep_their_place_in_a_second_emission():
     crossing, west = sightings()
     found = solve(gaussian_filter(split), crossing)
     expected = solve(gaussian_filter(partial(tracker, sensor=turned)), west)
-    assert_trees_close(*[(x.step_terms(), x.surprise()) for x in (found, expected)])
+    assert_trees_close(*[(x.step_terms(), x.standardized_innovations()) for x in (found, expected)])
 
 
 @slow

@@ -12,7 +12,7 @@ zoo = ssm.zoo
 
 
 def sites(model, *args):
-    from ssm_ppl.program.chooser import feasible_value
+    from ssm_ppl.program.site_values import feasible_value
 
     trace = handlers.trace(
         handlers.substitute(

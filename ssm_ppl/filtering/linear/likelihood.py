@@ -84,18 +84,18 @@ def directional(gradient: Any, tangent: Any) -> Array:
 
 @jax.custom_jvp
 def _value_and_gradient(chain: Chain, data: Observations) -> tuple[Array, Gradient]:
-    return _both_passes(chain, data, reduce_observations(data), short_cuts=True)
+    return _both_passes(chain, data, reduce_observations(data), fast_paths=True)
 
 
 @_value_and_gradient.defjvp
 def _second_order(primals: Gradient, tangents: Gradient) -> tuple[Any, Any]:
-    """Differentiate the closed form without its shortcuts, which keep values but not slopes."""
+    """Differentiate the closed form without its fast paths, which keep values but not slopes."""
 
     def gradient_at(chain: Chain, data: Observations) -> Gradient:
         reduction = reduce_observations(data)
         if data.collapses:
             reduction = reduction._replace(factors=_differentiable_collapse(data))
-        return _both_passes(chain, data, reduction, short_cuts=False)[1]
+        return _both_passes(chain, data, reduction, fast_paths=False)[1]
 
     value, slope = jax.jvp(log_likelihood, primals, tangents)
     gradient, curvature = jax.jvp(gradient_at, primals, tangents)
@@ -103,12 +103,12 @@ def _second_order(primals: Gradient, tangents: Gradient) -> tuple[Any, Any]:
 
 
 def _both_passes(
-    chain: Chain, data: Observations, reduction: Reduction, *, short_cuts: bool
+    chain: Chain, data: Observations, reduction: Reduction, *, fast_paths: bool
 ) -> tuple[Array, Gradient]:
     if chain.diffuse:
-        return _diffuse_passes(chain, data, reduction, short_cuts)
-    factors, parallel = reduction.factors, data.parallel and short_cuts
-    updates, filtered = run_filter(chain, factors, parallel, settle=short_cuts)
+        return _diffuse_passes(chain, data, reduction, fast_paths)
+    factors, parallel = reduction.factors, data.parallel and fast_paths
+    updates, filtered = run_filter(chain, factors, parallel, settle=fast_paths)
     if parallel:
         adjoints, curvatures = adjoints_in_parallel(chain, factors, updates.entries, filtered)
     else:
@@ -117,7 +117,7 @@ def _both_passes(
     if data.collapses:
         # The remainder is the errors' density less its part within the factors, at any states. At
         # the smoothed ones the gradient needs the first, and the second is the adjoint.
-        left = residuals(data, adjoints.means, short_cut=short_cuts)
+        left = residuals(data, adjoints.means, fast_path=fast_paths)
         cells = left.squares / data.noise + data.counts() * (LOG_2PI + jnp.log(data.noise))
         remainder = ((adjoints.factors**2).sum() - cells.sum()) / 2
     value = factor_cells(updates, filtered).sum() + remainder
@@ -125,17 +125,17 @@ def _both_passes(
 
 
 def _diffuse_passes(
-    chain: Chain, data: Observations, reduction: Reduction, short_cuts: bool
+    chain: Chain, data: Observations, reduction: Reduction, fast_paths: bool
 ) -> tuple[Array, Gradient]:
     """With no data, a shift s of the start costs ½ sᵀSs, which gives the slope of log det S."""
-    proper, _, spread, log_volume = resolve(chain, reduction.factors, settle=short_cuts)
-    value, gradient = _both_passes(proper, data, reduction, short_cuts=short_cuts)
+    proper, _, spread, log_volume = resolve(chain, reduction.factors, settle=fast_paths)
+    value, gradient = _both_passes(proper, data, reduction, fast_paths=fast_paths)
     blank = replace(data, values=jnp.zeros_like(data.values), bias=jnp.zeros_like(data.bias))
 
     def slopes(shift: Array) -> Gradient:
         resting, factors = at_rest(proper, reduction.factors, shift)
         own = reduction._replace(factors=factors)
-        return _both_passes(resting, blank, own, short_cuts=short_cuts)[1]
+        return _both_passes(resting, blank, own, fast_paths=fast_paths)[1]
 
     each = jax.vmap(slopes)(jnp.concatenate([jnp.zeros_like(spread[:1]), spread]))
     in_chain, in_data = jax.tree.map(lambda x, own: x + (own[1:] - own[0]).sum(0), gradient, each)

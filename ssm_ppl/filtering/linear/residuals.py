@@ -24,8 +24,8 @@ class Residuals(NamedTuple):
     squares: Array  # the e² that belong to each entry of the noise
 
 
-def residuals(data: Observations, states: Array, *, short_cut: bool) -> Residuals:
-    """The short cut has no derivatives of its own."""
+def residuals(data: Observations, states: Array, *, fast_path: bool) -> Residuals:
+    """The fast path has no derivatives of its own."""
 
     def errors_at(states: Array) -> Array:
         return data.where_seen(data.values - data.bias - apply_loadings(data.loadings, states))
@@ -34,7 +34,7 @@ def residuals(data: Observations, states: Array, *, short_cut: bool) -> Residual
         return computed_once(to_ndim(errors_at(states) ** 2, data.noise.ndim))
 
     C, d, errors = data.loadings, data.bias, errors_at(states)
-    if not (short_cut and data.seen is None and (C.ndim, d.ndim, data.noise.ndim) == (2, 1, 1)):
+    if not (fast_path and data.seen is None and (C.ndim, d.ndim, data.noise.ndim) == (2, 1, 1)):
         return Residuals(errors, errors.sum(0), summed_outer(errors, states), squares_at(states))
 
     yy, zz = ((data.values - d) ** 2).sum(0), states.T @ states

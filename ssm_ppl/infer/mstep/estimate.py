@@ -9,7 +9,7 @@ from jax import Array
 from ssm_ppl.infer.mstep.noise import InverseWishart, as_value
 from ssm_ppl.infer.mstep.plan import Noise
 from ssm_ppl.infer.randomness import Randomness
-from ssm_ppl.program.reading import Values
+from ssm_ppl.program.model_trace import Values
 
 
 class Extraction(Enum):

@@ -16,25 +16,25 @@ from ssm_ppl.filtering.linalg import diagonal, matvec, outer
 from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import States
 from ssm_ppl.infer.mstep.weights import Layout, Prior, with_prior
-from ssm_ppl.program.reading import Reading
+from ssm_ppl.program.model_trace import ModelTrace
 
 
-def expected_log_likelihood(regression: Regression, reading: Reading, states: States) -> Array:
-    _, emission, value = regression.observed(reading)
+def expected_log_likelihood(regression: Regression, trace: ModelTrace, states: States) -> Array:
+    _, emission, value = regression.observed(trace)
     states, shares = states.by_regime() if regression.switches else (states, 1.0)
     moments = emission.predictor_moments(Gaussian(states.means, states.covs))  # type: ignore[arg-type]
     return (shares * emission.expected_log_prob(*moments, value)).sum()
 
 
-def newton_update(layout: Layout, reading: Reading, prior: Prior, states: States) -> Array:
+def newton_update(layout: Layout, trace: ModelTrace, prior: Prior, states: States) -> Array:
     """One damped step. The weights move little between iterations, so a second gains nothing."""
     (regression,) = layout.block.regressions
-    _, emission, value = regression.observed(reading)
-    columns = regression.columns(reading, layout.block.arguments)
-    weights = regression.arrays(reading).weights
+    _, emission, value = regression.observed(trace)
+    columns = regression.columns(trace, layout.block.arguments)
+    weights = regression.arrays(trace).weights
     weights = weights.reshape(weights.shape[-2:])
     size, cells = states.means.shape[-1], (*states.means.shape[:-1], len(weights))
-    v = regression.regressors(reading, states.means).reshape(-1, weights.shape[-1])
+    v = regression.regressors(trace, states.means).reshape(-1, weights.shape[-1])
     V = states.covs.reshape(-1, size, size)  # type: ignore[union-attr]
 
     def expected(mean: Array, variance: Array) -> Array:

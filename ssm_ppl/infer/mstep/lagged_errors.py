@@ -22,7 +22,7 @@ from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import Statistics
 from ssm_ppl.infer.mstep.weights import Layout
 from ssm_ppl.infer.randomness import Randomness
-from ssm_ppl.program.reading import Reading, entry_support
+from ssm_ppl.program.model_trace import ModelTrace, entry_support
 from ssm_ppl.solvers.lagged import Errors, Series, Spread, earlier, lay_out
 from ssm_ppl.solvers.path import Observed
 
@@ -82,8 +82,8 @@ def _sums_by_power(series: Series, states: Array, errors: Errors) -> tuple[Array
     return jnp.stack(sums), 1.0 * series.present.sum(0), 1.0 * series.begins.sum(0)
 
 
-def collect_sums(regression: Regression, reading: Reading, states: Array, errors: Errors) -> tuple:
-    path = reading.paths[regression.path].unwarped()[0]
+def collect_sums(regression: Regression, trace: ModelTrace, states: Array, errors: Errors) -> tuple:
+    path = trace.paths[regression.path].unwarped()[0]
 
     def one(dynamics: Any, sites: list[Observed], states: Array, errors: Errors) -> tuple:
         series = lay_out(dynamics, sites, path.broken)[1][regression.site]
@@ -93,33 +93,33 @@ def collect_sums(regression: Regression, reading: Reading, states: Array, errors
     return jax.tree.map(lambda x: x.sum(batch), path.map_sequences(one, states, errors))
 
 
-def _ar_moments(plan: Plan, reading: Reading, estimate: Estimate, own: Regression) -> tuple:
-    mean = own.distribution(reading).array("noise_ar")
+def _ar_moments(plan: Plan, trace: ModelTrace, estimate: Estimate, own: Regression) -> tuple:
+    mean = own.distribution(trace).array("noise_ar")
     sites = (x.site for x in plan.autoregressions if own in x.regressions)
     grid = estimate.factors.get(next(sites, ""))
     return mean, jnp.broadcast_to(0.0 if grid is None else grid.moments()[1], mean.shape)
 
 
-def spread_of(plan: Plan, reading: Reading, estimate: Estimate, regression: Regression) -> Spread:
-    size, width = regression.arrays(reading).weights.shape[-2:]
+def spread_of(plan: Plan, trace: ModelTrace, estimate: Estimate, regression: Regression) -> Spread:
+    size, width = regression.arrays(trace).weights.shape[-2:]
     total = jnp.zeros((size, width, width))
     for block in plan.weights:
         if regression in block.regressions and block.sites[0] in estimate.factors:
-            rows = Layout(block, reading).row_blocks(estimate.factors[block.sites[0]])[0]
-            place = np.eye(width)[regression.columns(reading, block.arguments)]
+            rows = Layout(block, trace).row_blocks(estimate.factors[block.sites[0]])[0]
+            place = np.eye(width)[regression.columns(trace, block.arguments)]
             total += place.T @ rows @ place
-    return Spread(total, _ar_moments(plan, reading, estimate, regression)[1])
+    return Spread(total, _ar_moments(plan, trace, estimate, regression)[1])
 
 
 def as_statistics(
-    plan: Plan, reading: Reading, estimate: Estimate, regression: Regression, sums: tuple
+    plan: Plan, trace: ModelTrace, estimate: Estimate, regression: Regression, sums: tuple
 ) -> Statistics:
     """Those of the regression on (f, 1), at the estimate's ρ."""
-    mean, variance = (x[:, None, None] for x in _ar_moments(plan, reading, estimate, regression))
+    mean, variance = (x[:, None, None] for x in _ar_moments(plan, trace, estimate, regression))
     (constant, linear, square), counts, _ = sums
     total, origin = (
         constant + mean * linear + (mean**2 + variance) * square,
-        regression.arrays(reading).weights,
+        regression.arrays(trace).weights,
     )
     parts = counts, total[:, 1:, 1:], total[:, 0, 1:], total[:, 0, 0]
     return Statistics(origin, *(x[(None,) * (origin.ndim - 2)] for x in parts))._replace(
@@ -127,13 +127,13 @@ def as_statistics(
     )
 
 
-def _log_prior(reading: Reading, name: str, ar: Array) -> Array:
+def _log_prior(trace: ModelTrace, name: str, ar: Array) -> Array:
     """Entry by entry; -inf outside the site's support."""
-    site, current = reading.trace[name], reading.trace[name]["value"]
+    site, current = trace.sites[name], trace.sites[name]["value"]
     support = entry_support(site)
     inside = support(ar) & (jnp.abs(ar) < 1)
     is_flat = site["type"] == "param"
-    own = 0.0 if is_flat else reading.prior(name).log_prob(jnp.where(inside, ar, current))
+    own = 0.0 if is_flat else trace.prior(name).log_prob(jnp.where(inside, ar, current))
     return jnp.where(inside, own, -jnp.inf)
 
 
@@ -144,7 +144,7 @@ def _starts(block: Autoregression, statistics: Mapping, shape: tuple[int, ...]) 
 def update(
     block: Autoregression,
     plan: Plan,
-    reading: Reading,
+    trace: ModelTrace,
     estimate: Estimate,
     statistics: Mapping[Regression, Statistics],
     how: Extraction,
@@ -155,14 +155,14 @@ def update(
     slopes, starts = jnp.zeros((2, *current.shape)), _starts(block, statistics, current.shape)
     for regression in block.regressions:
         sums = statistics[regression].by_power[0][1:]
-        spread = spread_of(plan, reading, estimate, regression).weights
+        spread = spread_of(plan, trace, estimate, regression).weights
         squares = sums[..., 0, 0] + (spread * sums[..., 1:, 1:]).sum((-2, -1))
-        scaled = squares / regression.distribution(reading).array("noise_var")
+        scaled = squares / regression.distribution(trace).array("noise_var")
         slopes += jnp.stack([sum_to(x, current.shape) for x in scaled])
 
     def log_density(ar: Array) -> Array:
         fit = xlogy(starts, 1 - ar**2) - ar * (slopes[0] + ar * slopes[1])
-        return fit / 2 + _log_prior(reading, block.site, ar)
+        return fit / 2 + _log_prior(trace, block.site, ar)
 
     if how is Extraction.DRAW:
         return estimate.with_values({block.site: _slice(log_density, current, random)})
@@ -211,9 +211,9 @@ def _slice(log_density: Callable, current: Array, random: Randomness) -> Array:
     return jnp.where(low == high, low, current)
 
 
-def elbo_terms(block: Autoregression, reading: Reading, grid: Grid, statistics: Mapping) -> Array:
+def elbo_terms(block: Autoregression, trace: ModelTrace, grid: Grid, statistics: Mapping) -> Array:
     """Less KL(q ‖ prior), what the stationary starts gain from q over its mean."""
     starts, (nodes, probs, width) = _starts(block, statistics, grid.width.shape), grid
     gain = starts * (jnp.log1p(-(nodes**2)) - jnp.log1p(-(grid.moments()[0] ** 2))) / 2
-    terms = gain + _log_prior(reading, block.site, nodes) - jnp.log(probs / width)
+    terms = gain + _log_prior(trace, block.site, nodes) - jnp.log(probs / width)
     return jnp.where(probs > 0, probs * terms, 0).sum()

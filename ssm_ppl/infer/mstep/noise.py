@@ -14,7 +14,7 @@ from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, sum_to, symmetri
 from ssm_ppl.infer.mstep.plan import Noise
 from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.priors import BetaPrime, MatrixF
-from ssm_ppl.program.reading import Reading, has_prior
+from ssm_ppl.program.model_trace import ModelTrace, has_prior
 
 
 class InverseWishart(NamedTuple):
@@ -93,30 +93,32 @@ def _inverse(matrix: Array) -> Array:
     return 1 / matrix if matrix.shape[-1] == 1 else symmetrize(jnp.linalg.inv(matrix))
 
 
-def is_mixture(block: Noise, reading: Reading) -> bool:
-    return has_prior(reading, block.site, BetaPrime, MatrixF)
+def is_mixture(block: Noise, trace: ModelTrace) -> bool:
+    return has_prior(trace, block.site, BetaPrime, MatrixF)
 
 
-def noise_prior(block: Noise, reading: Reading, random: Randomness | None = None) -> InverseWishart:
+def noise_prior(
+    block: Noise, trace: ModelTrace, random: Randomness | None = None
+) -> InverseWishart:
     """Where the scale is itself Wishart, it is drawn given the noise, or else takes its mean."""
-    current = as_matrices(block, reading.values()[block.site])
+    current = as_matrices(block, trace.values()[block.site])
     zeros = jnp.zeros_like(current)
     dof: Any
     scale: Any
     if block.flat:
         dof, scale = -(zeros.shape[-1] + 1.0), 0.0
-    elif is_mixture(block, reading):
-        prior = reading.prior(block.site)
+    elif is_mixture(block, trace):
+        prior = trace.prior(block.site)
         outer_dof, dof = prior.degrees_of_freedom()
         rate = _inverse(current) + _inverse(as_matrices(block, prior.scale))
         inverse = InverseWishart(zeros[..., :1, :1] + outer_dof + dof, rate)
         scale = _inverse(inverse.harmonic_mean() if random is None else inverse.draw(random))
         scale += 2 * prior.floor * as_matrices(block, prior.scale)
     elif block.is_matrix:
-        prior = reading.prior(block.site)
+        prior = trace.prior(block.site)
         dof, scale = prior.concentration, prior.scale_matrix
     else:
-        prior = reading.prior(block.site)
+        prior = trace.prior(block.site)
         dof, scale = 2 * prior.concentration, 2 * as_matrices(block, prior.rate)
     return InverseWishart(zeros[..., :1, :1] + as_float(dof)[..., None, None], zeros + scale)
 
@@ -138,11 +140,15 @@ def observe(block: Noise, belief: InverseWishart, count: Array, scatter: Array) 
 
 
 def observe_weights(
-    block: Noise, belief: InverseWishart, reading: Reading, weights: Mapping[str, Any], counts: bool
+    block: Noise,
+    belief: InverseWishart,
+    trace: ModelTrace,
+    weights: Mapping[str, Any],
+    counts: bool,
 ) -> InverseWishart:
     """Add the weights whose prior this noise scales. They count only if not integrated out."""
     for name, value in weights.items():
-        child = reading.prior(name)
+        child = trace.prior(name)
         errors = (
             child.kept()
             * (child.columns(value) - child.columns(child.loc))

@@ -12,29 +12,29 @@ from ssm_ppl.infer.mstep.plan import Plan
 from ssm_ppl.infer.mstep.statistics import States, collect, expected_log_prob
 from ssm_ppl.infer.mstep.sweep import AllStatistics
 from ssm_ppl.infer.relevance import collapsed_log_prior
+from ssm_ppl.program.model_trace import ModelTrace, Values, unconstrain
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, Values, unconstrain
 
 ASCENT_STEPS = 25
 
 
 def complete_log_likelihood(
-    plan: Plan, reading: Reading, statistics: AllStatistics, states: Mapping[str, States]
+    plan: Plan, trace: ModelTrace, statistics: AllStatistics, states: Mapping[str, States]
 ) -> Array:
     """E[log p(path, data)], over the regressions that numerical sites enter."""
     total = jnp.zeros(())
     for regression in plan.touched:
         known = states[regression.path]
         if regression.kind == "glm":
-            total += expected_log_likelihood(regression, reading, known)
+            total += expected_log_likelihood(regression, trace, known)
         else:
             own = (
-                collect(regression, reading, known)
+                collect(regression, trace, known)
                 if regression in plan.restated
                 else statistics[regression]
             )
-            total += expected_log_prob(own, regression.arrays(reading))
-    for path in reading.paths.values():
+            total += expected_log_prob(own, regression.arrays(trace))
+    for path in trace.paths.values():
         if path.regimes:
             total += regimes.expected_log_prob(path, states[path.name])
         total += path.unwarped()[1].sum() + jnp.where(
@@ -53,11 +53,11 @@ def maximize(
     """Better values of the numerical sites. The mode is in the constrained space: no Jacobian."""
 
     def objective(free: Values) -> Array:
-        reading = program.read(values, free)
-        return collapsed_log_prior(plan.relevances, reading) + complete_log_likelihood(
-            plan, reading, statistics, states
+        trace = program.run(values, free)
+        return collapsed_log_prior(plan.relevances, trace) + complete_log_likelihood(
+            plan, trace, statistics, states
         )
 
-    best = ascend(objective, unconstrain(program.read(values), plan.numerical), ASCENT_STEPS)
-    found = program.read(values, best).values()
+    best = ascend(objective, unconstrain(program.run(values), plan.numerical), ASCENT_STEPS)
+    found = program.run(values, best).values()
     return {name: found[name] for name in plan.numerical}

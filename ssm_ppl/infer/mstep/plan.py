@@ -8,8 +8,8 @@ import numpyro.distributions as dist
 from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.relevance import Relevance
 from ssm_ppl.priors.conjugate import ConjugateNormal
-from ssm_ppl.program.reading import Reading, fixed_zeros, has_prior
-from ssm_ppl.program.survey import Use
+from ssm_ppl.program.model_trace import ModelTrace, fixed_zeros, has_prior
+from ssm_ppl.program.structure import Use
 
 Uses = Mapping[str, list[Use]]
 CORRELATED = (dist.MultivariateNormal, dist.MatrixNormal)
@@ -74,7 +74,7 @@ class Plan(NamedTuple):
         return next((block for block in self.weights if block.scaled_by == noise), None)
 
 
-def has_zeros(reading: Reading, name: str) -> bool:
-    if fixed_zeros(reading.free_sites()[name]):
+def has_zeros(trace: ModelTrace, name: str) -> bool:
+    if fixed_zeros(trace.free_sites()[name]):
         return True
-    return has_prior(reading, name, ConjugateNormal) and reading.prior(name).included is not None
+    return has_prior(trace, name, ConjugateNormal) and trace.prior(name).included is not None

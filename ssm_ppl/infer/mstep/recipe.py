@@ -1,6 +1,5 @@
 """What an engine settles before it runs: the steps of its M-step, for one model."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
@@ -20,6 +19,7 @@ from ssm_ppl.infer.mstep.statistics import States, Statistics, collect
 from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep
 from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.program.companion import companion_of
+from ssm_ppl.program.model_trace import ModelTrace, Values, require_inside
 from ssm_ppl.program.origins import (
     CenteredProgram,
     Origin,
@@ -30,10 +30,9 @@ from ssm_ppl.program.origins import (
     fixed_offsets,
 )
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, Values, require_inside
 from ssm_ppl.solvers.lagged import Errors
 from ssm_ppl.solvers.regimes import is_singular
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.validation import warn
 
 
 class Recipe(NamedTuple):
@@ -55,7 +54,7 @@ class Recipe(NamedTuple):
         """The program and the values that the plan is for, and the way back for values."""
         if not (self.origins or self.detached):
             return program, values, lambda values: values
-        centers = centers_of(self.origins, program.read(values))
+        centers = centers_of(self.origins, program.run(values))
         return (
             CenteredProgram.of(program, self.origins, self.detached),
             at_centers(self.origins, centers, values),
@@ -64,7 +63,7 @@ class Recipe(NamedTuple):
 
     def statistics(
         self,
-        reading: Reading,
+        trace: ModelTrace,
         estimate: Estimate,
         states: Mapping[str, States],
         errors: Mapping[str, Errors],
@@ -75,11 +74,9 @@ class Recipe(NamedTuple):
         def of(regression: Regression) -> Statistics:
             own = states[regression.path]
             if regression.kind != "lagged":
-                return collect(regression, reading, own, random)
-            sums = lagged_errors.collect_sums(
-                regression, reading, own.means, errors[regression.site]
-            )
-            return lagged_errors.as_statistics(self.plan, reading, estimate, regression, sums)
+                return collect(regression, trace, own, random)
+            sums = lagged_errors.collect_sums(regression, trace, own.means, errors[regression.site])
+            return lagged_errors.as_statistics(self.plan, trace, estimate, regression, sums)
 
         return {x: of(x) for x in self.plan.regressions if x.kind != "glm"}
 
@@ -107,23 +104,21 @@ class Recipe(NamedTuple):
 def prepare(
     program: Program, how: Extraction, rotate: bool | None, schedule: IndicatorSchedule
 ) -> Recipe:
-    reading = program.reading
-    require_linear_paths(program, reading, how)
+    trace = program.trace
+    require_linear_paths(program, trace, how)
     origins = conjugate_origins(program)
     detached = fixed_offsets(program) if how is Extraction.MOMENTS else ()
     for name in detached:
-        warnings.warn(
+        warn(
             f'VBEM leaves out what the prior of the fixed offset "{name}" says of its input '
-            f'weights. To fix it with no prior, use priors={{"{name}": value}}.',
-            FitWarning,
-            stacklevel=2,
+            f'weights. To fix it with no prior, use priors={{"{name}": value}}.'
         )
     uses = CenteredProgram.of(program, origins, detached).uses
-    companions = {name: companion_of(program, name) for name in reading.paths}
-    plan = make_plan(reading, uses, companions, update_params=how is not Extraction.DRAW)
-    require_plan(plan, reading, uses, how)
-    require_inside(reading, plan.numerical)
-    obstacles = {path: obstacle(plan, reading, uses, path) for path in reading.paths}
+    companions = {name: companion_of(program, name) for name in trace.paths}
+    plan = make_plan(trace, uses, companions, update_params=how is not Extraction.DRAW)
+    require_plan(plan, trace, uses, how)
+    require_inside(trace, plan.numerical)
+    obstacles = {path: obstacle(plan, trace, uses, path) for path in trace.paths}
     for path, reason in obstacles.items():
         if rotate and reason:
             raise ValueError(
@@ -137,7 +132,7 @@ def prepare(
         for x in site.regressions
         if x.kind == "transition"
     }
-    wanted = [path for path in reading.paths if rotate or (rotate is None and path not in unpriced)]
+    wanted = [path for path in trace.paths if rotate or (rotate is None and path not in unpriced)]
     rotated = tuple(path for path in wanted if not obstacles[path])
-    singular = tuple(name for name, x in reading.paths.items() if x.regimes and is_singular(x))
+    singular = tuple(name for name, x in trace.paths.items() if x.regimes and is_singular(x))
     return Recipe(plan, how, rotated, schedule, origins, detached, singular)

@@ -13,7 +13,7 @@ from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
 from ssm_ppl.infer.mstep.plan import Probabilities
 from ssm_ppl.infer.mstep.statistics import States
 from ssm_ppl.infer.randomness import Randomness
-from ssm_ppl.program.reading import Reading
+from ssm_ppl.program.model_trace import ModelTrace
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.solvers.regimes import regime_log_likelihoods
 
@@ -63,15 +63,15 @@ def expected_log_prob(path: Path, states: States) -> Array:
 
 def update(
     block: Probabilities,
-    reading: Reading,
+    trace: ModelTrace,
     estimate: Estimate,
     states: States,
     how: Extraction,
     random: Randomness,
 ) -> Estimate:
     current = estimate.values[block.site]
-    counts = sum_to(_counts(reading.paths[block.path], states)[block.argument], current.shape)
-    counts += 1.0 if block.flat else reading.prior(block.site).concentration
+    counts = sum_to(_counts(trace.paths[block.path], states)[block.argument], current.shape)
+    counts += 1.0 if block.flat else trace.prior(block.site).concentration
     if how is Extraction.DRAW:
         weights = jax.nn.softmax(random.log_gamma(counts)) + jnp.finfo(counts.dtype).tiny ** 0.5
     else:

@@ -6,8 +6,8 @@ from ssm_ppl.distributions import ContinuousDynamics
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.mstep.estimate import Extraction
 from ssm_ppl.infer.mstep.plan import Plan, Uses, has_zeros
+from ssm_ppl.program.model_trace import ModelTrace, fixed_zeros, scale_of, support_of
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, fixed_zeros, scale_of, support_of
 from ssm_ppl.solvers.choice import best_solver
 from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.solvers.kim import has_gaussian_form
@@ -16,8 +16,8 @@ from ssm_ppl.solvers.path import Path
 from ssm_ppl.solvers.regimes import is_singular
 
 
-def require_linear_paths(program: Program, reading: Reading, how: Extraction) -> None:
-    for name, path in reading.paths.items():
+def require_linear_paths(program: Program, trace: ModelTrace, how: Extraction) -> None:
+    for name, path in trace.paths.items():
         if isinstance(path.dynamics, ContinuousDynamics):
             raise ValueError(
                 f'{how.value} has no closed form for the ContinuousDynamics "{name}". Use '
@@ -41,16 +41,16 @@ def require_linear_paths(program: Program, reading: Reading, how: Extraction) ->
             )
         if best_solver(path) is Laplace:
             path.dynamics.refuse_diffuse('Laplace-EM, though method="map" takes it')
-        if np.any(scale_of(reading.hidden[name]) != 1):
+        if np.any(scale_of(trace.hidden[name]) != 1):
             raise ValueError(
                 f'{how.value} cannot take the scaled site "{name}". Use method="nuts", "svi" or '
                 '"map".'
             )
 
 
-def require_plan(plan: Plan, reading: Reading, uses: Uses, how: Extraction) -> None:
-    _require_regular(plan, reading, how.value)
-    _require_updatable(plan, reading, how)
+def require_plan(plan: Plan, trace: ModelTrace, uses: Uses, how: Extraction) -> None:
+    _require_regular(plan, trace, how.value)
+    _require_updatable(plan, trace, how)
     _require_plain_errors(plan, uses, how.value)
 
 
@@ -69,18 +69,18 @@ def _require_switching_form(path: Path, how: Extraction) -> None:
         )
 
 
-def _require_regular(plan: Plan, reading: Reading, engine: str) -> None:
+def _require_regular(plan: Plan, trace: ModelTrace, engine: str) -> None:
     learned = {x for block in plan.weights for x in block.regressions} | set(plan.touched)
     noisy = {x for block in plan.noises for x in block.regressions}
     for regression in plan.regressions:
-        own = inner_emission(regression.distribution(reading))
+        own = inner_emission(regression.distribution(trace))
         if regression.kind == "start" and own.diffuse and regression in learned | noisy:
             raise ValueError(
                 f'{engine} cannot learn a start of "{regression.site}" that is in part '
                 'diffuse. Fix its mean and covariance, or use method="nuts", "svi" or "map".'
             )
-        is_optional = regression.kind == "start" or reading.paths[regression.path].regimes
-        if regression.is_singular(reading) and (not is_optional or regression in learned):
+        is_optional = regression.kind == "start" or trace.paths[regression.path].regimes
+        if regression.is_singular(trace) and (not is_optional or regression in learned):
             name = "initial_cov" if regression.kind == "start" else own.noise_name
             beyond = ", and not only in states whose rows are constants" * (
                 regression.kind == "transition"
@@ -90,7 +90,7 @@ def _require_regular(plan: Plan, reading: Reading, engine: str) -> None:
                 f'"{regression.site}" is singular{beyond}. Use method="nuts", "svi" or "map", '
                 "which integrate the path out."
             )
-        has_gaps = reading.paths[regression.path].gaps != "none"
+        has_gaps = trace.paths[regression.path].gaps != "none"
         if (
             regression in plan.restated
             and regression.kind == "emission"
@@ -117,8 +117,8 @@ def _require_plain_errors(plan: Plan, uses: Uses, engine: str) -> None:
             )
 
 
-def _require_updatable(plan: Plan, reading: Reading, how: Extraction) -> None:
-    sites = reading.free_sites()
+def _require_updatable(plan: Plan, trace: ModelTrace, how: Extraction) -> None:
+    sites = trace.free_sites()
     for name in plan.numerical:
         if support_of(sites[name]).is_discrete:
             raise ValueError(
@@ -126,7 +126,7 @@ def _require_updatable(plan: Plan, reading: Reading, how: Extraction) -> None:
                 "indicators of ssm.priors.spike_and_slab, on weights with diagonal Gaussian noise. "
                 "For others, compose ssm.infer.FFBS with NumPyro's Gibbs and DiscreteGibbs."
             )
-        if has_zeros(reading, name) and not fixed_zeros(sites[name]):
+        if has_zeros(trace, name) and not fixed_zeros(sites[name]):
             raise ValueError(
                 f'{how.value} cannot keep the exact zeros of "{name}". A spike-and-slab site must '
                 "be a matrix of a Gaussian regression itself, and be used nowhere else."

@@ -26,8 +26,8 @@ from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep, residual_scatter, we
 from ssm_ppl.infer.mstep.weights import Layout, weight_prior
 from ssm_ppl.infer.relevance import precision_posterior
 from ssm_ppl.priors.conjugate import ConjugateNormal
-from ssm_ppl.program.reading import Reading, Values, fixed_zeros, has_prior
-from ssm_ppl.program.survey import Use
+from ssm_ppl.program.model_trace import ModelTrace, Values, fixed_zeros, has_prior
+from ssm_ppl.program.structure import Use
 
 
 def _recurrent_sites(uses: Uses, path: str) -> tuple[str, ...]:
@@ -37,17 +37,17 @@ def _recurrent_sites(uses: Uses, path: str) -> tuple[str, ...]:
     return found if len(found) == len(roles) else ()
 
 
-def obstacle(plan: Plan, reading: Reading, uses: Uses, path: str) -> str | None:
+def obstacle(plan: Plan, trace: ModelTrace, uses: Uses, path: str) -> str | None:
     """Why the path's state cannot be rotated, if it cannot."""
     own = [x for x in plan.regressions if x.path == path]
     if not own:
         return "it has only regimes"
-    regimes = reading.paths[path].regimes
+    regimes = trace.paths[path].regimes
     if regimes and regimes.chain.is_recurrent and not _recurrent_sites(uses, path):
         return "the transitions of its regimes depend on it, and are no sites of their own"
-    if reading.paths[path].dynamics.diffuse:
+    if trace.paths[path].dynamics.diffuse:
         return "its start is diffuse"
-    if own[0].is_singular(reading):
+    if own[0].is_singular(trace):
         return "its initial covariance is singular"
     if (companion := own[0].companion) and not (
         companion.num_lags and all(x.is_corner for x in companion.places)
@@ -62,28 +62,28 @@ def obstacle(plan: Plan, reading: Reading, uses: Uses, path: str) -> str | None:
             return f'the loadings of "{regression.site}" are not a conjugate site'
 
         if regression.kind == "lagged" and (
-            regression.distribution(reading).num_factors != own[1].num_rows(reading)
+            regression.distribution(trace).num_factors != own[1].num_rows(trace)
         ):
             return f'"{regression.site}" loads on only some of the states'
 
         users = [x.regressions for x in plan.weights] + [x.regressions for x in plan.noises]
         sharing = any(regression in x and len(x) > 1 for x in users)
-        leading = list(regression.leading_shape(reading))
+        leading = list(regression.leading_shape(trace))
         if regression.switches:
             del leading[-2]
         if set(leading) != {1} or sharing:
             return f'the matrices of "{regression.site}" vary by step or trial, or are shared'
-        drawn, sites = {x.weights for x in plan.indicators}, reading.free_sites()
+        drawn, sites = {x.weights for x in plan.indicators}, trace.free_sites()
         if any(
-            has_zeros(reading, name) and name not in drawn and not fixed_zeros(sites[name])
+            has_zeros(trace, name) and name not in drawn and not fixed_zeros(sites[name])
             for x in blocks
             for name in x.sites
         ):
             return f'the weights of "{regression.site}" have fixed zeros'
-        correlated = any(has_prior(reading, name, *CORRELATED) for x in blocks for name in x.sites)
+        correlated = any(has_prior(trace, name, *CORRELATED) for x in blocks for name in x.sites)
         scaled = any(
-            has_prior(reading, name, ConjugateNormal)
-            and reading.prior(name).noise_cov is not None
+            has_prior(trace, name, ConjugateNormal)
+            and trace.prior(name).noise_cov is not None
             and not (x.scaled_by and regression.kind == "start")
             for x in blocks
             for name in x.sites
@@ -108,25 +108,25 @@ class Rotation:
 
     def __post_init__(self) -> None:
         plan = self.sweep.plan
-        self.reading = self.sweep.program.read(self.estimate.values)
+        self.trace = self.sweep.program.run(self.estimate.values)
         self.regressions = start, transition, *_ = [
             x for x in plan.regressions if x.path == self.path
         ]
-        self.size = transition.num_rows(self.reading)
-        self.num_lags = start.num_rows(self.reading) // self.size
+        self.size = transition.num_rows(self.trace)
+        self.num_lags = start.num_rows(self.trace) // self.size
         self.blocks = [x for x in plan.weights if x.regressions[0].path == self.path]
         moved = {name for block in self.blocks for name in block.sites}
         self.relevances = [x for x in plan.relevances if moved & set(x.weights)]
         self.noise_priors = {
-            x: self.sweep.noise_prior(x, self.reading)
+            x: self.sweep.noise_prior(x, self.trace)
             for x in plan.noises
             if x.regressions[0].is_latent and x.regressions[0].path == self.path
         }
-        self.widths = {x: x.arrays(self.reading).weights.shape[-1] for x in self.regressions}
+        self.widths = {x: x.arrays(self.trace).weights.shape[-1] for x in self.regressions}
         starts, steps = (self.statistics[x].counts.sum() for x in (start, transition))
         self.num_states = self.num_lags * starts + steps
         is_sparse = any(x.weights in moved for x in plan.indicators)
-        is_held = any(fixed_zeros(self.reading.free_sites()[name]) for name in moved)
+        is_held = any(fixed_zeros(self.trace.free_sites()[name]) for name in moved)
         self.scale_only = is_held | is_sparse & (self.sweep.step >= self.sweep.schedule.burn_in)
         # A shift moves the matrices into the biases, so each pair must lie in one block.
         moving = [x for x in self.blocks if x.arguments[0] in ("transition", "loadings")]
@@ -153,8 +153,8 @@ class Rotation:
 
     def _moved_block(self, block: Weights, change: Array, inverse: Array) -> tuple[Array, Array]:
         """The block's mean and variances afterwards."""
-        layout, regression = Layout(block, self.reading), block.regressions[0]
-        columns = regression.columns(self.reading, block.arguments)
+        layout, regression = Layout(block, self.trace), block.regressions[0]
+        columns = regression.columns(self.trace, block.arguments)
         change = self._on_targets(regression, change)
         L = change[:-1, :-1] if regression.is_latent else None
         H = self._on_regressors(regression, inverse)[columns][:, columns]
@@ -189,14 +189,12 @@ class Rotation:
         self, regression: Regression, change: Array, inverse: Array, values: Values
     ) -> Array:
         """E[Σ e eᵀ] of a latent regression afterwards. Weights that are constants do not move."""
-        old, weights = self.statistics[regression], regression.arrays(self.reading).weights
-        total = residual_scatter(
-            self.sweep.plan, self.reading, self.estimate, regression, old, True
-        )
+        old, weights = self.statistics[regression], regression.arrays(self.trace).weights
+        total = residual_scatter(self.sweep.plan, self.trace, self.estimate, regression, old, True)
         spread = total - old.about(weights).ee
         for block in (x for x in self.blocks if regression in x.regressions):
-            columns = regression.columns(self.reading, block.arguments)
-            weights = weights.at[..., columns].set(Layout(block, self.reading).join(values))
+            columns = regression.columns(self.trace, block.arguments)
+            weights = weights.at[..., columns].set(Layout(block, self.trace).join(values))
         R = self._on_targets(regression, change)[:-1, :-1]
         return (
             self._moved_statistics(regression, change, inverse).about(weights).ee + R @ spread @ R.T
@@ -213,7 +211,7 @@ class Rotation:
         scaled = self.sweep.plan.scaled_weights(block.site)
         children = {name: values[name] for name in (scaled.sites if scaled else ())}
         counts = self.sweep.how is not Extraction.MOMENTS
-        return noise.observe_weights(block, belief, self.reading, children, counts)
+        return noise.observe_weights(block, belief, self.trace, children, counts)
 
     def log_jacobian(self, block: Weights, R: Array, log_det: Array) -> Array:
         """How much the move stretches the block, which is also the gain in the entropy of q."""
@@ -221,8 +219,8 @@ class Rotation:
         scales_with_noise = how is Extraction.MOMENTS and regression.is_latent and block.scaled_by
         if how is Extraction.MODE or block.flat or scales_with_noise:
             return jnp.zeros(())
-        layout = Layout(block, self.reading)
-        columns = regression.columns(self.reading, block.arguments)
+        layout = Layout(block, self.trace)
+        columns = regression.columns(self.trace, block.arguments)
         # Spread over the states, the determinant serves a full R and a diagonal one alike.
         logs = jnp.where(
             self.scale_only,
@@ -232,7 +230,7 @@ class Rotation:
         logs = logs if regression.kind == "lagged" else jnp.tile(logs, self.num_lags)
         by_column = jnp.pad(logs, (0, columns.max() + 1))[columns] * (regression.kind != "start")
         by_row = logs[: layout.num_rows, None] if regression.is_latent else 0
-        return (weight_prior(layout, self.reading).kept * (by_row - by_column)).sum()
+        return (weight_prior(layout, self.trace).kept * (by_row - by_column)).sum()
 
     def _moved_odds(self, inverse: Array) -> Values:
         """The sites of regimes that depend on the state, which keep their probabilities."""
@@ -250,10 +248,10 @@ class Rotation:
         total = self.num_states * log_det
         values = dict(self.estimate.values)
         beliefs = dict[Any, Any]()
-        variances = weight_variances(plan, self.reading, self.estimate)
+        variances = weight_variances(plan, self.trace, self.estimate)
         with_relevance = {name for x in self.relevances for name in x.weights}
         for block in self.blocks:
-            layout = Layout(block, self.reading)
+            layout = Layout(block, self.trace)
             mean, spread = self._moved_block(block, change, inverse)
             values |= layout.split(mean)
             variances |= {
@@ -261,23 +259,23 @@ class Rotation:
             }
             total += self.log_jacobian(block, change[:-1, :-1], log_det)
             if not (block.scaled_by and block.regressions[0].is_latent):
-                prior = weight_prior(layout, self.reading)
+                prior = weight_prior(layout, self.trace)
                 fixed = layout.join({name: name not in with_relevance for name in block.sites})
                 squares = fixed * prior.kept * ((mean - prior.mean) ** 2 + spread)
                 total -= (layout.unstack(diagonal(prior.precision)) * squares).sum() / 2
         for name, value in self._moved_odds(inverse).items():
-            own, values[name] = self.reading.trace[name], value
+            own, values[name] = self.trace.sites[name], value
             total += own["fn"].log_prob(value).sum() if own["type"] == "sample" else 0
         for relevance in self.relevances:
             beliefs[relevance] = concentration, rate = precision_posterior(
-                relevance, self.reading, values, variances
+                relevance, self.trace, values, variances
             )
             total -= (concentration * jnp.log(rate)).sum()
         for regression in (x for x in self.regressions if x.is_latent):
             scatter = self._scatter(regression, change, inverse, values)
             site = next((x for x in plan.noises if regression in x.regressions), None)
             if site is None:
-                linear = regression.arrays(self.reading)
+                linear = regression.arrays(self.trace)
                 total -= (
                     linear.precision() * (diagonal(scatter) if linear.diagonal else scatter)
                 ).sum() / 2

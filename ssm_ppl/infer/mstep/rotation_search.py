@@ -7,10 +7,10 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from ssm_ppl.filtering.linalg import diagonal
+from ssm_ppl.infer.factor_rotation import sharpen, sparsest_turn
 from ssm_ppl.infer.mstep.estimate import Extraction
 from ssm_ppl.infer.mstep.lbfgs import ascend
 from ssm_ppl.infer.mstep.rotation import Rotation
-from ssm_ppl.infer.simplicity import sharpen, sparsest_turn
 
 ASCENT_STEPS = 15
 METROPOLIS_STEPS = 6
@@ -86,7 +86,7 @@ def _metropolis(rotation: Rotation) -> Array:
 def _simplest(rotation: Rotation) -> Array:
     parts = []
     for regression in (x for x in rotation.regressions if not x.is_latent):
-        weights, noise, is_diagonal = regression.arrays(rotation.reading)
+        weights, noise, is_diagonal = regression.arrays(rotation.trace)
         variances = jnp.ones(1) if noise is None else noise if is_diagonal else diagonal(noise)
         parts.append(
             (weights[..., : rotation.size] / jnp.sqrt(variances)[..., None]).reshape(

@@ -16,7 +16,7 @@ from ssm_ppl.filtering.linalg import diagonal, matvec, outer, symmetrize
 from ssm_ppl.filtering.linear.observations import LOG_2PI, fill_gaps
 from ssm_ppl.infer.mstep.regression import Linear, Regression
 from ssm_ppl.infer.randomness import Randomness
-from ssm_ppl.program.reading import Reading
+from ssm_ppl.program.model_trace import ModelTrace
 
 
 class States(NamedTuple):
@@ -83,18 +83,18 @@ def expected_log_prob(statistics: Statistics, linear: Linear) -> Array:
 
 
 def collect(
-    regression: Regression, reading: Reading, states: States, random: Randomness | None = None
+    regression: Regression, trace: ModelTrace, states: States, random: Randomness | None = None
 ) -> Statistics:
     """With `random`, the cells that full noise needs imputed are drawn; otherwise averaged over."""
-    linear, counted = regression.arrays(reading), regression.counted(reading)
+    linear, counted = regression.arrays(trace), regression.counted(trace)
     states, shares = states.by_regime() if regression.switches else (States(*states[:3]), None)
     if regression.kind == "start":
         states, counted, shares = jax.tree.map(
             lambda x: _first_step(x, counted.ndim - 2), (states, counted, shares)
         )
-    v = regression.regressors(reading, states.means)
+    v = regression.regressors(trace, states.means)
     rows = regression.rows
-    target = states.means[..., rows] if regression.is_latent else regression.observed(reading).value
+    target = states.means[..., rows] if regression.is_latent else regression.observed(trace).value
     group = _Grouper(linear, v.shape[:-1])
     W = jnp.broadcast_to(linear.weights, group.kept + linear.weights.shape[-2:])
     fitted = v @ W.reshape(W.shape[-2:]).T if prod(group.kept) == 1 else matvec(W, v)
@@ -104,7 +104,7 @@ def collect(
     if (
         regression.kind == "emission"
         and not linear.diagonal
-        and regression.path_of(reading).gaps != "none"
+        and regression.path_of(trace).gaps != "none"
     ):
         errors, completion = _impute(errors, ~jnp.isnan(target), linear.noise, random)
         errors = jnp.where(counted, errors, 0)

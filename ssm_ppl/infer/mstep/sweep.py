@@ -24,8 +24,8 @@ from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule, draw_indicators
 from ssm_ppl.infer.mstep.statistics import States, Statistics
 from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.infer.relevance import precision_posterior
+from ssm_ppl.program.model_trace import ModelTrace
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading
 
 AllStatistics = Mapping[Regression, Statistics]
 
@@ -35,11 +35,11 @@ def log_mean_gap(belief: tuple[Array, Array]) -> Array:
     return digamma(belief[0]) - jnp.log(belief[0])
 
 
-def weight_variances(plan: Plan, reading: Reading, estimate: Estimate) -> dict[str, Array]:
+def weight_variances(plan: Plan, trace: ModelTrace, estimate: Estimate) -> dict[str, Array]:
     """The variance of each weight under q, shaped as columns."""
     found: dict[str, Array] = {}
     for block in (x for x in plan.weights if x.sites[0] in estimate.factors):
-        layout = weights.Layout(block, reading)
+        layout = weights.Layout(block, trace)
         parts = layout.split(layout.unstack(diagonal(estimate.factors[block.sites[0]])))
         found |= {name: part[:, None] if part.ndim == 1 else part for name, part in parts.items()}
     return found
@@ -47,23 +47,23 @@ def weight_variances(plan: Plan, reading: Reading, estimate: Estimate) -> dict[s
 
 def residual_scatter(
     plan: Plan,
-    reading: Reading,
+    trace: ModelTrace,
     estimate: Estimate,
     regression: Regression,
     statistics: Statistics,
     is_matrix: bool,
 ) -> Array:
     """E[Σ e eᵀ] at the current weights, but for the spread of weights that the noise scales."""
-    scatter = statistics.about(regression.arrays(reading).weights).scatter(is_matrix)
+    scatter = statistics.about(regression.arrays(trace).weights).scatter(is_matrix)
     for block in plan.weights:
         if (
             regression in block.regressions
             and block.sites[0] in estimate.factors
             and not block.scaled_by
         ):
-            columns = regression.columns(reading, block.arguments)
+            columns = regression.columns(trace, block.arguments)
             vv, cov = statistics.vv[..., columns, :][..., columns], estimate.factors[block.sites[0]]
-            scatter += weights.added_scatter(weights.Layout(block, reading), cov, vv, is_matrix)
+            scatter += weights.added_scatter(weights.Layout(block, trace), cov, vv, is_matrix)
     return scatter
 
 
@@ -81,10 +81,8 @@ class Sweep:
     ) -> Estimate:
         """Weights, then noise. Weights that a noise site scales are integrated out for it."""
         for own in self.plan.probabilities:
-            reading = self.program.read(estimate.values)
-            estimate = regimes.update(
-                own, reading, estimate, states[own.path], self.how, self.random
-            )
+            trace = self.program.run(estimate.values)
+            estimate = regimes.update(own, trace, estimate, states[own.path], self.how, self.random)
         for block in self.plan.weights:
             if block.regressions[0].kind == "glm":
                 estimate = self._glm_weights(estimate, block, states[block.regressions[0].path])
@@ -107,31 +105,29 @@ class Sweep:
         if not plan.autoregressions:
             return estimate, statistics
         for block in plan.autoregressions:
-            reading = self.program.read(estimate.values)
+            trace = self.program.run(estimate.values)
             estimate = lagged_errors.update(
-                block, plan, reading, estimate, statistics, self.how, self.random
+                block, plan, trace, estimate, statistics, self.how, self.random
             )
         moved = [x for block in plan.autoregressions for x in block.regressions]
-        reading = self.program.read(estimate.values)
+        trace = self.program.run(estimate.values)
         return estimate, {**statistics} | {
-            x: lagged_errors.as_statistics(plan, reading, estimate, x, statistics[x].by_power)
+            x: lagged_errors.as_statistics(plan, trace, estimate, x, statistics[x].by_power)
             for x in moved
         }
 
-    def noise_prior(self, block: Noise, reading: Reading) -> noise.InverseWishart:
-        return noise.noise_prior(
-            block, reading, self.random if self.how is Extraction.DRAW else None
-        )
+    def noise_prior(self, block: Noise, trace: ModelTrace) -> noise.InverseWishart:
+        return noise.noise_prior(block, trace, self.random if self.how is Extraction.DRAW else None)
 
     def hyperparameters(self, estimate: Estimate) -> Estimate:
-        reading = self.program.read(estimate.values)
-        variances = weight_variances(self.plan, reading, estimate)
+        trace = self.program.run(estimate.values)
+        variances = weight_variances(self.plan, trace, estimate)
         for block in self.plan.relevances:
-            belief = precision_posterior(block, reading, estimate.values, variances)
+            belief = precision_posterior(block, trace, estimate.values, variances)
             estimate = extract_precision(estimate, block.site, belief, self.how, self.random)
         for site, _, rate in self.plan.indicators:
             if rate:
-                prior, shape = reading.prior(rate), jnp.shape(estimate.values[rate])
+                prior, shape = trace.prior(rate), jnp.shape(estimate.values[rate])
                 # Until indicators are drawn, they say nothing of their rate.
                 included, informed = estimate.values[site], self.step >= self.schedule.burn_in
                 ones, zeros = (informed * sum_to(x, shape) for x in (included, 1 - included))
@@ -141,13 +137,13 @@ class Sweep:
 
     def _quadratic(
         self, estimate: Estimate, block: Weights, statistics: AllStatistics
-    ) -> tuple[Reading, weights.Layout, weights.Prior, weights.Quadratic]:
-        reading = self.program.read(estimate.values)
-        layout = weights.Layout(block, reading)
-        prior = weights.weight_prior(layout, reading)
-        terms = weights.data_terms(layout, reading, statistics)
+    ) -> tuple[ModelTrace, weights.Layout, weights.Prior, weights.Quadratic]:
+        trace = self.program.run(estimate.values)
+        layout = weights.Layout(block, trace)
+        prior = weights.weight_prior(layout, trace)
+        terms = weights.data_terms(layout, trace, statistics)
         return (
-            reading,
+            trace,
             layout,
             prior,
             weights.with_prior(layout, prior, layout.join(estimate.values), terms),
@@ -167,24 +163,22 @@ class Sweep:
         return estimate.with_values(layout.split(layout.unstack(value)), factors)
 
     def _glm_weights(self, estimate: Estimate, block: Weights, states: States) -> Estimate:
-        reading = self.program.read(estimate.values)
-        layout = weights.Layout(block, reading)
-        matrix = glm.newton_update(layout, reading, weights.weight_prior(layout, reading), states)
+        trace = self.program.run(estimate.values)
+        layout = weights.Layout(block, trace)
+        matrix = glm.newton_update(layout, trace, weights.weight_prior(layout, trace), states)
         return estimate.with_values(layout.split(matrix))
 
     def _noise(self, estimate: Estimate, block: Noise, statistics: AllStatistics) -> Estimate:
-        reading = self.program.read(estimate.values)
-        belief = self.noise_prior(block, reading)
+        trace = self.program.run(estimate.values)
+        belief = self.noise_prior(block, trace)
         for regression in block.regressions:
             own = statistics[regression]
-            scatter = residual_scatter(
-                self.plan, reading, estimate, regression, own, block.is_matrix
-            )
+            scatter = residual_scatter(self.plan, trace, estimate, regression, own, block.is_matrix)
             belief = noise.observe(block, belief, own.counts, scatter)
         if scaled := self.plan.scaled_weights(block.site):
             children = {name: estimate.values[name] for name in scaled.sites}
             counts = self.how is Extraction.MODE
-            belief = noise.observe_weights(block, belief, reading, children, counts)
+            belief = noise.observe_weights(block, belief, trace, children, counts)
         return extract_noise(estimate, block, belief, self.how, self.random)
 
     def _indicators(
@@ -193,9 +187,9 @@ class Sweep:
         members = {x.weights: x for x in self.plan.indicators if x.weights in block.sites}
         if not members:
             return estimate
-        reading, layout, prior, quadratic = self._quadratic(estimate, block, statistics)
+        trace, layout, prior, quadratic = self._quadratic(estimate, block, statistics)
         odds = {
-            name: self._log_odds(estimate, reading, members[name]) if name in members else 0.0
+            name: self._log_odds(estimate, trace, members[name]) if name in members else 0.0
             for name in block.sites
         }
         inputs = (
@@ -225,13 +219,13 @@ class Sweep:
             )
         return estimate
 
-    def _log_odds(self, estimate: Estimate, reading: Reading, member: Indicators) -> Any:
+    def _log_odds(self, estimate: Estimate, trace: ModelTrace, member: Indicators) -> Any:
         """The prior log odds of inclusion. Under VBEM, logs are averaged over q."""
         if member.rate in estimate.factors:
             ones, zeros = estimate.factors[member.rate]
             odds = digamma(ones) - digamma(zeros)
         else:
-            odds = logit(reading.prior(member.site).probs)
+            odds = logit(trace.prior(member.site).probs)
         for block in self.plan.relevances:
             if member.weights in block.weights and block.site in estimate.factors:
                 odds += log_mean_gap(estimate.factors[block.site]) / 2

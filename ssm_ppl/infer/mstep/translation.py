@@ -17,46 +17,46 @@ from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import States
 from ssm_ppl.infer.mstep.weights import DAMPING, Layout, weight_prior
 from ssm_ppl.infer.randomness import Randomness
-from ssm_ppl.program.reading import Reading, Values
+from ssm_ppl.program.model_trace import ModelTrace, Values
 
 OFFSETS = ("input_weights", "bias", "initial_mean")
 
 
-def _size(regression: Regression, reading: Reading, argument: str) -> int:
-    return regression.num_rows(reading) * len(regression.columns(reading, (argument,)))
+def _size(regression: Regression, trace: ModelTrace, argument: str) -> int:
+    return regression.num_rows(trace) * len(regression.columns(trace, (argument,)))
 
 
-def _free_offsets(plan: Plan, reading: Reading, regression: Regression) -> dict[str, str]:
+def _free_offsets(plan: Plan, trace: ModelTrace, regression: Regression) -> dict[str, str]:
     """By argument, in the order of the regressors, the sites that can take up a translation."""
     found = {
         argument: name
         for block in plan.weights
         for name, argument in zip(block.sites, block.arguments, strict=True)
-        if regression in block.regressions and not has_zeros(reading, name)
+        if regression in block.regressions and not has_zeros(trace, name)
         if argument in OFFSETS
-        and jnp.size(reading.values()[name]) == _size(regression, reading, argument)
+        and jnp.size(trace.values()[name]) == _size(regression, trace, argument)
     }
     return {argument: found[argument] for argument in OFFSETS if argument in found}
 
 
 def translate(
-    plan: Plan, reading: Reading, path: str, states: States, random: Randomness
+    plan: Plan, trace: ModelTrace, path: str, states: States, random: Randomness
 ) -> tuple[Values, States]:
     """For a path that can be rotated, whose matrices are the same for all steps and trials."""
-    values, z = reading.values(), states.means
-    free = {x: _free_offsets(plan, reading, x) for x in plan.regressions if x.path == path}
+    values, z = trace.values(), states.means
+    free = {x: _free_offsets(plan, trace, x) for x in plan.regressions if x.path == path}
     emissions, size = [x for x in free if not x.is_latent], z.shape[-1]
     shared = [x for x in OFFSETS if all(x in free[own] for own in emissions)]
     # Several emissions may each have other inputs.
     # Lags would each need the inputs of their own step.
-    count = next(x for x in free if x.kind == "transition").num_rows(reading)
+    count = next(x for x in free if x.kind == "transition").num_rows(trace)
     takes_inputs = len(emissions) == 1 and count == size
     arguments = tuple(x for x in shared if x == "bias" or takes_inputs)
     if not arguments:
         return values, states
     v = jnp.ones_like(z[..., :1])
     if arguments != ("bias",):
-        v = emissions[0].regressors(reading, z)[..., emissions[0].columns(reading, arguments)]
+        v = emissions[0].regressors(trace, z)[..., emissions[0].columns(trace, arguments)]
     width = v.shape[-1]
     units = jnp.tile(jnp.eye(count * width).reshape(-1, count, width), (1, size // count, 1))
 
@@ -65,19 +65,19 @@ def translate(
     gradient, precision = jnp.zeros(len(units)), jnp.zeros((len(units), len(units)))
     for regression, sites in free.items():
         if regression.is_latent:
-            moved, pull, curvature = _latent_terms(regression, reading, tuple(sites), z, v, units)
+            moved, pull, curvature = _latent_terms(regression, trace, tuple(sites), z, v, units)
             gradient, precision = gradient + pull, precision + curvature
         else:
-            weights = regression.arrays(reading).weights
-            C = weights.reshape(weights.shape[-2:])[:, regression.columns(reading, ("loadings",))]
+            weights = regression.arrays(trace).weights
+            C = weights.reshape(weights.shape[-2:])[:, regression.columns(trace, ("loadings",))]
             moved = -C @ units[:, : C.shape[1]]
             sites = {argument: sites[argument] for argument in arguments}
         for argument, name in sites.items():
-            own = len(regression.columns(reading, (argument,)))
+            own = len(regression.columns(trace, (argument,)))
             changes[name] = moved[..., :own].reshape(len(units), *jnp.shape(values[name]))
             moved = moved[..., own:]
     for block in (x for x in plan.weights if changes.keys() & set(x.sites)):
-        pull, curvature = _prior_terms(block, reading, changes, len(units))
+        pull, curvature = _prior_terms(block, trace, changes, len(units))
         gradient, precision = gradient + pull, precision + curvature
 
     root = jnp.linalg.cholesky(precision)
@@ -91,15 +91,15 @@ def translate(
 
 def _latent_terms(
     regression: Regression,
-    reading: Reading,
+    trace: ModelTrace,
     arguments: tuple[str, ...],
     z: Array,
     v: Array,
     units: Array,
 ) -> tuple[Array, Array, Array]:
     """The change of the regression's free offsets, and what its residuals say of F."""
-    linear, counted, size = regression.arrays(reading), regression.counted(reading), z.shape[-1]
-    W, x = linear.weights.reshape(linear.weights.shape[-2:]), regression.regressors(reading, z)
+    linear, counted, size = regression.arrays(trace), regression.counted(trace), z.shape[-1]
+    W, x = linear.weights.reshape(linear.weights.shape[-2:]), regression.regressors(trace, z)
     inverse = diagonal_matrix(linear.precision()) if linear.diagonal else linear.precision()
     # A residual moves by `effect @ seen`, less what the offsets take up.
     effect, seen = units, v
@@ -112,7 +112,7 @@ def _latent_terms(
     )
     taken = jnp.zeros((0, seen.shape[-1]))
     if arguments:
-        x = x[:, regression.columns(reading, arguments)]
+        x = x[:, regression.columns(trace, arguments)]
         sizes = diagonal(gram := x.T @ x)
         taken = jnp.linalg.solve(gram + jnp.diag(DAMPING * sizes + (sizes <= 0)), x.T @ seen)
         seen = seen - x @ taken
@@ -123,10 +123,10 @@ def _latent_terms(
 
 
 def _prior_terms(
-    block: Weights, reading: Reading, changes: Values, count: int
+    block: Weights, trace: ModelTrace, changes: Values, count: int
 ) -> tuple[Array, Array]:
-    layout, values = Layout(block, reading), reading.values()
-    prior = weight_prior(layout, reading)
+    layout, values = Layout(block, trace), trace.values()
+    prior = weight_prior(layout, trace)
     parts = {x: changes.get(x, jnp.zeros((count, *jnp.shape(values[x])))) for x in block.sites}
     steps = jax.vmap(lambda part: layout.stack(layout.join(part)))(parts)
     pulled = (prior.precision * steps[..., None, :]).sum(-1).reshape(count, -1)

@@ -26,19 +26,19 @@ from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import States
 from ssm_ppl.infer.mstep.sweep import AllStatistics, log_mean_gap
 from ssm_ppl.infer.randomness import Randomness
-from ssm_ppl.program.reading import Reading, Values
+from ssm_ppl.program.model_trace import ModelTrace, Values
 from ssm_ppl.solvers.lagged import Errors, LaggedSequence, cell_information, cell_log_prob
 from ssm_ppl.solvers.path import Observed
 
 
-def uncertainty(plan: Plan, reading: Reading, estimate: Estimate, regression: Regression) -> Array:
+def uncertainty(plan: Plan, trace: ModelTrace, estimate: Estimate, regression: Regression) -> Array:
     """M at each step."""
-    linear, counted = regression.arrays(reading), regression.counted(reading)
+    linear, counted = regression.arrays(trace), regression.counted(trace)
     width, precision = linear.weights.shape[-1], linear.precision()
     total = jnp.zeros((*counted.shape[:-1], width, width))
     for block in plan.weights:
         if regression in block.regressions and block.sites[0] in estimate.factors:
-            layout, cov = weights.Layout(block, reading), estimate.factors[block.sites[0]]
+            layout, cov = weights.Layout(block, trace), estimate.factors[block.sites[0]]
             if linear.diagonal:
                 rows = layout.row_blocks(cov)[..., 0, :, :, :]
                 M = jnp.einsum("...ti,...ipq->...tpq", counted * precision, rows)
@@ -46,28 +46,26 @@ def uncertainty(plan: Plan, reading: Reading, estimate: Estimate, regression: Re
                 M = counted[..., None] * jnp.einsum(
                     "...ij,...ipjq->...pq", precision, layout.pairs(cov)
                 )
-            place = jnp.eye(width)[regression.columns(reading, block.arguments)]
+            place = jnp.eye(width)[regression.columns(trace, block.arguments)]
             total += M if len(place) == width else place.T @ M @ place
     return total
 
 
 def smooth(
-    plan: Plan, reading: Reading, estimate: Estimate, name: str
+    plan: Plan, trace: ModelTrace, estimate: Estimate, name: str
 ) -> tuple[States, Array, dict[str, Errors]]:
     """q(path); the log of its normaliser but for the constant of the noise; any lagged errors."""
-    path, log_det = reading.paths[name].unwarped()
+    path, log_det = trace.paths[name].unwarped()
     size, shape = path.dynamics.event_shape[1], (*path.batch_shape, path.num_steps)
     own = [x for x in plan.regressions if x.path == name]
-    corrections = {x: uncertainty(plan, reading, estimate, x) for x in own if x.kind != "lagged"}
+    corrections = {x: uncertainty(plan, trace, estimate, x) for x in own if x.kind != "lagged"}
     spreads = {
-        x.site: lagged_errors.spread_of(plan, reading, estimate, x)
-        for x in own
-        if x.kind == "lagged"
+        x.site: lagged_errors.spread_of(plan, trace, estimate, x) for x in own if x.kind == "lagged"
     }
     J, h = jnp.zeros((*shape, size, size)), jnp.zeros((*shape, size))
     for regression, M in corrections.items():
         if regression.kind != "start":
-            known = regression.regressors(reading, 0 * h)
+            known = regression.regressors(trace, 0 * h)
             # A transition's regressors are the states of the step before.
             shift = -1 if regression.is_latent else 0
             J += jnp.roll(M[..., :size, :size], shift, axis=-3)
@@ -90,63 +88,63 @@ def smooth(
     states = States(*moments)
     total = totals.sum() + log_det.sum()
     for regression, M in corrections.items():
-        v = regression.regressors(reading, states.means)
+        v = regression.regressors(trace, states.means)
         total -= (v * matvec(M, v)).sum() / 2
     return states, total, errors
 
 
 def parameter_terms(
-    plan: Plan, reading: Reading, estimate: Estimate, statistics: AllStatistics
+    plan: Plan, trace: ModelTrace, estimate: Estimate, statistics: AllStatistics
 ) -> Array:
     """The rest of the ELBO: the constants of the noise, less every KL divergence."""
     factors = estimate.factors
-    total = reading.log_prior(skip=reading.free_sites())
+    total = trace.log_prior(skip=trace.free_sites())
     for block in (x for x in plan.weights if not x.flat):
-        layout = weights.Layout(block, reading)
-        prior = weights.weight_prior(layout, reading)
+        layout = weights.Layout(block, trace)
+        prior = weights.weight_prior(layout, trace)
         total -= weights.divergence(
             layout, prior, layout.join(estimate.values), factors[block.sites[0]]
         )
     for site in (x for x in plan.noises if not x.flat):
-        belief, prior_belief = factors[site.site], noise.noise_prior(site, reading)
+        belief, prior_belief = factors[site.site], noise.noise_prior(site, trace)
         counts = belief._replace(dof=0 * belief.dof)
         for sums in (statistics[regression] for regression in site.regressions):
             counts = noise.observe(site, counts, sums.counts, sums.scatter(site.is_matrix))
         total += (counts.dof[..., 0, 0] * belief.log_det_gap()).sum() / 2 - belief.divergence(
             prior_belief
         )
-        if noise.is_mixture(site, reading):
+        if noise.is_mixture(site, trace):
             # The best q of the prior's scale integrates it out, at the noise's harmonic mean.
             value = estimate.values[site.site]
-            total += reading.trace[site.site]["fn"].log_prob(value).sum()
+            total += trace.sites[site.site]["fn"].log_prob(value).sum()
             total -= prior_belief.log_prob(noise.as_matrices(site, value)).sum()
     for own in (x for x in plan.autoregressions if not x.flat):
-        total += lagged_errors.elbo_terms(own, reading, factors[own.site], statistics)
+        total += lagged_errors.elbo_terms(own, trace, factors[own.site], statistics)
     for name, children in plan.relevances:
-        total -= dist.kl_divergence(dist.Gamma(*factors[name]), reading.prior(name)).sum()
+        total -= dist.kl_divergence(dist.Gamma(*factors[name]), trace.prior(name)).sum()
         total += (
-            sum((reading.prior(x).kept() * log_mean_gap(factors[name])).sum() for x in children) / 2
+            sum((trace.prior(x).kept() * log_mean_gap(factors[name])).sum() for x in children) / 2
         )
     for name, _, rate in plan.indicators:
         included = estimate.values[name]
         if rate is None:
-            total += reading.trace[name]["fn"].log_prob(included).sum()
+            total += trace.sites[name]["fn"].log_prob(included).sum()
         else:
             ones, zeros = factors[rate]
             total += (digamma(jnp.where(included, ones, zeros)) - digamma(ones + zeros)).sum()
-            total -= dist.kl_divergence(dist.Beta(ones, zeros), reading.prior(rate)).sum()
+            total -= dist.kl_divergence(dist.Beta(ones, zeros), trace.prior(rate)).sum()
     return total
 
 
-def point_factors(plan: Plan, reading: Reading) -> dict[str, Any]:
+def point_factors(plan: Plan, trace: ModelTrace) -> dict[str, Any]:
     """Factors of q for the first E-step, in which the weights are known. Only their shapes last."""
-    values, factors = reading.values(), dict[str, Any]()
+    values, factors = trace.values(), dict[str, Any]()
     for block in (x for x in plan.weights if not x.flat):
-        layout = weights.Layout(block, reading)
+        layout = weights.Layout(block, trace)
         stacked = jax.eval_shape(layout.stack, np.zeros(layout.shape)).shape
         factors[block.sites[0]] = np.zeros(stacked + stacked[-1:])
     for site in (x for x in plan.noises if not x.flat):
-        shapes = jax.eval_shape(partial(noise.noise_prior, site, reading))
+        shapes = jax.eval_shape(partial(noise.noise_prior, site, trace))
         factors[site.site] = jax.tree.map(lambda x: np.ones(x.shape), shapes)
     factors |= {
         x.site: lagged_errors.point_grid(values[x.site]) for x in plan.autoregressions if not x.flat
@@ -162,7 +160,7 @@ def posterior_means(plan: Plan, estimate: Estimate) -> Values:
     }
 
 
-def draw(key: Array, plan: Plan, reading: Reading, estimate: Estimate) -> Values:
+def draw(key: Array, plan: Plan, trace: ModelTrace, estimate: Estimate) -> Values:
     """One draw of every site from q."""
     random, factors, values = Randomness(key), estimate.factors, dict(estimate.values)
     noises = {x.site: x for x in plan.noises if not x.flat}
@@ -171,8 +169,8 @@ def draw(key: Array, plan: Plan, reading: Reading, estimate: Estimate) -> Values
     values |= {x.site: factors[x.site].draw(random) for x in plan.autoregressions if not x.flat}
     values |= {x.rate: random.beta(*factors[x.rate]) for x in plan.indicators if x.rate}
     for block in (x for x in plan.weights if not x.flat):
-        layout = weights.Layout(block, reading)
-        kept = layout.stack(weights.weight_prior(layout, reading).kept)
+        layout = weights.Layout(block, trace)
+        kept = layout.stack(weights.weight_prior(layout, trace).kept)
         root = jnp.linalg.cholesky(weights.restrict(factors[block.sites[0]], kept))
         deviation = layout.unstack(kept * matvec(root, random.normal(kept.shape)))
         if block.scaled_by in noises:

@@ -22,7 +22,7 @@ from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import Statistics
 from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.priors.conjugate import ConjugateNormal
-from ssm_ppl.program.reading import Reading, Values, fixed_zeros
+from ssm_ppl.program.model_trace import ModelTrace, Values, fixed_zeros
 
 # Damps the step of a weight without a prior, so that one which the data leaves free stays put.
 DAMPING = 1e-12
@@ -35,10 +35,10 @@ class Layout:
     its other entries are zero, and are not `kept`.
     """
 
-    def __init__(self, block: Weights, reading: Reading) -> None:
+    def __init__(self, block: Weights, trace: ModelTrace) -> None:
         regression = block.regressions[0]
-        own, values = regression.distribution(reading), reading.values()
-        self.block, self.num_rows = block, regression.num_rows(reading)
+        own, values = regression.distribution(trace), trace.values()
+        self.block, self.num_rows = block, regression.num_rows(trace)
         self.leading = (*own.batch_of(block.arguments[0]), 1)
         widths = {
             name: jnp.shape(own.raw(name))[-1] if len(own.axes[name]) == 2 else 1
@@ -92,12 +92,12 @@ class Prior(NamedTuple):
     kept: Array  # a matrix, false where a weight is exactly zero
 
 
-def weight_prior(layout: Layout, reading: Reading) -> Prior:
+def weight_prior(layout: Layout, trace: ModelTrace) -> Prior:
     means, precisions, kept, dense = (dict[str, Any]() for _ in range(4))
     for name in layout.block.sites:
-        prior = None if layout.block.flat else reading.prior(name)
+        prior = None if layout.block.flat else trace.prior(name)
         means[name], precisions[name], kept[name] = getattr(prior, "loc", 0.0), 0.0, 1.0
-        if zeros := fixed_zeros(reading.free_sites()[name]):
+        if zeros := fixed_zeros(trace.free_sites()[name]):
             kept[name] = zeros.allowed
         if isinstance(prior, dist.Normal):
             precisions[name] = 1 / as_float(prior.scale) ** 2
@@ -106,7 +106,7 @@ def weight_prior(layout: Layout, reading: Reading) -> Prior:
             entries = jnp.broadcast_to(prior.row_precisions() * prior.precision, prior.kept().shape)
             precisions[name] = entries.reshape(prior.event_shape)
         elif prior is not None:
-            dense[name] = reading.trace[name]["fn"]
+            dense[name] = trace.sites[name]["fn"]
     precision = diagonal_matrix(layout.stack(layout.join(precisions)))
     if dense:
 
@@ -120,13 +120,13 @@ def weight_prior(layout: Layout, reading: Reading) -> Prior:
 
 
 def data_terms(
-    layout: Layout, reading: Reading, statistics: Mapping[Regression, Statistics]
+    layout: Layout, trace: ModelTrace, statistics: Mapping[Regression, Statistics]
 ) -> tuple[Array, Array]:
     """The gradient and the precision that the regressions give the block, at its current value."""
     gradient, precision = jnp.zeros(()), jnp.zeros(())
     for regression in layout.block.regressions:
-        linear = regression.arrays(reading)
-        columns = regression.columns(reading, layout.block.arguments)
+        linear = regression.arrays(trace)
+        columns = regression.columns(trace, layout.block.arguments)
         current = statistics[regression].about(linear.weights)
         ev = current.ev[..., columns]
         vv = current.vv[..., columns, :][..., columns]

@@ -36,7 +36,7 @@ from ssm_ppl.handlers.dependence import (
     trace_parts,
 )
 from ssm_ppl.handlers.path_finder import base_of, unwrap
-from ssm_ppl.program.reading import Reading, Values, is_free
+from ssm_ppl.program.model_trace import ModelTrace, Values, is_free
 
 # What a site's own functions compute from a path. It serves only to tell models apart.
 _BEHAVIOUR = "behaviour"
@@ -48,21 +48,21 @@ class Use(NamedTuple):
     direct: bool  # the argument is the value itself
 
 
-class Survey:
+class ModelStructure:
     """`run(values, inputs)` gives every site of the model, from its free sites, paths and data."""
 
     def __init__(
-        self, run: Callable[[Values, Any], Trace], inputs: Any, reading: Reading, engine: str
+        self, run: Callable[[Values, Any], Trace], inputs: Any, trace: ModelTrace, engine: str
     ) -> None:
-        self._run, self._inputs, self._paths = run, inputs, reading.paths
-        self._values = reading.values() | path_shapes(reading.paths)
+        self._run, self._inputs, self._paths = run, inputs, trace.paths
+        self._values = trace.values() | path_shapes(trace.paths)
         self._first, self._outlines = self._trace()
         self.companions: dict[str, Any] = {}  # by path, as `companion_of` finds them
         self._identity = identify(self._first.traced)
         self.fingerprint: Hashable = self._identity.digest, *self._outlines.items()
 
         sources = {k: x for k, x in self._first.sources().items() if k[1] != _BEHAVIOUR}
-        self.path_dependent = path_dependent(sources, path_shapes(reading.paths), engine)
+        self.path_dependent = path_dependent(sources, path_shapes(trace.paths), engine)
         self.deterministic = [
             name for name, part in sources if part == VALUE and name not in self.path_dependent
         ]
@@ -72,7 +72,7 @@ class Survey:
                 for part, names in sources.items()
                 if name in names and part[0] != name and part[1] != VALUE
             ]
-            for name in reading.values()
+            for name in trace.values()
         }
 
     def _trace(self) -> tuple[Dependence, dict[str, tuple]]:

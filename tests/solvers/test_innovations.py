@@ -38,18 +38,18 @@ def walked(outlier=0.0):
 
 
 def complaint(model, y):
-    trouble = jax.jit(lambda: solve(model, y).trouble())()
-    return type(solve(model, y)).describe("z", trouble)
+    diagnostics = jax.jit(lambda: solve(model, y).diagnose())()
+    return type(solve(model, y)).describe("z", diagnostics)
 
 
-def test_the_surprise_is_the_standardised_innovation():
+def test_innovations_are_standardised():
     y, mean, variance, expected = walked(80), 0.0, 1.0, np.zeros(30)
     for t, (value,) in enumerate(y):
         if not np.isnan(value):
             expected[t] = abs(value - mean) / np.sqrt(variance + 1)
             mean, variance = (mean + variance * value) / (variance + 1), variance / (variance + 1)
         variance += 1
-    found = jax.jit(lambda: solve(kalman(walk), y).surprise())()
+    found = jax.jit(lambda: solve(kalman(walk), y).standardized_innovations())()
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 

@@ -1,6 +1,5 @@
 """Several starts for an optimiser, and what it means if they end apart."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -13,15 +12,16 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from ssm_ppl.infer.relevance import find_relevances
-from ssm_ppl.infer.start import at_start
-from ssm_ppl.methods.outcome import Outcome, Settings
+from ssm_ppl.infer.starts.first import at_start
+from ssm_ppl.methods.outcome import Outcome
+from ssm_ppl.methods.request import Request
 from ssm_ppl.methods.thinning import sweep_work
 from ssm_ppl.program.companion import matrix_sites
+from ssm_ppl.program.model_trace import Values, entry_support, fixed_zeros, has_prior, support_of
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values, entry_support, fixed_zeros, has_prior, support_of
 from ssm_ppl.solvers.choice import is_linear
 from ssm_ppl.solvers.laplace import Laplace
-from ssm_ppl.validation import FitWarning, require_count
+from ssm_ppl.validation import require_count, warn
 
 Factors = tuple[float, ...]
 
@@ -41,20 +41,20 @@ PATIENCE, LEAST_ITERATIONS = 5, 300
 def best_of_starts(
     run: Callable[[Program, int, bool], Outcome],
     program: Program,
-    settings: Settings,
+    request: Request,
     max_iter: int,
     num_starts: int | None,
 ) -> Outcome:
     """`run(program, max_iter, progress)` optimises from the program's own values."""
     if num_starts is not None:
         require_count("num_starts", num_starts)
-    first = run(program, max_iter, settings.progress)
+    first = run(program, max_iter, request.progress)
     count, least, most = len(_history(first)), num_starts or 1, num_starts or 1
-    if num_starts is None and not settings.has_init:
+    if num_starts is None and not request.init:
         if count < max_iter and _modes_may_compete(program, count):
             least, most = NUM_STARTS, MOST_STARTS
         max_iter = min(max_iter, max(PATIENCE * count, LEAST_ITERATIONS))
-    rng, tried = np.random.default_rng(settings.seed), 1
+    rng, tried = np.random.default_rng(request.seed), 1
     best, last, ends = first, first, [first]
     best_factors: Factors = 1.0, 1.0
     for index in range(1, most):
@@ -64,7 +64,7 @@ def best_of_starts(
         if index < least:
             factors = NOISE_FACTORS.get(index) or tuple(10 ** rng.uniform(-3, 1, 2))
         values = _other_start(program, factors, rng)
-        if any(x.regimes and x.has_states for x in program.reading.paths.values()):
+        if any(x.regimes and x.has_states for x in program.trace.paths.values()):
             values = _other_division(program, values, int(rng.integers(1, 2**31)))
         # The model may refuse values that were chosen blindly.
         with suppress(ValueError, FloatingPointError):
@@ -74,7 +74,7 @@ def best_of_starts(
         tried = index + 1
     if last.interrupted and last is not first:
         message = f"Interrupted in start {tried}. The fit is the best of the starts before it."
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     return best if tried == 1 else _with_ends(best, ends, tried)
 
 
@@ -114,25 +114,25 @@ def _height(outcome: Outcome) -> float:
 
 def _modes_may_compete(program: Program, num_iterations: int) -> bool:
     """Indicators are drawn at random, so with them any two runs end apart."""
-    reading = program.reading
-    if any(support_of(site).is_discrete for site in reading.free_sites().values()):
+    trace = program.trace
+    if any(support_of(site).is_discrete for site in trace.free_sites().values()):
         return False
-    if any(path.regimes for path in reading.paths.values()):
+    if any(path.regimes for path in trace.paths.values()):
         return num_iterations * sweep_work(program) <= SWITCHING_BUDGET
-    is_nonlinear = not all(map(is_linear, reading.paths.values()))
-    passes = LAPLACE_PASSES if Laplace in map(program.solver_class, reading.paths.values()) else 1
+    is_nonlinear = not all(map(is_linear, trace.paths.values()))
+    passes = LAPLACE_PASSES if Laplace in map(program.solver_class, trace.paths.values()) else 1
     return is_nonlinear or num_iterations * (passes * sweep_work(program) + OVERHEAD) <= BUDGET
 
 
 def _other_start(program: Program, factors: Factors, rng: np.random.Generator) -> Values:
     """Each site moves in proportion to its own size, so that no unit or origin matters."""
-    reading = program.reading
-    values, roles = jax.device_get(reading.values()), dict[str, tuple[str, bool]]()
-    for path in reading.paths:
+    trace = program.trace
+    values, roles = jax.device_get(trace.values()), dict[str, tuple[str, bool]]()
+    for path in trace.paths:
         for user, sites in matrix_sites(program, path).items():
             roles |= {name: (argument, user == path) for argument, name in sites.items()}
-    precisions = {x.site for x in find_relevances(reading, program.uses)}
-    for name, site in reading.free_sites().items():
+    precisions = {x.site for x in find_relevances(trace, program.uses)}
+    for name, site in trace.free_sites().items():
         (argument, is_latent), value = roles.get(name, ("", False)), values[name]
         is_plain, zeros = _is_unbounded(site), fixed_zeros(site)
         if argument.startswith("noise") and is_plain:
@@ -147,12 +147,12 @@ def _other_start(program: Program, factors: Factors, rng: np.random.Generator) -
 
 def _other_division(program: Program, scattered: Values, seed: int) -> Values:
     """The modes of a switching model differ in which steps go together, not in their noise."""
-    roles = (x for path in program.reading.paths for x in matrix_sites(program, path).values())
+    roles = (x for path in program.trace.paths for x in matrix_sites(program, path).values())
     guessed = {name for sites in roles for name in sites.values()}
     guessed |= {k for k, uses in program.uses.items() if any("_probs" in x.argument for x in uses)}
     return at_start(
         program, {k: x for k, x in scattered.items() if k not in guessed}, seed
-    ).reading.values()
+    ).trace.values()
 
 
 def _is_unbounded(site: dict[str, Any]) -> bool:
@@ -161,11 +161,11 @@ def _is_unbounded(site: dict[str, Any]) -> bool:
 
 
 def _scattered(program: Program, name: str, value: np.ndarray, rng: np.random.Generator) -> Any:
-    site = program.reading.free_sites()[name]
+    site = program.trace.free_sites()[name]
     transform = biject_to(support_of(site))
     free, spread = np.asarray(transform.inv(value)), 1.5
-    if has_prior(program.reading, name, dist.Normal, dist.LogNormal):
-        spread = np.minimum(program.reading.prior(name).scale, np.abs(free) + 3)
+    if has_prior(program.trace, name, dist.Normal, dist.LogNormal):
+        spread = np.minimum(program.trace.prior(name).scale, np.abs(free) + 3)
     elif entry_support(site) is constraints.real:
         spread = np.sqrt(np.mean(free**2)) / 2
     return np.asarray(transform(free + spread * rng.normal(size=free.shape)))

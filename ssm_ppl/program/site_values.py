@@ -22,7 +22,7 @@ from ssm_ppl.compat.numpyro import (
 from ssm_ppl.distributions import MarkovRegimes
 from ssm_ppl.distributions.arguments import as_float
 from ssm_ppl.handlers.path_finder import base_of
-from ssm_ppl.program.reading import Values, entry_support, leaf_name, split_leaves, support_of
+from ssm_ppl.program.model_trace import Values, entry_support, leaf_name, split_leaves, support_of
 
 PRIOR_DRAWS = 31
 # A positive site whose log is farther out than this has met the underflow of a vague prior.
@@ -30,7 +30,7 @@ FARTHEST = 100
 
 
 @dataclass
-class Chooser:
+class SiteValues:
     """For `handlers.substitute`. It marks a site whose value the model fixes as `pinned`.
 
     A free site takes its `unconstrained` value, or its entry of `values`, or that of `tentative` if

@@ -61,30 +61,30 @@ def split_leaves(name: str, tree: Any) -> Values:
 
 
 @dataclass(frozen=True)
-class Reading:
-    trace: Trace
+class ModelTrace:
+    sites: Trace
     paths: dict[str, Path]
     hidden: Trace  # the sites of the paths, and the deterministic ones that follow them
     unconstrained: Values  # what some of the free sites were made from
 
-    def as_markov(self) -> "Reading":
+    def as_markov(self) -> "ModelTrace":
         """With states that hold all that the data depends on, as predictions need."""
         return replace(self, paths={name: as_markov(path) for name, path in self.paths.items()})
 
     def free_sites(self) -> Trace:
         """The message behind each value that an engine may choose."""
-        sites = filter(is_free, self.trace.values())
+        sites = filter(is_free, self.sites.values())
         return {name: x for x in sites for name in split_leaves(x["name"], x["value"])}
 
     def sites_of_type(self, kind: str) -> tuple[str, ...]:
         return tuple(name for name, site in self.free_sites().items() if site["type"] == kind)
 
     def values(self) -> Values:
-        sites = filter(is_free, self.trace.values())
+        sites = filter(is_free, self.sites.values())
         return {k: v for x in sites for k, v in split_leaves(x["name"], x["value"]).items()}
 
     def constants(self) -> Values:
-        return {name: x["value"] for name, x in self.trace.items() if x["type"] == SITE_TYPE}
+        return {name: x["value"] for name, x in self.sites.items() if x["type"] == SITE_TYPE}
 
     def emission_names(self) -> set[str]:
         return {site.name for path in self.paths.values() for site in path.observed}
@@ -93,20 +93,20 @@ class Reading:
         """The sites with `obs=` that are no emission of a path."""
         return {
             name: site
-            for name, site in self.trace.items()
+            for name, site in self.sites.items()
             if site["type"] == "sample" and site["is_observed"]
             if not (is_factor(site) or site.get("pinned") or name in self.emission_names())
         }
 
     def prior(self, name: str) -> Any:
-        return base_of(self.trace[name]["fn"])
+        return base_of(self.sites[name]["fn"])
 
     def log_prior(self, skip: Any = ()) -> Array:
         """The log density of every site but the paths, their emissions and those in `skip`."""
         skipped = {*self.emission_names(), *skip}
         terms = (
             jnp.sum(scale_of(site) * site["fn"].log_prob(site["value"]))
-            for name, site in self.trace.items()
+            for name, site in self.sites.items()
             if site["type"] == "sample" and name not in skipped
         )
         return sum(terms, start=jnp.zeros(()))
@@ -116,39 +116,39 @@ class Reading:
         terms = (
             biject_to(support_of(site)).log_abs_det_jacobian(free, site["value"]).sum()
             for name, free in self.unconstrained.items()
-            if (site := self.trace.get(name)) and site["type"] == "sample"
+            if (site := self.sites.get(name)) and site["type"] == "sample"
         )
         return sum(terms, start=jnp.zeros(()))
 
 
-def unconstrain(reading: Reading, names: tuple[str, ...]) -> Values:
-    sites, values = reading.free_sites(), reading.values()
+def unconstrain(trace: ModelTrace, names: tuple[str, ...]) -> Values:
+    sites, values = trace.free_sites(), trace.values()
     return {
         name: biject_to(support_of(sites[name])).inv(jnp.asarray(values[name], float))
         for name in names
     }
 
 
-def nudged(reading: Reading, size: float, share: float = 0.0) -> Values:
+def nudged(trace: ModelTrace, size: float, share: float = 0.0) -> Values:
     """The continuous sites, unconstrained, each moved at random by `size` and a `share` of itself.
 
     A density at such values hides no term, as it might at a weight of zero.
     """
-    sites, rng = reading.free_sites(), np.random.default_rng(0)
+    sites, rng = trace.free_sites(), np.random.default_rng(0)
     names = tuple(name for name, site in sites.items() if not support_of(site).is_discrete)
     return {
         name: np.asarray(x) + (size + share * np.abs(x)) * rng.normal(size=x.shape)
-        for name, x in unconstrain(reading, names).items()
+        for name, x in unconstrain(trace, names).items()
     }
 
 
-def is_outside(reading: Reading, name: str) -> bool:
+def is_outside(trace: ModelTrace, name: str) -> bool:
     """Whether a known value lies beyond its support, or on the edge of it."""
-    free = unconstrain(reading, (name,))[name]
+    free = unconstrain(trace, (name,))[name]
     return is_concrete(free) and not np.isfinite(free).all()
 
 
-def require_inside(start: Reading, names: tuple[str, ...]) -> None:
+def require_inside(start: ModelTrace, names: tuple[str, ...]) -> None:
     for name in (name for name in names if is_outside(start, name)):
         raise ValueError(
             f'The starting value of "{name}" lies outside its support, '
@@ -156,8 +156,8 @@ def require_inside(start: Reading, names: tuple[str, ...]) -> None:
         )
 
 
-def require_continuous(reading: Reading, engine: str) -> None:
-    for name, site in reading.free_sites().items():
+def require_continuous(trace: ModelTrace, engine: str) -> None:
+    for name, site in trace.free_sites().items():
         if support_of(site).is_discrete:
             raise ValueError(
                 f'{engine} cannot move the discrete site "{name}". For spike-and-slab priors, use '
@@ -165,6 +165,6 @@ def require_continuous(reading: Reading, engine: str) -> None:
             )
 
 
-def has_prior(reading: Reading, name: str, *kinds: type) -> bool:
-    site = reading.trace.get(name, {"type": "param"})
-    return site["type"] == "sample" and site["scale"] is None and type(reading.prior(name)) in kinds
+def has_prior(trace: ModelTrace, name: str, *kinds: type) -> bool:
+    site = trace.sites.get(name, {"type": "param"})
+    return site["type"] == "sample" and site["scale"] is None and type(trace.prior(name)) in kinds

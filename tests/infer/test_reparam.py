@@ -1,4 +1,4 @@
-"""NUTS in the coordinates of a gauge, against Gibbs in the model's own."""
+"""NUTS in reparameterised coordinates, against Gibbs in the model's own."""
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,10 @@ from jax.flatten_util import ravel_pytree
 import ssm_ppl as ssm
 from ssm_ppl import zoo
 from ssm_ppl.infer.flat_density import flatten_model
-from ssm_ppl.infer.gauge import echelon
-from ssm_ppl.infer.start import at_start
+from ssm_ppl.infer.reparam import echelon
+from ssm_ppl.infer.starts.first import at_start
 from ssm_ppl.methods import samplers
-from ssm_ppl.methods.gauges import find_gauges
+from ssm_ppl.methods.reparams import find_reparams
 from ssm_ppl.program.program import bind
 from tests.infer.test_samplers import assert_same_posterior
 
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.slow
 # So little data that the priors and the Jacobians decide the posterior.
 CASES = {
     "inputs": (zoo.lds(2), (6, 3), True),
-    "one channel": (zoo.lds(2), (100, 1), False),  # the shortest that gets a gauge
+    "one channel": (zoo.lds(2), (100, 1), False),  # the shortest that is reparameterised
     "many trials": (zoo.lds(2), (10, 2, 2), False),
     "factors": (zoo.dynamic_factor(2, ard_concentration=6.0, ard_rate=1.0), (6, 3), False),
 }
@@ -48,9 +48,9 @@ def log_squares(model, y, method, **options):
 def test_the_coordinates_lead_back_to_the_values(name):
     model, y, covariates = example(name)
     program = at_start(bind(model, (y,), covariates, "test"))
-    values = program.reading.values()
-    flat = flatten_model(program, tuple(values), True, (), find_gauges(program))
-    assert len(flat.gauges) == 1
+    values = program.trace.values()
+    flat = flatten_model(program, tuple(values), True, (), find_reparams(program))
+    assert len(flat.reparams) == 1
     for site, value in flat.values(program, flat.fixed, flat.start).items():
         np.testing.assert_allclose(value, values[site], atol=1e-9, err_msg=site)
 
@@ -58,7 +58,7 @@ def test_the_coordinates_lead_back_to_the_values(name):
 @pytest.mark.filterwarnings("ignore:.*draws diverged")
 @pytest.mark.parametrize("name", CASES)
 def test_the_raw_draws_are_those_of_gibbs(name, monkeypatch):
-    # A second run in the model's own sites would leave the gauge untested.
+    # A second run in the model's own sites would leave the reparameterisation untested.
     monkeypatch.setattr(samplers, "FEW_DIVERGENCES", 1.0)
     model, y, covariates = example(name)
     assert_same_posterior(
@@ -77,21 +77,23 @@ def test_states_that_one_channel_hardly_shows_do_not_diverge(size, num_steps, am
     )
 
 
-def test_a_gauge_that_diverges_gives_way_to_the_models_own_sites():
+def test_a_reparam_that_diverges_gives_way_to_the_models_own_sites():
     model, y = zoo.lds(2), np.random.default_rng(0).normal(size=(10, 2, 2))
-    assert len(find_gauges(at_start(bind(model, (y,), {}, "test")))) == 1
+    assert len(find_reparams(at_start(bind(model, (y,), {}, "test")))) == 1
     assert_same_posterior(
         log_squares(model, y, "nuts"), log_squares(model, y, "gibbs", thinning=10)
     )
 
 
 @pytest.mark.parametrize(
-    ("size", "shape", "num_gauges"),
+    ("size", "shape", "num_reparams"),
     [(2, (100, 1), 1), (2, (30, 1), 0), (3, (100, 1), 0), (3, (100, 2), 0), (3, (30, 3), 1)],
 )
-def test_too_few_channels_get_a_gauge_only_for_two_states_of_a_long_series(size, shape, num_gauges):
+def test_too_few_channels_get_a_reparam_only_for_two_states_of_a_long_series(
+    size, shape, num_reparams
+):
     y = np.random.default_rng(0).normal(size=shape)
-    assert len(find_gauges(at_start(bind(zoo.lds(size), (y,), {}, "test")))) == num_gauges
+    assert len(find_reparams(at_start(bind(zoo.lds(size), (y,), {}, "test")))) == num_reparams
 
 
 @pytest.mark.parametrize(("size", "num_channels"), [(2, 1), (2, 3), (3, 3), (3, 5)])
@@ -114,7 +116,7 @@ def test_the_jacobian_of_the_echelon_form_is_that_of_autodiff(size, num_channels
     np.testing.assert_allclose(gaps, gaps[0], atol=1e-8)
 
 
-def test_a_funnel_in_a_gauged_model_is_still_reported():
+def test_a_funnel_in_a_reparam_model_is_still_reported():
     def model(y):
         width = numpyro.sample("width", dist.Normal(0, 4))
         numpyro.sample("funnel", dist.Normal(0, jnp.exp(width)))
@@ -133,6 +135,6 @@ def test_a_funnel_in_a_gauged_model_is_still_reported():
         {"transition": dist.Normal(np.diag([0.9, -0.5]), 0.05)},
     ],
 )
-def test_priors_that_hold_the_basis_get_no_gauge(priors):
+def test_priors_that_hold_the_basis_get_no_reparam(priors):
     y = example("factors")[1]
-    assert find_gauges(at_start(bind(zoo.lds(2, priors=priors), (y,), {}, "test"))) == ()
+    assert find_reparams(at_start(bind(zoo.lds(2, priors=priors), (y,), {}, "test"))) == ()

@@ -5,8 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Values
 
 LEAST_GAIN = 0.01
 
@@ -18,8 +18,8 @@ def best_order(program: Program, values: Values, axes: Mapping[str, int], is_who
     """
 
     def height(values: Values) -> float:
-        reading = program.read(values)
-        return float(reading.log_prior() + (0 if is_whole else program.log_likelihood(reading)))
+        trace = program.run(values)
+        return float(trace.log_prior() + (0 if is_whole else program.log_likelihood(trace)))
 
     count = next((np.shape(values[name])[axis] for name, axis in axes.items()), 0)
     if count < 2:

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from ssm_ppl.compat.jax import is_concrete
-from ssm_ppl.infer.guess import by_regime_key, guess_arguments
-from ssm_ppl.infer.lag_start import first_lag, with_lags
-from ssm_ppl.infer.regime_order import best_order
-from ssm_ppl.infer.segments import segment
+from ssm_ppl.infer.starts.lags import first_lag, with_lags
+from ssm_ppl.infer.starts.regime_order import best_order
+from ssm_ppl.infer.starts.rough_fit import by_regime_key, guess_arguments
+from ssm_ppl.infer.starts.segments import segment
 from ssm_ppl.program.companion import num_lags
+from ssm_ppl.program.model_trace import ModelTrace, Values, fixed_zeros, support_of
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, Values, fixed_zeros, support_of
 from ssm_ppl.solvers.choice import is_linear
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.solvers.regimes import in_regime
@@ -24,13 +24,13 @@ OpenSites = Mapping[tuple[str, str], str]
 
 
 def values_from_data(
-    program: Program, reading: Reading, open_sites: OpenSites, seed: int
+    program: Program, trace: ModelTrace, open_sites: OpenSites, seed: int
 ) -> Values:
     found: Values = {}
-    for path in (x for x in reading.paths.values() if x.has_states):
-        found |= _path_values(program, reading, path, open_sites, seed)
+    for path in (x for x in trace.paths.values() if x.has_states):
+        found |= _path_values(program, trace, path, open_sites, seed)
         if path.regimes:
-            found |= _in_best_order(program, reading.values(), found, path, open_sites)
+            found |= _in_best_order(program, trace.values(), found, path, open_sites)
     return found
 
 
@@ -44,14 +44,14 @@ def _is_guessable(path: Path, size: int, open_sites: OpenSites) -> bool:
 
 
 def _path_values(
-    program: Program, reading: Reading, whole: Path, open_sites: OpenSites, seed: int
+    program: Program, trace: ModelTrace, whole: Path, open_sites: OpenSites, seed: int
 ) -> Values:
     """The guess is made for a plain path, with no lags and in one regime."""
     path, lags = in_regime(whole, 0) if whole.regimes else whole, num_lags(program, whole.name)
     size = path.dynamics.event_shape[1] // lags
     if not _is_guessable(path, size, open_sites):
         return {}
-    values, sites, found = reading.values(), reading.free_sites(), {}
+    values, sites, found = trace.values(), trace.free_sites(), {}
     allowed = {k: x.allowed for k, name in open_sites.items() if (x := fixed_zeros(sites[name]))}
     plain = first_lag(path, size) if lags > 1 or path.is_lagged else path
     transition = open_sites.get((path.name, "transition"))

@@ -10,12 +10,12 @@ from numpyro.distributions.transforms import biject_to
 
 from ssm_ppl.compat.jax import is_concrete, known_numbers
 from ssm_ppl.compat.numpyro import Message, left_control_flow
-from ssm_ppl.infer.data_start import values_from_data
 from ssm_ppl.infer.relevance import expected_precisions, find_relevances
-from ssm_ppl.program.chooser import by_leaf, typical_value
+from ssm_ppl.infer.starts.from_data import values_from_data
 from ssm_ppl.program.companion import matrix_sites
+from ssm_ppl.program.model_trace import ModelTrace, Values, has_prior, is_outside, support_of
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, Values, has_prior, is_outside, support_of
+from ssm_ppl.program.site_values import by_leaf, typical_value
 
 
 def at_start(program: Program, given: Mapping[str, Any] | None = None, seed: int = 0) -> Program:
@@ -23,7 +23,7 @@ def at_start(program: Program, given: Mapping[str, Any] | None = None, seed: int
 
     Each seed divides the data into regimes in its own way.
     """
-    first, uses = program.reading, program.uses
+    first, uses = program.trace, program.uses
     sites, given = first.free_sites(), _checked(given or {}, first)
     relevances = tuple(x for x in find_relevances(first, uses) if x.site not in given)
     roles = {
@@ -45,32 +45,32 @@ def at_start(program: Program, given: Mapping[str, Any] | None = None, seed: int
             name: _prior_center(first, name)
             for name in (*open_sites.values(), *(x.site for x in relevances))
         }
-        reading = program.read(placeholders | given, fallback=typical_value)
-        found = values_from_data(program, reading, open_sites, seed) | {
+        trace = program.run(placeholders | given, fallback=typical_value)
+        found = values_from_data(program, trace, open_sites, seed) | {
             x.site: placeholders[x.site] for x in relevances
         }
         # Sites that the data did not settle go back to their priors.
-        reading = program.read(found | given, fallback=typical_value)
-        values = reading.values() | expected_precisions(relevances, reading)
+        trace = program.run(found | given, fallback=typical_value)
+        values = trace.values() | expected_precisions(relevances, trace)
         program = program.at({name: _as_array(x, sites[name]) for name, x in values.items()})
         # A bound that is another site has only now got its value, which a param cannot have known.
         bounded = {use.user for found in uses.values() for use in found} - given.keys()
         for name in (x for x in first.sites_of_type("param") if sites[x]["name"] in bounded):
             program = _moved_inside(program, name)
-        _require_forward_scans(program.reading, values)
+        _require_forward_scans(program.trace, values)
     return program
 
 
 def _moved_inside(program: Program, name: str) -> Program:
-    if not is_outside(program.reading, name):
+    if not is_outside(program.trace, name):
         return program
-    values, site = program.reading.values(), program.reading.free_sites()[name]
+    values, site = program.trace.values(), program.trace.free_sites()[name]
     transform = biject_to(support_of(site))
     inside = transform(jnp.zeros(transform.inverse_shape(values[name].shape)))
     return program.at(values | {name: inside})
 
 
-def _require_forward_scans(start: Reading, asked: Values) -> None:
+def _require_forward_scans(start: ModelTrace, asked: Values) -> None:
     for name, site in start.free_sites().items():
         value = site["value"]
         if left_control_flow(site) and is_concrete(value) and np.any(value != asked[name]):
@@ -80,7 +80,7 @@ def _require_forward_scans(start: Reading, asked: Values) -> None:
             )
 
 
-def _prior_center(first: Reading, name: str) -> Any:
+def _prior_center(first: ModelTrace, name: str) -> Any:
     """The mean of a normal matrix, whose signs the data's guess then follows; else any value."""
     value = first.values()[name]
     center = first.prior(name).loc if has_prior(first, name, dist.Normal) else None
@@ -93,7 +93,7 @@ def _as_array(value: Any, site: Message) -> Any:
     return jnp.asarray(value, int if support_of(site).is_discrete else float)
 
 
-def _checked(given: Mapping[str, Any], first: Reading) -> Values:
+def _checked(given: Mapping[str, Any], first: ModelTrace) -> Values:
     values, sites = first.values(), first.free_sites()
     given = by_leaf(given, values)
     for name, value in given.items():

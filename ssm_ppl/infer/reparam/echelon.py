@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from ssm_ppl.program.reading import Values
+from ssm_ppl.program.model_trace import Values
 
 # M's diagonal stays above this share of its starting size, so that a state may fade away.
 SOFTNESS = 0.15

@@ -19,7 +19,7 @@ MOST_OBJECTS = 5000
 _LIBRARIES = ("jax", "numpy", "numpyro", "pandas", "scipy", "ssm_ppl", "xarray")
 
 
-def settle_holdings(model: Callable) -> None:
+def settle_captured_arrays(model: Callable) -> None:
     """Make what the model holds read the same now and later, in the present precision."""
     held = list(_reachable(model))
     arrays = [x for x in held if type(x) is np.ndarray]

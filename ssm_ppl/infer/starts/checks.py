@@ -1,38 +1,32 @@
 """Checks on a model at its starting values, before a method runs."""
 
-import warnings
 from dataclasses import replace
 
 import jax
 import numpy as np
-from jax import Array
 
 from ssm_ppl.distributions import GaussianEmission, LinearDynamics
 from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.flat_density import FlatDensity, ValueAndGradient
-from ssm_ppl.infer.relevance import Relevance, collapsed_log_prior, expected_precisions
-from ssm_ppl.methods.outcome import Outcome
+from ssm_ppl.program.model_trace import ModelTrace, require_continuous
 from ssm_ppl.program.program import Program
-from ssm_ppl.program.reading import Reading, require_continuous
 from ssm_ppl.solvers import kim
-from ssm_ppl.solvers.base import Trouble
+from ssm_ppl.solvers.base import SolverDiagnostics
 from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.solvers.particles import NO_GRADIENT, ParticleFilter
 from ssm_ppl.solvers.path import Observed, Path
-from ssm_ppl.validation import FitWarning
+from ssm_ppl.validation import warn
 
 # The likelihood loses about this many times the rounding of a float.
 VAGUEST_START = 1e12
 
 
-def warn_of_hazards(start: Reading) -> None:
-    for name, site in start.trace.items():
+def warn_of_hazards(start: ModelTrace) -> None:
+    for name, site in start.sites.items():
         if site.get("subsampled"):
-            warnings.warn(
+            warn(
                 f'fit uses all of the plate "{name}", not a subsample. To subsample, run '
-                "NumPyro's SVI on the handled model.",
-                FitWarning,
-                stacklevel=2,
+                "NumPyro's SVI on the handled model."
             )
     for name, path in start.paths.items():
         path.check_diffuse(spare=bool(start.values()))
@@ -44,19 +38,17 @@ def warn_of_hazards(start: Reading) -> None:
         ):
             noise = np.nanmax(np.asarray(own.raw(own.noise_name)))
             if 0 < VAGUEST_START * noise < np.max(np.asarray(own.raw("initial_cov"))):
-                warnings.warn(
+                warn(
                     f'The initial variance of "{name}" is over {VAGUEST_START:g} times its state '
-                    "noise, so the likelihood may lose its digits. Lower it, or set diffuse=True.",
-                    FitWarning,
-                    stacklevel=2,
+                    "noise, so the likelihood may lose its digits. Lower it, or set diffuse=True."
                 )
 
 
 def require_gradients(program: Program, method: str) -> None:
-    require_continuous(program.reading, f'method="{method}"')
-    if ParticleFilter in map(program.solver_class, program.reading.paths.values()):
+    require_continuous(program.trace, f'method="{method}"')
+    if ParticleFilter in map(program.solver_class, program.trace.paths.values()):
         raise ValueError(NO_GRADIENT)
-    paths = (x for x in program.reading.paths.values() if x.regimes and x.has_states)
+    paths = (x for x in program.trace.paths.values() if x.regimes and x.has_states)
     if not all(map(kim.has_gaussian_form, paths)):
         raise ValueError(kim.NO_GRADIENT)
 
@@ -70,7 +62,7 @@ def checked_density(program: Program, flat: FlatDensity) -> ValueAndGradient:
 
 
 def explain_bad_start(program: Program) -> str:
-    start = program.reading
+    start = program.trace
     for name, solver in program.solvers(start, jax.random.key(0)).items():
         solver.path.dynamics.is_proper()
         if solver.path.dynamics.diffuse and not _is_determined(solver.path):
@@ -82,10 +74,10 @@ def explain_bad_start(program: Program) -> str:
                 "never observed. Drop one, or give a proper start, which the zoo does unless "
                 "maximum_likelihood is set."
             )
-        if message := solver.describe(name, Trouble(solver.failures())):
+        if message := solver.describe(name, SolverDiagnostics(solver.failures())):
             return f"At the starting values, {message} Other starting values go in init=."
-    for name in start.trace:
-        if not np.isfinite(start.log_prior(skip=start.trace.keys() - {name})):
+    for name in start.sites:
+        if not np.isfinite(start.log_prior(skip=start.sites.keys() - {name})):
             return f'The site "{name}" has no finite density at the start. Change that with init=.'
     return "The log density or its gradient is not finite at the start. Change that with init=."
 
@@ -98,15 +90,3 @@ def _is_determined(path: Path) -> bool:
         plain = GaussianEmission(own.states, own.loadings, noise_var=1.0)
         sites.append(Observed(name, plain, 0 * np.asarray(value)))
     return bool(np.isfinite(Kalman(replace(path, observed=tuple(sites))).log_likelihood()).all())
-
-
-def fixed_outcome(program: Program, key: Array, collapsed: tuple[Relevance, ...] = ()) -> Outcome:
-    """For a model that leaves the method nothing to choose."""
-    start = program.reading
-    value = float(collapsed_log_prior(collapsed, start) + program.log_likelihood(start, key))
-    if not np.isfinite(value):
-        raise ValueError(explain_bad_start(program))
-    unfitted = "Nothing was fitted: the model has only param sites, which a sampler does not move."
-    problems = (unfitted,) if start.sites_of_type("param") else ()
-    values = start.values() | expected_precisions(collapsed, start)
-    return Outcome.of_point(values, [value], problems=problems)

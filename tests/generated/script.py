@@ -2,7 +2,7 @@
 
 from textwrap import indent
 
-from tests.programs.generator import FIXED, PYTREES
+from tests.generated.generator import FIXED, PYTREES
 
 IMPORTS = """\
 import jax.numpy as jnp, numpy as np, numpyro, numpyro.distributions as dist

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import ssm_ppl as ssm
-from tests.programs import generator
-from tests.programs.expected import TRANSFORMS, Expected, param_names
-from tests.programs.generator import SHARED_PLACES, draw_pair
-from tests.programs.script import Script
+from tests.generated import generator
+from tests.generated.expected import TRANSFORMS, Expected, param_names
+from tests.generated.generator import SHARED_PLACES, draw_pair
+from tests.generated.script import Script
 
 # Chosen to pass the tests of coverage below. A change to the generator may call for others.
 QUICK_SEEDS = [42, 99, 175, 212, 672]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, stats
 
 from tests import oracle
-from tests.programs.generator import FIXED, PYTREES
+from tests.generated.generator import FIXED, PYTREES
 
 LOG_DENSITIES = {
     "Normal": stats.norm.logpdf,

@@ -49,7 +49,7 @@ def conditional(
 
 
 def log_density(c: Array, A: Array, C: Array, b: Array, d: Array, offsets: Offsets) -> Array:
-    """Given the model's sites, b and d are linear in c. This holds them to their anchors."""
+    """Given the model's sites, b and d are linear in c. This holds them to their references."""
     identity, slack = jnp.eye(len(A)), 1 / offsets.num_steps
     errors = jnp.concatenate([d - offsets.centered, b, slack * c])
     slopes = jnp.concatenate([C, A - identity, slack * identity])

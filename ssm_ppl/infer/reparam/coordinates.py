@@ -21,16 +21,16 @@ from jax.scipy.linalg import solve_triangular
 from numpyro.distributions.transforms import biject_to
 
 from ssm_ppl.filtering.linalg import symmetrize
-from ssm_ppl.infer.gauge import echelon, shift
-from ssm_ppl.program.reading import Values
+from ssm_ppl.infer.reparam import echelon, shift
+from ssm_ppl.program.model_trace import Values
 
 # X has density det(XᵀX + CUSHION I)^(REPULSION / 2) exp(-|X|² / 2), which keeps it from the
 # singular matrices by a wall that is not too steep.
 REPULSION, CUSHION = 8, 0.25
 
 
-class Anchor(NamedTuple):
-    """What a gauge takes from the data and the starting values."""
+class ReferencePoint(NamedTuple):
+    """What a `Reparam` takes from the data and the starting values."""
 
     scales: np.ndarray  # of the channels
     pivots: echelon.Pivots
@@ -47,7 +47,7 @@ class _Change(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Gauge:
+class Reparam:
     path: str
     size: int
     dynamics: dict[str, str]  # the sites that a change of basis moves, by argument
@@ -67,7 +67,7 @@ class Gauge:
 
     def fold(
         self, values: Values, scales: np.ndarray, offsets: shift.Offsets | None
-    ) -> tuple[Values, Anchor]:
+    ) -> tuple[Values, ReferencePoint]:
         """The coordinates of these values, by the name of each part."""
         own = {argument: values[name] for argument, name in self.dynamics.items()}
         R = np.linalg.cholesky(own["noise_cov"]) if self.stretches else np.eye(self.size)
@@ -98,14 +98,16 @@ class Gauge:
             terms = free["bias"], offsets.centered, start
             mean, root = shift.conditional(*system, *terms, R, offsets, np)
             free["shift"] = -root.T @ mean
-        return {f"{self.path}: {k}": x for k, x in free.items()}, Anchor(scales, pivots, offsets)
+        return {f"{self.path}: {k}": x for k, x in free.items()}, ReferencePoint(
+            scales, pivots, offsets
+        )
 
     def _start(self, M: Any, free: Values, cov: Any, xp: Any) -> tuple[Any, Any] | None:
         if "initial_mean" not in self.dynamics:
             return None
         return xp.linalg.solve(M, free["initial_mean"]), cov if self.mean_scales_with_cov else None
 
-    def unfold(self, parts: Values, anchor: Anchor) -> tuple[Values, Array]:
+    def unfold(self, parts: Values, reference: ReferencePoint) -> tuple[Values, Array]:
         """The values of the sites, and what the change of coordinates adds to the log density."""
         prefix = f"{self.path}: "
         free = {k.removeprefix(prefix): x for k, x in parts.items() if k.startswith(prefix)}
@@ -115,7 +117,7 @@ class Gauge:
             rows = transform(free["transition"])
             total += transform.log_abs_det_jacobian(free["transition"], rows).sum()
             free["transition"] = rows
-        A, C, M, of_system = echelon.unfold(free, anchor.pivots)
+        A, C, M, of_system = echelon.unfold(free, reference.pivots)
         change, of_change = self._change(free)
         own, of_covariances = self._covariances(free, change)
         total += of_system + of_change + of_covariances - len(C) * change.log_det
@@ -128,21 +130,21 @@ class Gauge:
                 total -= value.size // self.size * jnp.log(jnp.diag(M)).sum()
 
         edges, values = np.cumsum(list(self.loadings.values()))[:-1], dict[str, Any]()
-        if anchor.offsets is not None:
+        if reference.offsets is not None:
             terms = A, C, vectors["bias"], free["offsets"]
             start = self._start(M, free, own.get("initial_cov"), jnp)
-            mean, root = shift.conditional(*terms, start, change.R, anchor.offsets, jnp)
+            mean, root = shift.conditional(*terms, start, change.R, reference.offsets, jnp)
             c = mean + solve_triangular(root.T, free["shift"])
-            total += shift.log_density(c, *terms, anchor.offsets) - jnp.log(jnp.diag(root)).sum()
+            total += shift.log_density(c, *terms, reference.offsets) - jnp.log(jnp.diag(root)).sum()
             vectors["bias"] += c - A @ c
             if start:
                 vectors["initial_mean"] += c
-            biases = jnp.split((free["offsets"] - C @ c) * anchor.scales, edges)
+            biases = jnp.split((free["offsets"] - C @ c) * reference.scales, edges)
             values |= zip(self.biases, biases, strict=True)
 
         own |= {argument: change.R @ value for argument, value in vectors.items()}
         own["transition"] = change.R @ A @ change.inverse
-        loadings = jnp.split(anchor.scales[:, None] * C @ change.inverse, edges)
+        loadings = jnp.split(reference.scales[:, None] * C @ change.inverse, edges)
         values |= zip(self.loadings, loadings, strict=True)
         return values | {name: own[argument] for argument, name in self.dynamics.items()}, total
 

@@ -1,0 +1,1 @@
+"""Starting values: the first ones, further ones for an optimiser, and the checks on them."""

@@ -1,0 +1,56 @@
+"""What a fit is asked for, apart from its data."""
+
+import inspect
+import json
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+
+from ssm_ppl import zoo
+from ssm_ppl.data.dataset import Data, read_data
+from ssm_ppl.data.uneven import TIMES
+from ssm_ppl.priors.constants import LABELS, Static
+from ssm_ppl.program.covariate_gaps import bind_covariates
+from ssm_ppl.program.program import Program
+
+
+class Request(NamedTuple):
+    model: Callable  # under any handler
+    method: str
+    options: dict[str, Any]  # the method's own
+    seed: int = 0
+    progress: bool = False
+    init: Mapping[str, Any] | None = None
+    align: bool | None = None
+    mesh: Any = None
+
+    @property
+    def key(self) -> jax.Array:
+        return jax.random.key(self.seed)
+
+    def read(self, y: Any, covariates: Mapping[str, Any] | None) -> Data:
+        times = inspect.signature(self.model).parameters.get(TIMES)
+        is_required = times is not None and times.default is times.empty
+        periods = getattr(inspect.unwrap(self.model), "periods", None)
+        return read_data(y, covariates, timed=is_required, periods=periods)
+
+    def bind(self, data: Data, constants: dict[str, Any] | None = None) -> Program:
+        args, kwargs = data.arguments
+        _require_arguments(self.model, args, kwargs)
+        labels = {LABELS: Static(json.dumps(data.labels()))}
+        return bind_covariates(self.model, args, kwargs, labels | (constants or {}), self.init)
+
+
+def _require_arguments(model: Callable, args: tuple, kwargs: dict[str, Any]) -> None:
+    try:
+        inspect.signature(model).bind(*args, **kwargs)
+    except TypeError as error:
+        name = getattr(model, "__name__", "model")
+        is_factory = model is getattr(zoo, name, None)
+        raise TypeError(
+            f"zoo.{name} makes a model, so call it first: zoo.{name}(...)."
+            if is_factory
+            else f"fit calls model(y, **covariates) with the covariates {list(kwargs)}, but the "
+            f"model is {name}{inspect.signature(model)}: {error}."
+        ) from None
