@@ -86,7 +86,7 @@ def pick(array: Any, dim: Any, label: Any, option: str) -> Any:
     index = array.get_index(dim)
     if label is not None and isinstance(label, Hashable) and label in index:
         return array.sel({dim: label})
-    if label is None or (isinstance(label, int) and 0 <= label < len(index)):
+    if label is None or (isinstance(label, int | np.integer) and 0 <= label < len(index)):
         return array.isel({dim: label or 0})
     raise ValueError(f"{option} must be one of {index.tolist()[:20]}, but is {label!r}.")
 

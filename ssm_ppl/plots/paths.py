@@ -97,8 +97,9 @@ def _worth_showing(fit: Fit, path: Path, most: int | None) -> tuple[list[int], s
     count = path.dynamics.event_shape[1] // num_lags(fit.record.model.program, path.name)
     off = switched_off(fit.record, path)
     live = [index for index in range(count) if index not in off]
-    notes = [f"{len(off)} of {count} states switched off"] * bool(off)
-    notes += [f"the first {most} of {len(live)} states"] * (len(live[:most]) < len(live))
+    notes = [f"{len(off)} of {count} states switched off"] if off else []
+    if len(live[:most]) < len(live):
+        notes.append(f"the first {most} of {len(live)} states")
     return live[:most], "; ".join(notes)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from ssm_ppl.analysis import invariants
 from ssm_ppl.analysis.resources import in_float64
-from ssm_ppl.distributions import ContinuousDynamics
 from ssm_ppl.plots.canvas import (
     DATA_COLOR,
     axes_or_new,
@@ -18,6 +17,7 @@ from ssm_ppl.plots.canvas import (
 )
 from ssm_ppl.results.factors import switched_off
 from ssm_ppl.results.fit import Fit
+from ssm_ppl.results.modes import growth_rates, is_continuous
 from ssm_ppl.results.views import basis_of
 from ssm_ppl.validation import require_probability
 
@@ -115,17 +115,37 @@ def relevance(fit: Fit, threshold: float = 0.02, *, site: str | None = None, ax:
 
 
 def eigenvalues(fit: Fit, *, site: str | None = None, ax: Any = None) -> Any:
-    """The transition's eigenvalues, draw by draw, in the unit circle; or those of a drift."""
+    """The transition's eigenvalues, draw by draw, in the unit circle; or those of a drift.
+
+    Each regime has a colour. Explosive eigenvalues are crosses, and the title tells of them.
+    """
     modes, ax = fit.eigenvalues(site=site), axes_or_new(ax, (4.2, 4))
-    real, imag = (
-        modes[part].to_numpy().reshape(-1, modes.sizes["mode"]) for part in ("real", "imag")
-    )
-    shown, angle = slice(None, None, -(-len(real) // MOST_DRAWS)), np.linspace(0, 2 * np.pi, 200)
-    if not isinstance(fit.record.model.path(site).dynamics, ContinuousDynamics):
-        ax.plot(np.cos(angle), np.sin(angle), color=DATA_COLOR, linewidth=1)
+    in_continuous_time = is_continuous(fit.record.model.path(site))
+    shape = -1, modes.sizes.get("regime", 1), modes.sizes["mode"]
+    values = (modes["real"] + 1j * modes["imag"]).to_numpy().reshape(shape)
+    explodes = growth_rates(modes, in_continuous_time).reshape(shape) > 0
     ax.axhline(0, color="0.85", zorder=0)
-    ax.axvline(0, color="0.85", zorder=0)
-    style = {"s": 35} if len(real) == 1 else {"s": 6, "alpha": 0.25, "linewidths": 0}
-    ax.scatter(real[shown], imag[shown], color="C0", **style)
-    ax.set(aspect="equal", xlabel="real part", ylabel="imaginary part")
+    if in_continuous_time:  # the edge of stability
+        ax.axvline(0, color=DATA_COLOR, linewidth=1)
+    else:
+        ax.axvline(0, color="0.85", zorder=0)
+        angle = np.linspace(0, 2 * np.pi, 200)
+        ax.plot(np.cos(angle), np.sin(angle), color=DATA_COLOR, linewidth=1)
+    shown = slice(None, None, -(-len(values) // MOST_DRAWS))
+    size, alpha = (35, 1.0) if len(values) == 1 else (8, float(np.clip(30 / len(values), 0.25, 1)))
+    for regime in range(shape[1]):
+        points, is_out = values[shown, regime], explodes[shown, regime]
+        style = {"s": size, "alpha": alpha, "color": f"C{regime}"}
+        inside, outside = points[~is_out], points[is_out]
+        ax.scatter(inside.real, inside.imag, linewidths=0, label=f"regime {regime}", **style)
+        if len(outside):
+            style |= {"color": "C3"} if shape[1] == 1 else {}
+            ax.scatter(outside.real, outside.imag, marker="x", **style)
+    if shape[1] > 1:
+        ax.legend(frameon=False, fontsize="small")
+    if share := explodes.any((1, 2)).mean():
+        set_heading(ax, "explosive (×)" + (f" in {100 * share:.3g}% of draws" if share < 1 else ""))
+    # A drift's eigenvalues may all be real, which would leave the axes no height.
+    ax.set_aspect("equal", "datalim" if in_continuous_time else "box")
+    ax.set(xlabel="real part", ylabel="imaginary part")
     return ax

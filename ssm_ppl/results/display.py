@@ -29,7 +29,7 @@ def summary_table(posterior: xr.Dataset, is_sampled: bool, options: dict[str, An
 
 
 def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
+    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
 
 
 def _title(record: Record) -> str:
@@ -39,8 +39,8 @@ def _title(record: Record) -> str:
     if record.is_sampled:
         (chains, draws), thinning = record.draws.shape, int(record.outcome.thinning or 1)
         title += f", {_count(chains, 'chain')} of {_count(draws, 'draw')}"
-        title += f", thinned by {thinning}" * (thinning > 1)
-    return title + ", aligned" * bool(record.bases)
+        title += f", thinned by {thinning}" if thinning > 1 else ""
+    return f"{title}, aligned" if record.bases else title
 
 
 def _model_line(model: LabelledModel) -> str:
@@ -48,13 +48,14 @@ def _model_line(model: LabelledModel) -> str:
     for path in model.trace.paths.values():
         solver, structure = model.solver(path), path.dynamics.structure
         hidden = [_count(path.regimes.chain.num_regimes, "regime")] if path.regimes else []
-        lags = num_lags(model.program, path.name)
-        states = _count(path.dynamics.event_shape[1] // lags, "state")
-        hidden += [states + f" at {lags} lags" * (lags > 1)] * path.has_states
+        if path.has_states:
+            lags = num_lags(model.program, path.name)
+            states = _count(path.dynamics.event_shape[1] // lags, "state")
+            hidden.append(f"{states} at {lags} lags" if lags > 1 else states)
         components = f" ({', '.join(structure.components)})" if structure else ""
         parts.append(
             f"{' and '.join(hidden)} in {path.name}{components}, integrated out by {solver.name}"
-            + " (approximate)" * (not solver.exact)
+            + ("" if solver.exact else " (approximate)")
         )
     name = getattr(model.function, "__name__", type(model.function).__name__)
     return f"{name}, with {'; '.join(parts)}" if parts else name
@@ -67,7 +68,7 @@ def _data_line(model: LabelledModel, name: str) -> str:
     # Rows after a trial's last data are padding, and no gaps.
     rows = until_last(data.notnull().to_numpy().any(-1)) if batch else np.ones(len(time), bool)
     shortest, longest = int(rows.sum(-1).min()), int(rows.sum(-1).max())
-    parts[0] += f"{shortest} to " * (shortest < longest) + _count(longest, "step")
+    parts[0] += (f"{shortest} to " if shortest < longest else "") + _count(longest, "step")
     if model.data.first.time is not None:
         first, last = time[[0, -1]].to_flat_index().astype(str)
         parts[0] += f" from {first} to {last}"
@@ -87,7 +88,8 @@ def _checks(record: Record) -> list[str]:
             lines[0] += f", {_count(int(outcome.num_divergences or np.sum(flags)), 'divergence')}"
     elif (history := outcome.objective) is not None and len(history):
         lines.append(f"{objective_name(record)} {history[-1]:.6g}")
-        lines[0] += f" after {_count(len(history), 'iteration')}" * bool(record.draws.values)
+        if record.draws.values:
+            lines[0] += f" after {_count(len(history), 'iteration')}"
     if outcome.starts:
         lines.append(f"Starts ended at {describe_ends(outcome)}")
     if correction := outcome.correction:
@@ -111,7 +113,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
     return [
         ("Model", _model_line(model)),
         *(("Data", _data_line(model, name)) for name in model.emissions),
-        *(("Checks" * (i == 0), line) for i, line in enumerate(_checks(record))),
+        *(("" if i else "Checks", line) for i, line in enumerate(_checks(record))),
         *(("Warning", problem) for problem in record.problems),
     ]
 
@@ -129,9 +131,9 @@ def as_text(record: Record) -> str:
 
 def as_html(record: Record) -> str:
     facts = "<br>".join(
-        f"<b>{label}</b>{': ' * bool(label)}{escape(text)}" for label, text in _facts(record)
+        f"<b>{label}</b>{': ' if label else ''}{escape(text)}" for label, text in _facts(record)
     )
     tables, note = headline_tables(record)
     blocks = "".join(table.to_html(float_format=_number, na_rep="", border=0) for table in tables)
-    footer = f"<p>{escape(note)}</p>" * bool(note)
+    footer = f"<p>{escape(note)}</p>" if note else ""
     return f"<div><p><b>{escape(_title(record))}</b><br>{facts}</p>{blocks}{footer}</div>"

@@ -1,4 +1,4 @@
-"""The few figures that a fit shows of itself: its scalars and its time constants."""
+"""The few figures that a fit shows of itself: its scalars and its modes."""
 
 from itertools import product
 
@@ -6,20 +6,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ssm_ppl.analysis.invariants import eigenvalues
 from ssm_ppl.analysis.symmetry import Symmetry, find_symmetry
 from ssm_ppl.infer.relevance import find_relevances
+from ssm_ppl.results.modes import mode_rows
 from ssm_ppl.results.record import Record
-from ssm_ppl.solvers.path import Path
 
-MOST_ROWS, MOST_MODES = 12, 4
+MOST_ROWS = 12
 QUANTILES = {"median": 0.5, "5%": 0.05, "95%": 0.95}
 
 
 def headline_tables(record: Record) -> tuple[list[pd.DataFrame], str]:
     """The tables, and a note of the sites that they leave out."""
     rows, left_out = _small_sites(record)
-    modes = {k: x for path in record.model.trace.paths.values() for k, x in _modes(record, path)}
+    modes = mode_rows(record)
     tables = []
     if rows:
         means = pd.DataFrame({k: {"mean": x.mean(), "sd": x.std()} for k, x in rows.items()}).T
@@ -61,32 +60,6 @@ def _small_sites(record: Record) -> tuple[dict[str, np.ndarray], list[str]]:
             draws = site.to_numpy().reshape(len(record.draws), -1)
             places = product(*(site[dim].to_numpy() for dim in site.dims[2:]))
             for place, own in zip(places, draws.T, strict=True):
-                rows[str(name) + f"[{', '.join(map(str, place))}]" * (draws.shape[1] > 1)] = own
+                entry = f"[{', '.join(map(str, place))}]" if draws.shape[1] > 1 else ""
+                rows[f"{name}{entry}"] = own
     return rows, [str(name) for name in sites if name not in chosen]
-
-
-def _modes(record: Record, path: Path) -> list[tuple[str, np.ndarray]]:
-    """The slowest modes of one transition that was fitted. A conjugate pair counts once."""
-    if path.dynamics.structure or path.regimes or not record.draws.values:
-        return []
-    try:
-        modes = eigenvalues(record.model, record.draws, path)
-    except ValueError:  # there is no one transition, or the model has changed since the fit
-        return []
-    imag, constants, periods = (
-        modes[name].to_numpy().reshape(len(record.draws), -1).T
-        for name in ("imag", "time_constant", "period")
-    )
-    owner = f" of {path.name}" * (len(record.model.trace.paths) > 1)
-    kept = [
-        i
-        for i, x in enumerate(constants)
-        if np.median(imag[i]) >= 0 and (np.isfinite(x) & (x > 0)).any()
-    ]
-    rows = []
-    for mode in kept[:MOST_MODES]:
-        is_pair = np.median(imag[mode]) > 0
-        name = f"modes {mode} and {mode + 1}" if is_pair else f"mode {mode}"
-        rows.append((f"time constant, {name}{owner}", constants[mode]))
-        rows += [(f"period, {name}{owner}", periods[mode])] * int(is_pair)
-    return rows
