@@ -7,12 +7,13 @@ import numpy as np
 
 from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.components.arrays import block_diagonal, join, library
-from ssm_ppl.components.base import Block, Component, Setting
+from ssm_ppl.components.base import Block, Component, Setting, picklable
 from ssm_ppl.components.trends import FIRST_LEVEL
 from ssm_ppl.priors.polynomials import LagPolynomial, lag_polynomial_prior
 from ssm_ppl.validation import require_count
 
 
+@picklable
 def arima(
     order: tuple[int, int, int],
     seasonal_order: tuple[int, int, int, int] | None = None,

@@ -1,14 +1,16 @@
 """What a component is, and how it declares its parameters."""
 
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, ParamSpec
 
 import numpy as np
 import numpyro
 from numpyro.distributions import Distribution, constraints
 
 from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.compat.pickling import Remakable
 from ssm_ppl.components.arrays import library
 from ssm_ppl.components.scales import Scales
 from ssm_ppl.distributions.arguments import as_array
@@ -18,6 +20,8 @@ from ssm_ppl.priors import BetaPrime
 LOWER, UPPER = 2.0, 5.0
 # Its mean, as a share of the data's steps, unless a component says otherwise.
 STEP_SHARE = 0.6
+
+Options = ParamSpec("Options")
 
 
 class Block(NamedTuple):
@@ -71,6 +75,22 @@ class Component:
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name):
             raise ValueError(f"name must be a string that is not empty, but is {self.name!r}.")
+
+
+def picklable(make: Callable[Options, Component]) -> Callable[Options, Component]:
+    """The `build` of the function's components is a closure, and is pickled as the call."""
+
+    @functools.wraps(make)
+    def made(*args: Options.args, **kwargs: Options.kwargs) -> Component:
+        component = make(*args, **kwargs)
+        remake = functools.partial(_build_of, made, args, kwargs)
+        return replace(component, build=Remakable(component.build, remake))
+
+    return made
+
+
+def _build_of(make: Callable[..., Component], args: tuple, kwargs: dict[str, Any]) -> Any:
+    return make(*args, **kwargs).build
 
 
 @dataclass(frozen=True)

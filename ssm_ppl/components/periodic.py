@@ -7,7 +7,7 @@ import numpy as np
 from numpyro.distributions import Beta, LogUniform, constraints
 
 from ssm_ppl.components.arrays import block_diagonal, library, stack
-from ssm_ppl.components.base import Block, Component, Setting
+from ssm_ppl.components.base import Block, Component, Setting, picklable
 from ssm_ppl.components.scales import pattern_size
 from ssm_ppl.priors import from_data
 from ssm_ppl.priors.scales import column_means
@@ -22,6 +22,7 @@ SEASON_SHARE = 0.1
 CYCLE_DAMPING = 8.0, 2.0
 
 
+@picklable
 def seasonal(
     period: float, harmonics: int | None = None, sd: Any = None, *, name: str = "seasonal"
 ) -> Component:
@@ -85,6 +86,7 @@ def _unexplained(setting: Setting) -> Any:
     )
 
 
+@picklable
 def cycle(
     period: Any = None, damping: Any = None, sd: Any = None, *, name: str = "cycle"
 ) -> Component:

@@ -6,7 +6,7 @@ import numpy as np
 from numpyro.distributions import Distribution, Normal
 
 from ssm_ppl.components.arrays import is_zero, library
-from ssm_ppl.components.base import Block, Component, Effect, Setting
+from ssm_ppl.components.base import Block, Component, Effect, Setting, picklable
 from ssm_ppl.distributions.arguments import as_array, per_step
 from ssm_ppl.distributions.structure import DRIFT
 from ssm_ppl.priors import from_data
@@ -21,6 +21,7 @@ DRIFT_SHARE = 0.1
 EXPECTED_INPUTS = 3
 
 
+@picklable
 def regression(
     weights: Any = None, drift_sd: Any = 0, sparse: bool = False, *, name: str = "regression"
 ) -> Component:

@@ -6,7 +6,7 @@ import numpy as np
 from numpyro.distributions import Beta, constraints
 
 from ssm_ppl.components.arrays import stack
-from ssm_ppl.components.base import Block, Component, Setting
+from ssm_ppl.components.base import Block, Component, Setting, picklable
 
 # The standard deviation of a first level, in those of the data, and of a first slope.
 FIRST_LEVEL, FIRST_SLOPE = 5.0, 1.0
@@ -16,6 +16,7 @@ LEVEL_SHARE, SLOPE_SHARE = 1.5, 0.04
 DAMPING = 28.0, 1.5
 
 
+@picklable
 def level(sd: Any = None, *, name: str = "level") -> Component:
     """A random walk, level[t] = level[t-1] + N(0, sd²). An sd of 0 makes it an intercept.
 
@@ -31,6 +32,7 @@ def level(sd: Any = None, *, name: str = "level") -> Component:
     return Component(name, build)
 
 
+@picklable
 def trend(
     level_sd: Any = None,
     slope_sd: Any = None,

@@ -1,5 +1,6 @@
 """`Fit`: the result of every method, behind one interface."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from os import PathLike
@@ -11,6 +12,7 @@ import xarray as xr
 
 from ssm_ppl.analysis import comparison, decomposition, estimates, invariants, regimes
 from ssm_ppl.analysis.any_times import at_times
+from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.forecast import forecast
 from ssm_ppl.analysis.future import read_horizon
 from ssm_ppl.analysis.labels import LabelledModel
@@ -19,10 +21,11 @@ from ssm_ppl.analysis.periods import by_own_period
 from ssm_ppl.analysis.predictive import Kept, predictive_groups, prior_groups
 from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.compat import arviz
+from ssm_ppl.compat.pickling import pack, unpack
 from ssm_ppl.data.dataset import read_data
 from ssm_ppl.data.vintages import read_vintages
 from ssm_ppl.methods.outcome import Correction
-from ssm_ppl.results import display, export, factors, saving, views
+from ssm_ppl.results import copying, display, export, factors, saving, views
 from ssm_ppl.results.inclusion import inclusion_probabilities
 from ssm_ppl.results.record import Record
 from ssm_ppl.results.refits import refit_until
@@ -54,7 +57,14 @@ class Fit:
 
     def __init__(self, record: Record) -> None:
         self.record = record
-        self._model, self._draws = record.model, record.draws
+
+    @property
+    def _model(self) -> LabelledModel:
+        return self.record.model
+
+    @property
+    def _draws(self) -> Draws:
+        return self.record.draws
 
     @property
     def method(self) -> str:
@@ -486,6 +496,24 @@ class Fit:
     @in_float64
     def _repr_html_(self) -> str:
         return display.as_html(self.record)
+
+    @in_float64
+    def __getstate__(self) -> bytes:
+        return pack(vars(self) | {"record": copying.for_pickle(self.record)}, "This fit's model")
+
+    def __setstate__(self, packed: bytes) -> None:
+        vars(self).update(unpack(packed))
+
+    @in_float64
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
+        other = memo[id(self)] = object.__new__(type(self))
+        memo[id(self._model)] = copying.for_copy(self._model, memo)
+        vars(other).update(copy.deepcopy(vars(self), memo))
+        return other
+
+    def __copy__(self) -> "Fit":
+        # A shallow copy would share the groups that later calls add.
+        return copy.deepcopy(self)
 
     def _bind(self, y: Any, covariates: Covariates) -> LabelledModel:
         if y is not None:

@@ -17,9 +17,9 @@ from ssm_ppl.data.dataset import Data
 from ssm_ppl.data.panels import Panel
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.methods.outcome import Correction, Outcome
-from ssm_ppl.priors.constants import EDITION, static_constants
 from ssm_ppl.results.encoding import decode
 from ssm_ppl.results.fit import Fit
+from ssm_ppl.results.rebinding import rebind
 from ssm_ppl.results.record import Record
 from ssm_ppl.results.saving import FORMAT_VERSION, GROUP, describe_handler, digest
 from ssm_ppl.results.signature import differing_site
@@ -43,12 +43,8 @@ def load(path: str | PathLike, model: Callable) -> Fit:
     )
     draws = Draws(saved["draws"], saved["shape"])
     wrong = f"The fit in {path} was made with another model"
-    # A file that names no edition of the default priors was made with the first.
-    constants = {EDITION: "1"} | saved["constants"]
     try:
-        labelled = LabelledModel.create(
-            model, data, constants | static_constants(constants), draws.at(0)
-        )
+        labelled = rebind(model, data, draws, saved)
     except (TypeError, ValueError) as error:
         sites = {name: x.shape[2:] for name, x in draws.values.items()}
         raise ValueError(

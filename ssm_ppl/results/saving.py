@@ -18,8 +18,8 @@ from ssm_ppl.filtering.nonlinear.rules import RULES
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.results.encoding import encode, plain_labels
 from ssm_ppl.results.export import all_groups
+from ssm_ppl.results.rebinding import describe_model
 from ssm_ppl.results.record import Record
-from ssm_ppl.results.signature import details, probe_states, signature
 
 FORMAT_VERSION = 2
 GROUP = "ssm_ppl"
@@ -29,10 +29,10 @@ def save(record: Record, posterior: xr.Dataset, path: str | PathLike) -> None:
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir() or target.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: give a file name in a folder that exists.")
-    record.model.program.structure.require_unchanged()
+    model = describe_model(record.model, record.draws)
     groups = {name: _storable(group) for name, group in all_groups(record, posterior).items()}
     arrays: list[np.ndarray] = []
-    text = json.dumps(encode(_contents(record), arrays))
+    text = json.dumps(encode(_contents(record) | model, arrays))
     flat = [
         array.ravel().astype(np.int8 if array.dtype == bool else array.dtype) for array in arrays
     ]
@@ -61,7 +61,6 @@ def digest(arrays: list[np.ndarray]) -> str:
 
 def _contents(record: Record) -> dict[str, Any]:
     outcome, data = record.outcome, record.model.data
-    states = probe_states(record.model, record.draws)
     groups = {
         name: {
             "variables": {str(k): (x.dims, x.to_numpy()) for k, x in group.data_vars.items()},
@@ -79,10 +78,6 @@ def _contents(record: Record) -> dict[str, Any]:
         "handler": describe_handler(record.model.function),
         "observed": {name: panel._asdict() for name, panel in data.observed.items()},
         "covariates": {name: panel._asdict() for name, panel in data.covariates.items()},
-        "constants": record.model.program.constants,
-        "signature": signature(record.model, record.draws.at(0)),
-        "details": details(record.model, record.draws.at(0), states),
-        "probe_states": states,
         "draws": outcome.draws.values,
         "shape": outcome.draws.shape,
         "params": outcome.params,

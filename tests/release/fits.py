@@ -104,6 +104,10 @@ CASES = {
 }
 
 
+def label(path):
+    return f"{path.parent.name}-{path.stem}"
+
+
 def covariates(case, steps):
     return {name: values[..., steps, :] for name, values in case.covariates.items()}
 

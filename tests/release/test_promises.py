@@ -38,11 +38,7 @@ def test_the_released_fits_cover_the_zoo_and_the_methods():
     assert {fits.CASES[name].options["method"] for name in saved} == set(interface.METHODS)
 
 
-def label(path):
-    return f"{path.parent.name}-{path.stem}"
-
-
-@pytest.mark.parametrize("path", FILES, ids=label)
+@pytest.mark.parametrize("path", FILES, ids=fits.label)
 def test_a_released_fit_opens_whole(path):
     case, file = fits.CASES[path.stem], path.with_suffix(".nc")
     fit = ssm.load(file, case.model)
@@ -59,7 +55,7 @@ def test_a_released_fit_opens_whole(path):
 @pytest.mark.parametrize(
     "path",
     [pytest.param(x, marks=[pytest.mark.slow] * (x.stem not in QUICK)) for x in FILES],
-    ids=label,
+    ids=fits.label,
 )
 def test_a_released_fit_computes_what_it_did(path):
     case, expected = fits.CASES[path.stem], json.loads(path.read_text())
