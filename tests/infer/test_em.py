@@ -18,9 +18,16 @@ KEY = jax.random.key(0)
 slow = pytest.mark.slow
 
 
-def assert_never_falls(objective):
+def assert_never_falls(objective, tolerance=None):
+    assert len(objective) >= 2, "fewer than two iterates show no ascent"
     assert np.isfinite(objective).all()
-    assert np.diff(objective).min() > -1e-9 * np.abs(objective).max()
+    assert np.diff(objective).min() > -(tolerance or 1e-9 * np.abs(objective).max())
+
+
+@pytest.mark.parametrize("objective", [[], [1.0], [1.0, 2.0, 1.9], [1.0, np.inf]])
+def test_the_check_of_ascent_can_fail(objective):
+    with pytest.raises(AssertionError):
+        assert_never_falls(objective)
 
 
 def textbook_step(p, y):
@@ -128,22 +135,32 @@ def test_ppca_matches_its_closed_form():
     )
 
 
-@slow
-@pytest.mark.parametrize("maximum_likelihood", [False, True])
-def test_a_wide_panel_with_a_constant_channel(maximum_likelihood):
-    y = models.factor_data(0, 10, 1000, 73)[0]
-    y[:, 5] = 3.0
+def fit_wide_panel(y, maximum_likelihood, failure, max_iter=300):
     model = ssm.zoo.lds(10, maximum_likelihood=maximum_likelihood)
-    options = {"method": "em", "max_iter": 300, "tol": 0, "progress": False}
-    failure = "variance that runs to zero" if maximum_likelihood else "did not converge in 300"
-    with (
-        pytest.warns(ssm.FitWarning, match=failure),
-        pytest.warns(ssm.FitWarning, match=r"columns \[5\]"),
-    ):
-        fit = ssm.fit(model, y, **options)
+    with pytest.warns(ssm.FitWarning, match=failure):
+        fit = ssm.fit(model, y, method="em", max_iter=max_iter, tol=0, progress=False)
     assert not fit.converged
     assert all(np.isfinite(value).all() for value in fit.params.values())
-    assert len(fit.objective) < 2 or np.diff(fit.objective).min() > -1e-6
+    return fit
+
+
+@slow
+def test_with_priors_em_climbs_on_a_wide_panel_with_a_constant_channel():
+    y = models.factor_data(0, 10, 1000, 73)[0]
+    y[:, 5] = 3.0
+    with pytest.warns(ssm.FitWarning, match=r"columns \[5\]"):
+        fit = fit_wide_panel(y, False, "did not converge in 300")
+    assert_never_falls(fit.objective, 1e-6)
+
+
+@slow
+def test_without_priors_em_climbs_on_a_wide_panel_and_stops_for_a_constant_channel():
+    y = models.factor_data(0, 10, 1000, 73)[0]
+    assert_never_falls(fit_wide_panel(y, True, "did not converge in 30", 30).objective, 1e-6)
+    y[:, 5] = 3.0  # the likelihood is now unbounded
+    with pytest.warns(ssm.FitWarning, match=r"columns \[5\]"):
+        fit = fit_wide_panel(y, True, "stopped at iteration 2,.*variance that runs to zero")
+    assert np.isfinite(fit.objective).tolist() == [True]
 
 
 def tiny(y):
