@@ -2,18 +2,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile
+# The long checks run by part, and skip a part that nothing has affected since it passed.
+# ONLY picks parts, as in `make test-all ONLY="infer zoo"`. AGAIN=1 skips none.
+CHECKS := $(BIN)/python -m checks $(if $(filter-out 0,$(AGAIN)),--again)
 
-.PHONY: demo test test-all lint bench calibrate notebooks docs figures
+.PHONY: demo test test-all lint bench calibrate affected notebooks docs figures
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m ssm_ppl
 
+# A time limit ends its worker, and under loadfile a new worker would start the same test again.
 test: $(VENV)/.installed-dev
-	$(PYTEST) -m "not slow"
+	$(BIN)/python -m pytest -m "not slow" --durations 20 \
+		-n auto --maxprocesses 8 --dist loadfile --max-worker-restart 0
 
-test-all: $(VENV)/.installed-dev docs
-	$(PYTEST)
+test-all: $(VENV)/.installed-dev $(if $(ONLY),,docs)
+	$(CHECKS) tests $(ONLY)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -21,12 +25,14 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# ONLY picks some of the benchmarks or studies by name, as in `make bench ONLY=likelihood`.
 bench: $(VENV)/.installed-dev
-	$(BIN)/python -m inference.benchmarks $(ONLY)
+	$(CHECKS) benchmarks $(ONLY)
 
 calibrate: $(VENV)/.installed-dev
-	$(BIN)/python -m inference.calibration $(ONLY)
+	$(CHECKS) calibration $(ONLY)
+
+affected: $(VENV)/.installed-dev
+	@for suite in tests benchmarks calibration; do $(CHECKS) --dry-run $$suite || exit; done
 
 notebooks: $(VENV)/.installed-dev
 	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb

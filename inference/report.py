@@ -42,6 +42,9 @@ def data_file(name: str) -> Path | None:
 
 def run(parts: dict[str, Callable[[], None]]) -> None:
     """Run the parts named on the command line, or all. Exits with 1 if a target is missed."""
+    if sys.argv[1:] == ["--list"]:
+        print(*parts)
+        return
     if unknown := [name for name in sys.argv[1:] if name not in parts]:
         sys.exit(f"There is no part {unknown[0]}. Choose from: {', '.join(parts)}.")
     jax.config.update("jax_enable_x64", True)

@@ -1,0 +1,1 @@
+"""Runs the long checks by part, and skips the parts that no change since their pass can affect."""
