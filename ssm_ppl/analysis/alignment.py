@@ -14,13 +14,9 @@ from scipy.optimize import linear_sum_assignment
 
 from ssm_ppl.analysis.draws import Basis, Draws, over_draws, stack
 from ssm_ppl.analysis.symmetry import Symmetry
-from ssm_ppl.distributions import LaggedEmission
-from ssm_ppl.distributions.emissions import GaussianNoiseEmission
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.factor_rotation import varimax
 from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.solvers.beliefs import summarize_states
 from ssm_ppl.solvers.choice import automatic
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.validation import require_choice
@@ -61,9 +57,7 @@ class Geometry(NamedTuple):
 def _geometry(program: Program, values: Values, key: Array, _: None, name: str) -> Geometry:
     path = program.run(values).paths[name]
     size = path.dynamics.event_shape[1]
-    # Smoothing over regimes would take many passes.
-    solver = automatic(path)
-    smoothed = summarize_states(solver.filtered() if path.regimes else solver.smoothed(), cov=True)
+    smoothed = automatic(path).rough_marginals().states(cov=True)
     means, covs = smoothed.mean, smoothed.cov
     weights = (path.active_steps() | ~path.active_steps().any()).ravel()
     means, weights = means.reshape(-1, size), weights / weights.sum()
@@ -71,22 +65,10 @@ def _geometry(program: Program, values: Values, key: Array, _: None, name: str) 
     cov = ((means - center).T * weights) @ (means - center) + jnp.tensordot(
         weights, covs.reshape(-1, size, size), 1
     )
-    loadings = [_state_loadings(inner_emission(x.emission), smoothed.mean) for x in path.observed]
+    loadings = [x.emission.inner.state_loadings(smoothed.mean) for x in path.observed]
     matrices = path.dynamics.array("transition"), path.dynamics.noise_matrix(), *loadings
     A, Q, *C = (x.reshape(-1, *x.shape[-2:])[-1] for x in matrices)
     return Geometry(A, Q, jnp.concatenate(C), center, cov)  # type: ignore[arg-type]
-
-
-def _state_loadings(own: Any, states: Array) -> Array:
-    """A sum over lags is stood in for by one step, enlarged to the same variance."""
-    C = own.array("loadings")
-    if not isinstance(own, LaggedEmission):
-        return C
-    plain = own.replace(loadings=jnp.eye(own.num_factors), bias=None, states=states)
-    summed = plain.set_shape((), (own.event_shape[0], own.num_factors)).predictor()
-    before, after = (x.var(-2).sum() for x in (states[..., : own.num_factors], summed))
-    gain = jnp.sqrt(jnp.where(before > 0, after / before, 1))
-    return jnp.pad(gain * C, ((0, 0), (0, states.shape[-1] - own.num_factors)))
 
 
 def measure(program: Program, draws: Draws, path: Path, indices: Any = None) -> Geometry:
@@ -100,7 +82,7 @@ def channel_scales(path: Path) -> np.ndarray:
     for site in path.unwarped()[0].observed:
         value = np.asarray(site.value).reshape(-1, site.emission.event_shape[1])
         spread = np.ma.masked_invalid(value).std(0).filled(0)
-        is_gaussian = isinstance(site.emission, GaussianNoiseEmission | LaggedEmission)
+        is_gaussian = site.emission.has_gaussian_noise
         scales.append(np.where(spread > 0, spread, np.inf) if is_gaussian else np.ones_like(spread))
     return np.concatenate(scales)
 

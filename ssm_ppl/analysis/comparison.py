@@ -119,7 +119,8 @@ def leave_one_out(model: LabelledModel, draws: Draws) -> xr.Dataset | str:
             array = array.isel({dims[0]: seen})
         elif not seen.all():
             # Steps with no data are no observations, and trials lack different ones.
-            axis = "observation" if len(paths) == 1 else f"{array.name}_observation"
+            is_free = len(paths) == 1 and array.name != "observation"
+            axis = "observation" if is_free else f"{array.name}_observation"
             array = array.isel(
                 {dim: xr.Variable(axis, x) for dim, x in zip(dims, np.nonzero(seen), strict=True)}
             )

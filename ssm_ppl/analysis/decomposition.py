@@ -10,15 +10,12 @@ import xarray as xr
 from jax import Array
 
 from ssm_ppl.analysis.draws import Draws, mix, over_draws, warn_of_faults
-from ssm_ppl.analysis.estimates import check_request, diagnose_result, to_dataset
+from ssm_ppl.analysis.estimates import check_request, to_dataset
 from ssm_ppl.analysis.future import extend
 from ssm_ppl.analysis.labels import LabelledModel
-from ssm_ppl.distributions.emissions import LinearEmission
-from ssm_ppl.distributions.flow import inner_emission
-from ssm_ppl.filtering.chain import Gaussian
 from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.solvers.beliefs import Summary, summarize_states
+from ssm_ppl.solvers.beliefs import Summary
 
 # The part that an emission adds by offsets which belong to no component.
 OFFSETS = "offsets"
@@ -26,8 +23,8 @@ OFFSETS = "offsets"
 
 def _names(model: LabelledModel, site: str | None) -> tuple[str, ...]:
     path, observed = model.emission(site)
-    structure, emission = path.dynamics.structure, inner_emission(observed.emission)
-    if structure is None or not isinstance(emission, LinearEmission):
+    structure, emission = path.dynamics.structure, observed.emission.inner
+    if structure is None or not emission.is_linear:
         raise ValueError(
             f'"{observed.name}" is no sum of components. Build the model with ssm.zoo.structural '
             "or ssm.components.combine, or look at states()."
@@ -43,18 +40,17 @@ def _parts(
     solver = program.solvers(program.run(values), key)[path]
     structure = solver.path.dynamics.structure
     emission = solver.path.emission(site)
-    states = summarize_states(solver.smoothed(), cov=True)
+    belief = solver.smoothed()
     owners, loadings = np.tile(structure.owners, structure.num_blocks), emission.timed("loadings")
     rest = emission.offsets() if structure.regression is None else emission.timed("bias")
     offsets = {OFFSETS: rest, structure.regression: emission.offsets() - rest}
     means, variances = [], []
     for name in names:
-        own = np.flatnonzero(owners == name)
-        C, cov = loadings[..., own], states.cov[..., own[:, None], own]
-        means.append((C * states.mean[..., None, own]).sum(-1) + offsets.get(name, 0))
-        variances.append(((C @ cov) * C).sum(-1))
+        mean, variance = belief.signal(loadings * (owners == name))
+        means.append(mean + offsets.get(name, 0))
+        variances.append(variance)
     summary = Summary(jnp.stack(means, -1), jnp.stack(variances, -1), None)
-    return summary, diagnose_result(solver, states.mean)
+    return summary, solver.diagnose(belief.states().mean)
 
 
 def _summary(model: LabelledModel, draws: Draws, site: str | None, indices: Any) -> Summary:
@@ -94,9 +90,7 @@ def future_components(
 
 
 def _last_state(program: Program, values: Values, key: Array, _: None, path: str) -> Array:
-    belief = program.solvers(program.run(values), key)[path].smoothed()
-    mean = belief.mean if isinstance(belief, Gaussian) else summarize_states(belief).mean
-    return mean[..., -1, :]
+    return program.solvers(program.run(values), key)[path].smoothed().states().mean[..., -1, :]
 
 
 def integrated_weights(model: LabelledModel, draws: Draws) -> Values:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
-from math import prod
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -14,15 +13,10 @@ from jax import Array
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.solvers.augmentation import markov_size
 from ssm_ppl.solvers.beliefs import Summary
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.validation import warn
 
-# Moments from a Monte Carlo solver average over at most this many parameter draws.
-MONTE_CARLO_DRAWS = 100
-# So do those of components and lags, once the draws times T K³ would exceed this: some ten seconds.
-SMOOTHING_BUDGET = 2e9
 # Draws in a batch, for a model whose data and sites hold at most so many numbers.
 BATCH, SMALL_MODEL = 20, 2000
 
@@ -59,16 +53,7 @@ class Draws:
         return (np.arange(count) * len(self)) // count
 
     def for_moments(self, model: LabelledModel, path: Path) -> np.ndarray:
-        most = (
-            MONTE_CARLO_DRAWS
-            if model.solver(path).monte_carlo or (path.regimes and path.has_states)
-            else len(self)
-        )
-        if path.dynamics.structure is not None or path.is_lagged:
-            size = markov_size(path)
-            work = prod(path.dynamics.shape()[:-1]) * size**3
-            most = min(most, max(MONTE_CARLO_DRAWS, int(SMOOTHING_BUDGET / work)))
-        return self.spread(min(len(self), most))
+        return self.spread(int(min(len(self), model.solver(path).most_draws(path))))
 
 
 def over_draws(

@@ -5,53 +5,23 @@ from math import prod
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array
 
 from ssm_ppl.analysis.draws import Basis, Draws, mix, over_draws, stack, warn_of_faults
 from ssm_ppl.analysis.labels import Dims, LabelledModel
+from ssm_ppl.analysis.prediction_checks import warn_of_far_tail
 from ssm_ppl.analysis.resources import require_memory
-from ssm_ppl.distributions.flow import inner_emission
-from ssm_ppl.filtering.chain import Gaussian
 from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.solvers.base import Solver, SolverDiagnostics
-from ssm_ppl.solvers.beliefs import (
-    Belief,
-    Cloud,
-    Mixture,
-    Summary,
-    summarize_data,
-    summarize_states,
-)
+from ssm_ppl.solvers.base import Given
+from ssm_ppl.solvers.beliefs import Summary
+from ssm_ppl.solvers.diagnostics import SolverDiagnostics
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.validation import warn
 
 Bases = Mapping[str, Basis]
-
-# The smoother holds about this many K × K matrices per step while it works.
-WORKING_MATRICES = 12
-
-
-def diagnose_result(solver: Solver, means: Array) -> SolverDiagnostics:
-    """An exact solver can fail only by overflow, which its result shows."""
-    diagnostics = solver.diagnose()
-    return (
-        diagnostics._replace(failed=~jnp.isfinite(means).all(-1)) if solver.exact else diagnostics
-    )
-
-
-def _in_basis(belief: Belief, basis: Basis | None) -> Belief:
-    if basis is None:
-        return belief
-    R, shift = basis
-    if isinstance(belief, Mixture):
-        return belief._replace(mean=belief.mean @ R.T + shift, cov=R @ belief.cov @ R.T)
-    if isinstance(belief, Cloud):
-        return belief._replace(points=belief.points @ R.T + shift)
-    return Gaussian(belief.mean @ R.T + shift, R @ belief.cov @ R.T)
 
 
 def _state_summary(
@@ -60,18 +30,19 @@ def _state_summary(
     key: Array,
     basis: Any,
     path: str,
-    when: str,
+    when: Given,
     cov: bool,
     lag_cov: bool,
 ) -> Any:
     solver = program.solvers(program.run(values), key)[path]
-    summary = summarize_states(_in_basis(getattr(solver, when)(), basis), cov)
+    belief = solver.marginals(when)
+    summary = (belief if basis is None else belief.in_basis(*basis)).states(cov)
     if lag_cov:
         lagged = solver.lag_covs()
         summary = summary._replace(
             lag_cov=lagged if basis is None else basis.matrix @ lagged @ basis.matrix.T
         )
-    return (summary, solver.step_statistics()), diagnose_result(solver, summary.mean)
+    return (summary, solver.step_statistics()), solver.diagnose(summary.mean)
 
 
 def _data_summary(
@@ -81,14 +52,12 @@ def _data_summary(
     _: None,
     path: str,
     site: str,
-    when: str,
+    when: Given,
     cov: bool,
 ) -> Any:
-    trace = program.run(values).as_markov()
-    solver = program.solvers(trace, key)[path]
-    emission = next(x.emission for x in trace.paths[path].observed if x.name == site)
-    summary = summarize_data(getattr(solver, when)(), emission, cov)
-    return summary, diagnose_result(solver, summary.mean)
+    solver = program.solvers(program.run(values), key)[path]
+    summary = solver.predict(site, when, cov)
+    return summary, solver.diagnose(summary.mean)
 
 
 def _path_draw(
@@ -101,25 +70,21 @@ def _path_draw(
     paths = {name: x for sites in each for name, x in sites.items()}
     if (own := trace.paths[path].regimes) and site == own.name:
         return paths[site], SolverDiagnostics(solvers[path].failures())
-    diagnostics = (
-        diagnose_result(solvers[path], paths[path]) if not own else solvers[path].diagnose()
-    )
+    diagnostics = solvers[path].diagnose(paths[path] if trace.paths[path].has_states else None)
     if site != path:
         return program.sites_at(values | paths)[site]["value"], diagnostics
     return paths[path] if basis is None else paths[path] @ basis.matrix.T + basis.shift, diagnostics
 
 
 def check_request(model: LabelledModel, path: Path, width: int, cov: bool) -> None:
-    users = (path.dynamics, *(inner_emission(site.emission) for site in path.observed))
     if not path.batch_shape and any(
-        np.isnan(x.raw("inputs")).any() for x in users if "inputs" in x.given()
+        np.isnan(x.raw("inputs")).any() for x in path.users().values() if "inputs" in x.given()
     ):
         warn("The last inputs are NaN, and count as zero in the results for those steps.")
-    rows, size = prod(path.batch_shape) * path.num_steps, path.dynamics.event_shape[1]
-    working = 0 if model.solver(path).monte_carlo else WORKING_MATRICES * size**2
+    working = model.solver(path).working_memory(path)
     remedy = "Leave cov=False, or pass" if cov else "Pass"
     require_memory(
-        rows * (working + 5 * width ** (1 + cov)),
+        path.num_rows * (working + 5 * width ** (1 + cov)),
         "These moments",
         f"{remedy} fewer steps or trials as y.",
     )
@@ -141,7 +106,7 @@ def states(
     draws: Draws,
     bases: Bases,
     path: Path,
-    when: str,
+    when: Given,
     cov: bool,
     lag_cov: bool,
 ) -> xr.Dataset:
@@ -173,7 +138,7 @@ def states(
 
 
 def predictions(
-    model: LabelledModel, draws: Draws, site: str | None, when: str, cov: bool
+    model: LabelledModel, draws: Draws, site: str | None, when: Given, cov: bool
 ) -> xr.Dataset:
     path, observed = model.emission(site)
     check_request(model, path, observed.emission.event_shape[1], cov)
@@ -192,6 +157,8 @@ def predictions(
             f'The predictions of "{observed.name}" are not finite: its family has no finite '
             "moments, or a rate overflowed."
         )
+    if when == "smoothed":  # the first of the others show only the start's prior
+        warn_of_far_tail(dataset, observed, "a prediction")
     return dataset
 
 

@@ -4,21 +4,19 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from ssm_ppl.analysis.any_times import future_times
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.prediction_checks import warn_of_unlearned_inputs
 from ssm_ppl.data.calendar import continue_index
 from ssm_ppl.data.covariates import read_covariates
 from ssm_ppl.data.dataset import Data, takes_index_as_times
 from ssm_ppl.data.panels import Panel
 from ssm_ppl.data.uneven import TIMES
 from ssm_ppl.distributions.emissions import require_inputs
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.validation import require_count
 
 _FROZEN = "Wrap any statistic that the model takes of its data in ssm.priors.from_data."
@@ -28,22 +26,6 @@ class Future(NamedTuple):
     model: LabelledModel
     lengths: np.ndarray  # the steps that each sequence has had
     labels: pd.Index  # of the steps to come
-
-
-class Window(NamedTuple):
-    """The steps to come. An emission spans every step, and each sequence ends at one of its own."""
-
-    lengths: Any
-    num_steps: int
-
-    def places(self, total: int) -> Array:
-        """For each of `total` steps, the nearest step of the window."""
-        return jnp.clip(jnp.arange(total) - self.lengths[..., None], 0, self.num_steps - 1)
-
-    def cut(self, cells: Array) -> Array:
-        """The window's rows of an array shaped (..., time, channel)."""
-        steps = self.lengths[..., None] + jnp.arange(self.num_steps)
-        return jnp.take_along_axis(cells, steps[..., None], -2)
 
 
 def read_horizon(model: LabelledModel, num_steps: Any, times: Any) -> Any:
@@ -92,14 +74,16 @@ def extend(
             "of y."
         )
     needed = np.arange(extended.num_steps) < (lengths + num_steps)[..., None]
-    for user in (extended.dynamics, inner_emission(own.emission)):
+    for user in (extended.dynamics, own.emission.inner):
         require_inputs(user, needed)
     before, after = past.program.run(draws.at(0)).paths[path.name], extended
     _require_same_past(before.dynamics, after.dynamics, lengths)
     if before.regimes:
         _require_same_past(before.regimes.chain, after.regimes.chain, lengths)
     for old, new in zip(before.observed, after.observed, strict=True):
-        _require_same_past(inner_emission(old.emission), inner_emission(new.emission), lengths)
+        _require_same_past(old.emission.inner, new.emission.inner, lengths)
+    is_future = needed & (np.arange(extended.num_steps) >= lengths[..., None])
+    warn_of_unlearned_inputs(past, draws, data, is_future)
     return Future(future, lengths, index)
 
 

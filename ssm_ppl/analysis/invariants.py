@@ -12,10 +12,7 @@ from ssm_ppl.analysis.alignment import Geometry, channel_scales
 from ssm_ppl.analysis.draws import Basis, Draws, over_draws, stack
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.resources import require_memory
-from ssm_ppl.distributions import ContinuousDynamics, LaggedEmission, LinearDynamics
 from ssm_ppl.distributions.arguments import as_float
-from ssm_ppl.distributions.emissions import GaussianNoiseEmission, LinearEmission
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.filtering.linalg import psd_root
 from ssm_ppl.program.companion import num_lags
 from ssm_ppl.program.model_trace import Values
@@ -41,9 +38,9 @@ def _arguments(
 
 
 def require_linear(what: str, distribution: Any, *constant: str) -> None:
-    if not isinstance(distribution, LinearDynamics | LinearEmission):
+    if not distribution.is_linear:
         raise ValueError(
-            f"{what} need a linear model, but this one has a {type(distribution).__name__}."
+            f"{what} need a linear model, but this one has a {distribution.describe()}."
         )
     for name in (name for name in constant if name in distribution.given()):
         if distribution.varies(name) or distribution.batch_of(name):
@@ -79,7 +76,7 @@ def _modes_of_drift(model: LabelledModel, draws: Draws, path: Path) -> dict[str,
 def eigenvalues(model: LabelledModel, draws: Draws, path: Path) -> xr.Dataset:
     if not path.has_states:
         raise ValueError(f'"{path.name}" has regimes but no states. Use fit.durations().')
-    is_continuous = isinstance(path.dynamics, ContinuousDynamics)
+    is_continuous = path.dynamics.is_continuous
     found = (_modes_of_drift if is_continuous else _modes_of_transition)(model, draws, path)
     dims = ("chain", "draw", *["regime"] * (found["real"].ndim > 2), "mode")
     return model.dataset(
@@ -88,7 +85,7 @@ def eigenvalues(model: LabelledModel, draws: Draws, path: Path) -> xr.Dataset:
 
 
 def _modes_of_transition(model: LabelledModel, draws: Draws, path: Path) -> dict[str, np.ndarray]:
-    if "transition" not in (path.dynamics.switches or ()):
+    if "transition" not in set(path.dynamics.switches or ()) - {*path.dynamics.timed_switches}:
         require_linear("Eigenvalues", path.dynamics, "transition")
     transitions = stack(over_draws(_transition, (path.name,), model.program, draws), len(draws))
     values = np.linalg.eigvals(transitions).astype(complex)
@@ -108,7 +105,7 @@ def loadings(
 ) -> xr.DataArray:
     path, observed = model.emission(site)
     require_linear("Loadings", path.dynamics)
-    require_linear("Loadings", inner_emission(observed.emission), "loadings")
+    require_linear("Loadings", observed.emission.inner, "loadings")
     C = stack(over_draws(_arguments, (path.name, observed.name), model.program, draws), len(draws))[
         "C"
     ]
@@ -125,10 +122,9 @@ def factor_table(geometry: Geometry, path: Path, threshold: float, lags: int) ->
     """From the mean loadings, so that loadings that are merely uncertain explain nothing."""
     signal = geometry.loadings.mean(0) ** 2 * np.diag(geometry.state_cov.mean(0))
     signal = signal.reshape(len(signal), lags, -1).sum(1)
-    emissions = [inner_emission(site.emission) for site in path.observed]
+    emissions = [site.emission.inner for site in path.observed]
     is_gaussian = np.repeat(
-        [isinstance(x, GaussianNoiseEmission | LaggedEmission) for x in emissions],
-        [x.event_shape[1] for x in emissions],
+        [x.has_gaussian_noise for x in emissions], [x.event_shape[1] for x in emissions]
     )
     scales = channel_scales(path)
     totals = np.where(
@@ -153,9 +149,7 @@ def impulse_response(
     require_linear(
         "Impulse responses", path.dynamics, "transition", "input_weights", path.dynamics.noise_name
     )
-    require_linear(
-        "Impulse responses", inner_emission(observed.emission), "loadings", "input_weights"
-    )
+    require_linear("Impulse responses", observed.emission.inner, "loadings", "input_weights")
     found = stack(
         over_draws(_arguments, (path.name, observed.name), model.program, draws), len(draws)
     )

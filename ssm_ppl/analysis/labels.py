@@ -12,8 +12,8 @@ import xarray as xr
 from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.analysis.state_labels import labels_from_names, labels_of_components
 from ssm_ppl.data.dataset import Data
+from ssm_ppl.data.panels import Panel
 from ssm_ppl.distributions import MarkovRegimes
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.distributions.regimes import CHAIN_DIMS
 from ssm_ppl.program.companion import num_lags
 from ssm_ppl.program.covariate_gaps import bind_covariates
@@ -94,6 +94,11 @@ class LabelledModel:
         shape = path.batch_shape + own.emission.event_shape
         return self.dims(own.name, ()), np.broadcast_to(own.value, shape)
 
+    def is_input(self, covariate: Panel) -> bool:
+        """Whether it is, as it stands, the `inputs` of dynamics or of an emission."""
+        users = (x for path in self.trace.paths.values() for x in path.users().values())
+        return any(_holds(getattr(own, "inputs", None), covariate.values) for own in users)
+
     def solver(self, path: Path) -> type[Solver]:
         return self.program.solver_class(path)
 
@@ -166,14 +171,16 @@ class LabelledModel:
         ):
             is_path = use.user in self.trace.paths
             path = self.trace.paths[use.user] if is_path else self.emissions[use.user][0]
-            own = path.dynamics if is_path else inner_emission(self.emissions[use.user][1].emission)
+            own = path.dynamics if is_path else self.emissions[use.user][1].emission.inner
             *_, time, last = self._sequence_dims[use.user]
             names = {"time": time, "state": self._sequence_dims[path.name][-1], own.axes_name: last}
             if getattr(own, "num_factors", None) == path.dynamics.event_shape[1]:
                 names["factor"] = names["state"]
             axes = own.own_axes(use.argument)
             if use.argument in (own.switches or ()):
-                axes = ("regime", *own.axes[use.argument])[: np.ndim(own.source(use.argument))]
+                time_axis = ("time",) * (use.argument in own.timed_switches)
+                axes = (*time_axis, "regime", *own.axes[use.argument])
+                axes = axes[: np.ndim(own.source(use.argument))]
             dims = [names.get(axis, axis) for axis in axes]
             return [f"other_{dim}" if dim in dims[:i] else dim for i, dim in enumerate(dims)]
         return None
@@ -197,7 +204,7 @@ class LabelledModel:
                 label(time, path.num_steps, (panel or self.data.first).time)
                 for dim, size in zip(batch, path.batch_shape, strict=True):
                     label(dim, size, (panel or self.data.first).trials)
-                for own in (path.dynamics, inner_emission(site.emission)):
+                for own in (path.dynamics, site.emission.inner):
                     for covariate in self.data.covariates.values():
                         is_table = covariate.values.ndim > 1 or path.dynamics.structure
                         if is_table and _holds(getattr(own, "inputs", None), covariate.values):
@@ -227,8 +234,13 @@ class LabelledModel:
 
     def dataset(self, variables: Mapping[str, tuple[Dims, Any]], **coords: Any) -> xr.Dataset:
         """The variables with the labels of their axes, which `coords` may add to or replace."""
+        # An axis would overwrite a variable of its name.
+        axes = {dim for dims, _ in variables.values() for dim in dims}
         dataset = xr.Dataset(
-            {file_safe(name): (dims, np.asarray(x)) for name, (dims, x) in variables.items()}
+            {
+                file_safe(name) + "_" * (name in axes): (dims, np.asarray(x))
+                for name, (dims, x) in variables.items()
+            }
         )
         labels = self.coords | coords
         return dataset.assign_coords(

@@ -16,7 +16,6 @@ from jax import Array
 
 from ssm_ppl.analysis.draws import Draws, over_draws
 from ssm_ppl.analysis.labels import LabelledModel
-from ssm_ppl.distributions import GaussianEmission, LaggedEmission
 from ssm_ppl.filtering.chain import Chain
 from ssm_ppl.filtering.linalg import matvec, outer
 from ssm_ppl.filtering.linear.diffuse import resolve
@@ -24,7 +23,6 @@ from ssm_ppl.filtering.linear.observations import Observations, apply_loadings, 
 from ssm_ppl.filtering.linear.smoother import smoothed_means
 from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.solvers.kalman import Kalman
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.solvers.stacking import stack_observations
 
@@ -48,9 +46,7 @@ def find_target(model: LabelledModel, site: str | None, channel: Any, trial: Any
             else f"channel must be one of {known[:40]}, but is {channel!r}."
         )
     path = model.emission(holders[0])[0]
-    if Kalman.unsupported_site(path) or not all(
-        isinstance(x.emission, GaussianEmission | LaggedEmission) for x in path.observed
-    ):
+    if not path.is_linear_gaussian:
         raise ValueError(
             "news needs a linear-Gaussian model, in which a prediction is linear in the data. For "
             "another, compare predict() on the two vintages."
@@ -89,7 +85,8 @@ def _parts(
     inputs, old, new, trial, place = extra
 
     def given(program: Program, cells: Array) -> tuple[Chain, Observations]:
-        dynamics, sites = program.run(values).as_markov().paths[name].sequence(trial)
+        path = program.run(values).paths[name]
+        dynamics, sites = program.solver_class(path).as_markov(path).sequence(trial)
         data = replace(stack_observations(sites, ~jnp.isnan(cells)), values=cells)
         return dynamics.chain(), data
 

@@ -23,7 +23,7 @@ from ssm_ppl.distributions.batching import over_batch_with_keys
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.handlers.marginalize import Marginalized
-from ssm_ppl.handlers.path_finder import unwrap
+from ssm_ppl.handlers.site_checks import unwrap
 from ssm_ppl.priors.constants import KeepConstants
 from ssm_ppl.program.captured_arrays import settle_captured_arrays
 from ssm_ppl.program.model_trace import Values, split_leaves

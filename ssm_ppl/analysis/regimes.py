@@ -14,7 +14,7 @@ from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.filtering.switching.hidden import Backward, share
 from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.solvers.base import SolverDiagnostics
+from ssm_ppl.solvers.diagnostics import SolverDiagnostics
 from ssm_ppl.solvers.path import Path
 
 # A regime counts as used if it is expected to hold at least so many steps.
@@ -35,9 +35,7 @@ def switching_path(model: LabelledModel, site: str | None) -> Path:
 def _posterior(program: Program, values: Values, key: Array, _: None, name: str, what: str) -> Any:
     solver: Any = program.solvers(program.run(values))[name]
     if what == "filtered":
-        belief = solver.filtered()
-        marks = jax.nn.one_hot(belief.regimes, solver.path.regimes.chain.num_regimes)
-        found = (belief.weights[..., None] * marks).sum(-2)
+        found = solver.filtered_regime_probs()
     else:
         found = (
             solver.pairs()

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssm_ppl.analysis.draws import Basis, Draws
-from ssm_ppl.distributions import ContinuousDynamics, LinearDynamics
+from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.distributions.emissions import LinearEmission
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.program.companion import matrix_sites, num_lags
 from ssm_ppl.program.model_trace import Values, fixed_zeros
 from ssm_ppl.program.program import Program
@@ -42,12 +41,12 @@ def _obstacle_of_kind(path: Path, emissions: list[Any]) -> str | None:
     own = path.dynamics
     if path.regimes and (path.regimes.chain.is_recurrent or not path.has_states):
         return "it has only regimes, or they depend on its state"
-    if not isinstance(own, LinearDynamics) or not all(
-        isinstance(x, LinearEmission) for x in emissions
-    ):
+    if not all(x.is_linear for x in (own, *emissions)):
         return "its dynamics or an emission is nonlinear"
-    if isinstance(own, ContinuousDynamics):
+    if own.is_continuous:
         return "it moves in continuous time"
+    if any(x.timed_switches for x in (own, *emissions)):
+        return "an argument follows both time and the regime"
     if own.diffuse:
         return "its start is diffuse"
     return None
@@ -73,7 +72,7 @@ def _followers(
 
 def find_symmetry(program: Program, path: Path) -> Symmetry | str:
     """The symmetry of a path, or else why it has none."""
-    own, emissions = path.dynamics, [inner_emission(site.emission) for site in path.observed]
+    own, emissions = path.dynamics, [site.emission.inner for site in path.observed]
     if obstacle := _obstacle_of_kind(path, emissions):
         return obstacle
     roles, lags = matrix_sites(program, path.name), num_lags(program, path.name)

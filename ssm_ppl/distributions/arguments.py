@@ -1,7 +1,7 @@
 """How the arguments of dynamics and emissions are shaped, checked and sliced."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -25,19 +25,24 @@ class PerStep(NamedTuple):
     values: Any
 
 
-def per_step(values: Any) -> PerStep:
+class ByRegime(NamedTuple):
+    regimes: Any
+    values: Any
+    timed: bool = False  # the values have a time axis, just before that of the regimes
+
+
+def per_step(values: Any) -> Any:
     """Mark an argument as varying in time. Its time axis comes just before its own axes.
+
+    In `per_step(by_regime(s, values))` the values are shaped (time, regime, ...).
 
     Example:
         >>> known_variances = ssm.per_step(np.linspace(1, 2, 50)[:, None])  # (time, channel)
         >>> emission = ssm.GaussianEmission(z, np.eye(1), noise_var=known_variances)
     """
+    if isinstance(values, ByRegime):
+        return values._replace(timed=True)
     return values if isinstance(values, PerStep) else PerStep(as_array(values))
-
-
-class ByRegime(NamedTuple):
-    regimes: Any
-    values: Any
 
 
 def as_array(value: Any) -> Any:
@@ -82,6 +87,11 @@ class SequenceDistribution(Distribution):
     # Arguments that follow the regimes are held as they then are at each step, beside their tables.
     regimes: Any = None
     switches: dict[str, Any] | None = None
+    pytree_aux_fields: tuple[str, ...] = ("timed_switches",)
+    timed_switches: tuple[str, ...] = ()  # those whose tables have a time axis too
+
+    is_linear: ClassVar[bool] = False  # in the state
+    has_function: ClassVar[bool] = False  # of the user's, through which the state passes
 
     def __init__(self, arguments: dict[str, Any], sizes: dict[str, int], event_axis: str) -> None:
         for name, value in arguments.items():
@@ -111,6 +121,18 @@ class SequenceDistribution(Distribution):
     def set_shape(self, batch_shape: Shape, event_shape: Shape) -> Self:
         super().__init__(batch_shape, event_shape, validate_args=False)
         return self
+
+    def describe(self) -> str:
+        """What it is, for messages."""
+        return type(self).__name__
+
+    @property
+    def inner(self) -> Any:
+        """The distribution within any flow."""
+        return self
+
+    def map_inner(self, change: Callable[[Any], Any]) -> Any:
+        return change(self)
 
     def error(self, message: str) -> ValueError:
         return ValueError(f"{type(self).__name__}: {message}.")
@@ -153,6 +175,19 @@ class SequenceDistribution(Distribution):
 
     def captured(self) -> Any:
         """Arrays that depend on whatever the distribution's functions close over."""
+        return None
+
+    @property
+    def followed_regimes(self) -> Any:
+        """The value of their site, or their distribution if they are no site; or None."""
+        return self.regimes
+
+    def parts(self) -> dict[str, Any]:
+        """By argument, what the model gave, so that each site can be followed to its uses."""
+        return {name: self.source(name) for name in self.given()}
+
+    def behaviour(self, value: Any) -> Any:
+        """What its functions compute at the site's value, which tells two models apart."""
         return None
 
     def replace(self, **arguments: Any) -> Self:
@@ -243,11 +278,16 @@ class SequenceDistribution(Distribution):
         wanted = ", ".join(f"{axis}={sizes[axis]}" if axis in sizes else axis for axis in axes)
         raise self.error(f"{name} must have shape (..., {wanted}), but has shape {shape}")
 
+    def skips_first_step(self, name: str) -> bool:
+        """Whether the model gave the argument a time axis, whose entry 0 is not used."""
+        is_plain = self.varies(name) and name not in (self.switches or ())
+        return self.axes_name == "state" and (is_plain or name in self.timed_switches)
+
     def _check_values(self, name: str) -> None:
         if name == "states" or not is_concrete(self.raw(name)):
             return
         value, axes = np.asarray(self.raw(name)), self.own_axes(name)
-        if self.varies(name) and self.axes_name == "state" and name not in (self.switches or ()):
+        if self.skips_first_step(name):
             # Entry 0 of a dynamics array is not used, so anything may stand there.
             value = np.moveaxis(np.array(value, float), -len(axes), 0)
             value[0] = 0
@@ -270,7 +310,10 @@ class SequenceDistribution(Distribution):
         return "channel" if "states" in self.axes else "state"
 
     def _check_covariance(self, name: str, value: np.ndarray) -> None:
-        sd = np.sqrt(np.abs(np.diagonal(value, axis1=-2, axis2=-1))).astype(float)
+        variances = np.diagonal(value, axis1=-2, axis2=-1)
+        if np.count_nonzero(value) == np.count_nonzero(variances > 0):
+            return  # it is diagonal, and a large one would take long to decompose
+        sd = np.sqrt(np.abs(variances)).astype(float)
         sd = np.where(sd > 0, sd, np.maximum(sd.max(-1, keepdims=True), 1e-150))
         correlation = value / (sd[..., :, None] * sd[..., None, :])
         tolerance = 1e-4 if value.dtype == np.float32 else 1e-7

@@ -75,6 +75,8 @@ class ContinuousDynamics(LinearDynamics):
     can_switch = False
     pytree_aux_fields = ("starts_stationary",)
 
+    is_continuous = True
+
     def __init__(
         self,
         drift: Any,

@@ -42,6 +42,7 @@ class Dynamics(Switchable):
     diffuse: Diffuse = Diffuse()
     structure: ComponentStructure | None = None
     separating_loadings: Any = None  # those by which each channel sees only its own block
+    is_continuous: ClassVar[bool] = False  # in time
 
     def __init__(self, arguments: dict[str, Any], num_steps: int) -> None:
         if not isinstance(num_steps, int | np.integer) or num_steps < 1:
@@ -183,7 +184,7 @@ class LinearDynamics(Dynamics):
     }
     pytree_data_fields = tuple(axes)
     pytree_aux_fields: tuple[str, ...] = ("stationary", "diffuse", "structure")
-    can_switch = True
+    can_switch = is_linear = True
 
     def __init__(
         self,
@@ -224,7 +225,7 @@ class LinearDynamics(Dynamics):
             )
         if self.stationary:
             needed = ["transition", self.noise_name] + (["bias"] if initial_mean is None else [])
-            for name in (x for x in needed if self.varies(x) and x not in (self.switches or ())):
+            for name in filter(self.skips_first_step, needed):
                 remedy = "initial_mean" if name == "bias" else "initial_cov as a matrix"
                 raise self.error(f"a stationary start needs a constant {name}. Give {remedy}")
             if not is_choosing_values():

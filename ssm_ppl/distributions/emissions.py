@@ -1,7 +1,7 @@
 """Distributions of data given a path: what all share, and those with Gaussian noise."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,19 @@ from ssm_ppl.distributions.arguments import (
     Shape,
     as_array,
     as_float,
+    take,
     until_last,
 )
+from ssm_ppl.distributions.batching import over_batch
 from ssm_ppl.distributions.functions import output_size
-from ssm_ppl.distributions.gaussian import draw_noise, inverse_root, noise_log_prob, require_density
+from ssm_ppl.distributions.gaussian import (
+    draw_noise,
+    inverse_root,
+    noise_log_prob,
+    require_density,
+    singular_argument,
+)
+from ssm_ppl.distributions.moments import drawn_moments
 from ssm_ppl.distributions.switches import Switchable
 from ssm_ppl.filtering.chain import Gaussian, at_step
 from ssm_ppl.filtering.linalg import diagonal, eigen_root, matvec
@@ -58,9 +67,17 @@ def split_gaps(value: Any, filler: Any = 0.0) -> tuple[Array, Array]:
 
 
 class Emission(Switchable):
-    """Data that is independent across steps given `states`. NaN marks a missing cell."""
+    """Data that is independent across steps given `states`. NaN marks a missing cell.
+
+    A subclass lists its `axes`, and gives `step_density` and `sample`. The rest has defaults.
+    """
 
     states: Any
+    sees_states: ClassVar[bool] = True  # otherwise it sees only the regimes
+    has_lags: ClassVar[bool] = False  # then its steps are not independent given the states
+    has_gaussian_noise: ClassVar[bool] = False  # which adds to a function of the states
+    # The kind of regression by which EM and Gibbs update its arguments, if there is one.
+    regression: ClassVar[Literal["emission", "lagged", "glm"] | None] = None
     angles: Angles = ()  # the channels that are angles in radians
 
     def difference(self, left: Any, right: Any) -> Any:
@@ -73,7 +90,14 @@ class Emission(Switchable):
 
     def step_log_prob(self, value: Any) -> Array:
         """The log density of each step's seen cells."""
-        raise NotImplementedError
+        batch = np.broadcast_shapes(self.batch_shape, jnp.shape(value)[:-2])
+
+        def of_sequence(index: Index) -> Array:
+            density = self.step_density(index, as_float(take(value, index, 2)))
+            states = take(self.array("states"), index, 2)
+            return jax.vmap(density)(states[:, None], steps(len(states)))[:, 0]
+
+        return over_batch(of_sequence, batch)
 
     def step_density(self, index: Index, value: Array) -> StepDensity:
         """The density of `value`, the data of the sequence at `index`, one step at a time."""
@@ -89,6 +113,19 @@ class Emission(Switchable):
         """Whether its loadings are those that the components of the dynamics came with."""
         own = dynamics.separating_loadings
         return own is not None and getattr(self, "loadings", None) is own
+
+    def behaviour(self, value: Any) -> Any:
+        is_singular = singular_argument(self.inner)
+        return self.inner.mean if is_singular else self.step_log_prob(value)
+
+    def signature(self, states: Array, value: Any) -> list[Array]:
+        """Arrays by which a saved fit knows this emission again. Old files hold them: keep them."""
+        given = self.with_states(states)
+        return [given.response(value), given.step_log_prob(value)]
+
+    def response(self, value: Any) -> Array:
+        """What its states lead to, with no random numbers in it. Old files hold this too."""
+        return self.mean if self.has_moments else self.step_log_prob(value)
 
     def with_states(self, states: Any) -> "Emission":
         return self.replace(states=states)
@@ -109,6 +146,23 @@ class Emission(Switchable):
             )
         if is_concrete(value):
             require_inputs(self, until_last(~np.isnan(value).all(-1)))
+
+    @property
+    def has_moments(self) -> bool:
+        """Whether `mean` and `variance` have closed forms. Otherwise they come from draws."""
+        return type(self).mean is not Emission.mean
+
+    @property
+    def mean(self) -> Array:
+        return drawn_moments(self.sample)[0]
+
+    @property
+    def variance(self) -> Array:
+        return drawn_moments(self.sample)[1]
+
+    def covariance(self, state_cov: Array) -> Array | None:
+        """Between each step's channels, given that of its states, if it has a closed form."""
+        return None
 
     def moments_given(self, states: Array) -> tuple[Array, Array]:
         """The mean and variance of each cell, for known states."""
@@ -146,7 +200,7 @@ def require_inputs(distribution: SequenceDistribution, needed: np.ndarray) -> No
 class LinearEmission(Emission):
     """An emission that sees the path through η[t] = C z[t] + D u[t] + d."""
 
-    can_switch = True
+    can_switch = is_linear = True
 
     def __init__(self, arguments: dict[str, Any]) -> None:
         arguments["inputs"] = self.prepare_inputs(arguments["input_weights"], arguments["inputs"])
@@ -173,9 +227,31 @@ class LinearEmission(Emission):
     def cells(self, value: Any) -> Cells:
         raise NotImplementedError
 
+    def cell_moments(self, mean: Array, variance: Array) -> tuple[Array, Array] | None:
+        """Each cell's mean and variance from those of a Gaussian predictor, if they are known."""
+        return None
+
+    def state_loadings(self, states: Array) -> Array:
+        """Loadings on the state at one step that stand for the emission, along these states."""
+        return self.array("loadings")
+
+    def working_data(self, value: np.ndarray) -> np.ndarray:
+        """The data on the scale of the predictor, roughly, for starting values."""
+        return value
+
+    def bias_correction(self, value: np.ndarray, fitted: np.ndarray) -> Any:
+        """What to add to a predictor that least squares fitted to the `working_data`."""
+        return 0.0
+
 
 class GaussianNoiseEmission(Emission):
     """y[t] = h(z[t], t) + N(0, R)."""
+
+    has_gaussian_noise = True
+
+    def signature(self, states: Array, value: Any) -> list[Array]:
+        given = self.with_states(states)
+        return [given.mean, given.variance]
 
     def step_function(self) -> Callable[[Array, Array], Array]:
         """h, for one sequence."""
@@ -234,6 +310,7 @@ class GaussianEmission(LinearEmission, GaussianNoiseEmission):
 
     axes: ClassVar = {**LINEAR_AXES, **_NOISE_AXES}
     pytree_data_fields = tuple(axes)
+    regression = "emission"
 
     def __init__(
         self,
@@ -260,8 +337,18 @@ class GaussianEmission(LinearEmission, GaussianNoiseEmission):
         return jnp.broadcast_to(self.predictor(), self.shape())
 
     def moments(self, states: Gaussian) -> tuple[Array, Array]:
-        mean, variance = self.predictor_moments(states)
+        return self.cell_moments(*self.predictor_moments(states))
+
+    def cell_moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         return mean, variance + self.variance
+
+    def covariance(self, state_cov: Array) -> Array:
+        C, noise = self.timed("loadings"), self.noise_matrix()
+        noise = noise if self.varies(self.noise_name) else noise[..., None, :, :]
+        return C @ state_cov @ C.mT + noise
+
+    def behaviour(self, value: Any) -> Any:
+        return None
 
     def cells(self, value: Any) -> Cells:
         require_density(self)
@@ -296,6 +383,7 @@ class NonlinearEmission(GaussianNoiseEmission):
     axes: ClassVar = {"states": ("time", "state"), **_NOISE_AXES}
     pytree_data_fields = tuple(axes)
     pytree_aux_fields = ("emission_fn", "angles")
+    has_function = True
 
     def __init__(
         self,

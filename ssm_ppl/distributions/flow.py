@@ -1,5 +1,6 @@
 """An invertible map on top of an emission with Gaussian noise."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -72,8 +73,22 @@ class FlowEmission(Emission):
     def couples_channels(self) -> bool:
         return self.transform.domain.event_dim == 1
 
+    @property
+    def inner(self) -> Emission:
+        return self.emission
+
+    @property
+    def has_moments(self) -> bool:
+        return True
+
+    def map_inner(self, change: Callable[[Any], Any]) -> Self:
+        return self.replace(emission=change(self.emission))
+
     def given_regimes(self, regimes: Any) -> Self:
-        return self.replace(emission=self.emission.given_regimes(regimes))
+        return self.map_inner(lambda own: own.given_regimes(regimes))
+
+    def signature(self, states: Array, value: Any) -> list[Array]:
+        return [*self.emission.signature(states, value), *self.invert(value)]
 
     def captured(self) -> Any:
         return self.emission.captured(), self.transform(jnp.ones(self.event_shape))
@@ -191,7 +206,3 @@ class _Bijection(Transform):
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
         return (self.bijection,), (("bijection",), {})
-
-
-def inner_emission(emission: Emission) -> Emission:
-    return emission.emission if isinstance(emission, FlowEmission) else emission

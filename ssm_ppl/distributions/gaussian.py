@@ -44,7 +44,7 @@ def draw_noise(key: Array, distribution: SequenceDistribution, shape: Shape) -> 
 
 
 def singular_argument(
-    distribution: SequenceDistribution,
+    distribution: Any,
     names: tuple[str, ...] = ("noise_var", "noise_cov", "initial_cov"),
     rows: Any = slice(None),
 ) -> str | None:
@@ -53,9 +53,14 @@ def singular_argument(
         if name not in distribution.given() or not is_concrete(distribution.raw(name)):
             continue
         value = np.asarray(distribution.source(name), float)
-        is_table = name in (distribution.switches or ())
-        if distribution.varies(name) and not is_table and distribution.axes_name == "state":
-            value = np.delete(value, 0, axis=-len(distribution.own_axes(name)))
+        if distribution.skips_first_step(name):
+            is_table = name in distribution.timed_switches
+            own = (
+                distribution.regime_axis(name, value) - 1
+                if is_table
+                else -len(distribution.own_axes(name))
+            )
+            value = np.delete(value, 0, axis=own)
         if name == "initial_cov" and (diffuse := list(getattr(distribution, "diffuse", ()))):
             value = np.delete(np.delete(value, diffuse, -1), diffuse, -2)
         if not isinstance(rows, slice):
@@ -63,7 +68,7 @@ def singular_argument(
         variances = value if name == "noise_var" else np.diagonal(value, axis1=-2, axis2=-1)
         if (variances <= 0).any():
             return name
-        if name != "noise_var":
+        if np.count_nonzero(value) > variances.size:
             correlation = value / np.sqrt(variances[..., :, None] * variances[..., None, :])
             if (np.linalg.eigvalsh(correlation) < 1e-14).any():
                 return name

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 from numpyro.distributions import Distribution, Poisson, constraints
+from scipy.ndimage import uniform_filter1d
 
 from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.compat.numpyro import without_validation
@@ -21,6 +22,7 @@ from ssm_ppl.distributions.emissions import (
     StepDensity,
     split_gaps,
 )
+from ssm_ppl.distributions.moments import base_of, closed_moments, drawn_moments
 from ssm_ppl.filtering.chain import Gaussian, at_step
 from ssm_ppl.filtering.nonlinear.rules import gaussian_average
 from ssm_ppl.validation import first_index
@@ -39,6 +41,7 @@ class GLMEmission(LinearEmission):
     axes: ClassVar = LINEAR_AXES
     pytree_data_fields = tuple(axes)
     pytree_aux_fields = ("family",)
+    has_function, regression = True, "glm"
 
     def __init__(
         self,
@@ -72,6 +75,10 @@ class GLMEmission(LinearEmission):
         with without_validation():
             return self.family(predictor)
 
+    def describe(self) -> str:
+        family = type(base_of(self.cell_distribution(jnp.ones(self.event_shape)))).__name__
+        return super().describe() + f" of {family} cells" * self.has_function
+
     def captured(self) -> Any:
         cells = self.cell_distribution(jnp.ones(self.event_shape))
         return cells, cells.log_prob(jnp.ones(self.event_shape))
@@ -82,12 +89,25 @@ class GLMEmission(LinearEmission):
         return constraints.independent(cells.support, 2)
 
     @property
+    def has_moments(self) -> bool:
+        return closed_moments(self.cell_distribution(jnp.ones(self.event_shape))) is not None
+
+    def _moments(self) -> tuple[Array, Array]:
+        cells = self.cell_distribution(jnp.broadcast_to(self.predictor(), self.shape()))
+        return closed_moments(cells) or drawn_moments(self.sample)
+
+    @property
     def mean(self) -> Array:
-        return jnp.broadcast_to(self.cell_distribution(self.predictor()).mean, self.shape())
+        return self._moments()[0]
 
     @property
     def variance(self) -> Array:
-        return jnp.broadcast_to(self.cell_distribution(self.predictor()).variance, self.shape())
+        return self._moments()[1]
+
+    def response(self, value: Any) -> Array:
+        if not self.has_moments:
+            return super().response(value)
+        return jnp.broadcast_to(mean_of(self.cell_distribution(self.predictor())), self.shape())
 
     def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
         predictor = jnp.broadcast_to(self.predictor(), self.shape(sample_shape))
@@ -138,14 +158,24 @@ class GLMEmission(LinearEmission):
         best = jnp.argmax(jnp.where(jnp.isnan(fits), -jnp.inf, fits), axis=0)
         return jax.lax.stop_gradient(jnp.take_along_axis(options, best[None], axis=0)[0])
 
+    def working_data(self, value: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(value), np.nan, self.rough_predictor(np.nan_to_num(value)))
+
     def moments(self, states: Gaussian) -> tuple[Array, Array]:
-        mean, variance = self.predictor_moments(states)
-        center = self.cell_distribution(mean).mean
+        return self.cell_moments(*self.predictor_moments(states))
+
+    def cell_moments(self, mean: Array, variance: Array) -> Any:
+        if not self.has_moments:
+            return None
+
+        def at(predictor: Array) -> Any:
+            return closed_moments(self.cell_distribution(predictor))
 
         def powers(predictor: Array) -> tuple[Array, Array]:
-            cells = self.cell_distribution(predictor)
-            return cells.mean - center, (cells.mean - center) ** 2 + cells.variance
+            own, spread = at(predictor)
+            return own - center, (own - center) ** 2 + spread
 
+        center = at(mean)[0]
         first, second = gaussian_average(powers, mean, variance)
         return center + first, second - first**2
 
@@ -180,6 +210,7 @@ class PoissonEmission(GLMEmission):
 
     axes: ClassVar = {**LINEAR_AXES, "exposure": ("channel",)}
     pytree_data_fields = ("exposure",)
+    has_function = False
 
     def __init__(
         self,
@@ -223,8 +254,21 @@ class PoissonEmission(GLMEmission):
         exposure = self.exposures()
         return jnp.log((split_gaps(value)[0] + 0.5) / jnp.where(exposure > 0, exposure, 1))
 
-    def moments(self, states: Gaussian) -> tuple[Array, Array]:
-        mean, variance = self.predictor_moments(states)
+    def working_data(self, value: np.ndarray) -> np.ndarray:
+        """Sparse counts are averaged over a few steps first."""
+        if (filled := np.nan_to_num(value)).mean() < 2:
+            shares = uniform_filter1d(1.0 - np.isnan(value), 5, axis=-2)
+            filled = np.maximum(uniform_filter1d(filled, 5, axis=-2), 0) / np.maximum(shares, 0.1)
+        return super().working_data(np.where(np.isnan(value), np.nan, filled))
+
+    def bias_correction(self, value: np.ndarray, fitted: np.ndarray) -> Any:
+        """It makes each channel's expected total match its count."""
+        rates = np.asarray(self.timed("exposure", 1.0)) * np.exp(fitted)
+        axes, counts = tuple(range(rates.ndim - 1)), np.where(np.isnan(fitted), np.nan, value)
+        expected = np.nansum(rates, axes)
+        return np.log((np.nansum(counts, axes) + 0.5) / np.where(expected > 0, expected, 0.5))
+
+    def cell_moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         rate = self.exposures() * jnp.exp(mean + variance / 2)
         return rate, rate + rate**2 * jnp.expm1(variance)
 

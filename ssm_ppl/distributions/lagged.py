@@ -57,7 +57,8 @@ class LaggedEmission(LinearEmission):
         "drift_sd": ("channel",),
         "drift_ar": ("channel",),
     }
-    can_switch = False
+    can_switch, regression = False, "lagged"
+    has_lags = has_gaussian_noise = True
     scalable = ("bias", "noise_var", "noise_ar", "drift_sd", "drift_ar")
     pytree_data_fields = tuple(axes)
     pytree_aux_fields = ("lag_weights",)
@@ -170,6 +171,23 @@ class LaggedEmission(LinearEmission):
         cov = self.error_cov(self._lead + 1)
         of_errors = jnp.einsum("...j,ijk,...k->...i", weights, cov, weights)
         return jnp.broadcast_to(of_errors + self.drift_law()[0], self.shape())
+
+    def behaviour(self, value: Any) -> Any:
+        return None
+
+    def state_loadings(self, states: Array) -> Array:
+        """The sum over lags is stood in for by one step, enlarged to the same variance."""
+        size = self.num_factors
+        plain = self.replace(loadings=jnp.eye(size), bias=None, states=states)
+        summed = plain.set_shape((), (self.event_shape[0], size)).predictor()
+        before, after = (x.var(-2).sum() for x in (states[..., :size], summed))
+        gain = jnp.sqrt(jnp.where(before > 0, after / before, 1))
+        return jnp.pad(gain * self.array("loadings"), ((0, 0), (0, states.shape[-1] - size)))
+
+    def working_data(self, value: np.ndarray) -> np.ndarray:
+        """That of one step, without the steps whose noise is marked as large."""
+        value = np.where(self.scales() > 2 * np.median(self.scales()), np.nan, value)
+        return value / (sum(self.lag_weights) or 1)
 
     def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
         *batch, num_steps, size = self.shape(sample_shape)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -31,6 +32,7 @@ class NonlinearDynamics(Dynamics):
     axes: ClassVar = {**START_AND_NOISE, "initial_var": ("state",)}
     pytree_data_fields = tuple(axes)
     pytree_aux_fields = ("transition_fn",)
+    has_function = True
 
     def __init__(
         self,
@@ -68,6 +70,10 @@ class NonlinearDynamics(Dynamics):
 
     def step_function(self) -> Callable[[Array, Array], Array]:
         return lambda state, t: as_float(self.transition_fn(state, t))
+
+    def behaviour(self, value: Any) -> Any:
+        path = value.reshape(-1, *self.event_shape)[0]
+        return jax.vmap(self.step_function())(path, jnp.arange(len(path), dtype=jnp.int32))
 
     def captured(self) -> Any:
         return self.transition_fn(jnp.zeros(self.event_shape[1]), jnp.int32(0))

@@ -12,8 +12,10 @@ from numpyro.distributions import ExpandedDistribution as Expanded
 from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.compat.numpyro import without_validation
 from ssm_ppl.distributions.arguments import Shape, as_float
+from ssm_ppl.distributions.counts import mean_of
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.distributions.gaussian import noise_log_prob
+from ssm_ppl.distributions.moments import closed_moments, drawn_moments
 from ssm_ppl.validation import first_index
 
 
@@ -31,6 +33,7 @@ class RegimeEmission(Emission):
     """
 
     pytree_data_fields = ("states", "distribution")
+    sees_states = False
 
     def __init__(self, regimes: Any, distribution: Distribution) -> None:
         if not isinstance(distribution, Distribution) or not distribution.batch_shape:
@@ -63,6 +66,26 @@ class RegimeEmission(Emission):
     def support(self) -> Any:  # type: ignore[override]
         own: Any = self.distribution.support
         return constraints.independent(own, 2 - own.event_dim)
+
+    @property
+    def followed_regimes(self) -> Any:
+        return self.states
+
+    def count_regimes(self) -> dict[str, int]:
+        return {"distribution": self.num_regimes}
+
+    def parts(self) -> dict[str, Any]:
+        return {"states": self.states}
+
+    def behaviour(self, value: Any) -> Any:
+        return None
+
+    def signature(self, states: Array, value: Any) -> list[Array]:
+        return [self.log_likelihoods(value)]
+
+    def response(self, value: Any) -> Array:
+        means = jnp.broadcast_to(mean_of(self.distribution), self.distribution.shape())
+        return jnp.broadcast_to(self._chosen(means), self.shape())
 
     def captured(self) -> Any:
         return self.distribution, self.log_likelihoods(np.ones(self.event_shape))
@@ -143,20 +166,18 @@ class RegimeEmission(Emission):
         spread = self.distribution.expand((*self.shape()[:-1], self.num_regimes))
         return self._chosen(spread.sample(key, sample_shape))
 
-    def _moment(self, name: str) -> Array:
-        try:
-            own = jnp.broadcast_to(getattr(self.distribution, name), self.distribution.shape())
-        except NotImplementedError:
-            own = jnp.full(self.distribution.shape(), jnp.nan)
-        return jnp.broadcast_to(self._chosen(own), self.shape())
+    def _moments(self) -> tuple[Array, Array]:
+        own = closed_moments(self.distribution) or drawn_moments(self.distribution.sample)
+        mean, variance = (jnp.broadcast_to(self._chosen(x), self.shape()) for x in own)
+        return mean, variance
 
     @property
     def mean(self) -> Array:
-        return self._moment("mean")
+        return self._moments()[0]
 
     @property
     def variance(self) -> Array:
-        return self._moment("variance")
+        return self._moments()[1]
 
     def given_regimes(self, regimes: Any) -> Any:
         return self.replace(states=regimes)
@@ -166,4 +187,4 @@ class RegimeEmission(Emission):
         return self
 
     def moments(self, states: Any) -> tuple[Array, Array]:
-        return self.mean, self.variance
+        return self._moments()

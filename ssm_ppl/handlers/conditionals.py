@@ -11,10 +11,12 @@ from ssm_ppl.compat.jax import can_widen, is_concrete, is_float32
 from ssm_ppl.distributions.arguments import Shape, as_array
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.handlers.path_finder import hide
-from ssm_ppl.solvers.base import Solver, SolverDiagnostics, SolverFactory
+from ssm_ppl.solvers.base import Solver
+from ssm_ppl.solvers.choice import SolverChoice
+from ssm_ppl.solvers.diagnostics import SolverDiagnostics
 from ssm_ppl.solvers.path import Observed, Path
-from ssm_ppl.solvers.regimes import given_regimes, regime_log_likelihoods
 from ssm_ppl.solvers.rounding import warn_of_rounding
+from ssm_ppl.solvers.switching.paths import given_regimes, regime_log_likelihoods
 
 
 class _GivenPath(Distribution):
@@ -22,7 +24,7 @@ class _GivenPath(Distribution):
     pytree_data_fields = ("path", "key")
     pytree_aux_fields = ("solver",)
 
-    def __init__(self, path: Path, solver: SolverFactory, key: Any, like: Distribution) -> None:
+    def __init__(self, path: Path, solver: SolverChoice, key: Any, like: Distribution) -> None:
         self.path, self.solver, self.key = path, solver, key
         super().__init__(like.batch_shape, like.event_shape, validate_args=False)
 
@@ -70,7 +72,7 @@ class Marginal(_GivenPath):
     pytree_aux_fields = ("name",)
 
     def __init__(
-        self, path: Path, name: str, emission: Emission, mask: Any, solver: SolverFactory, key: Any
+        self, path: Path, name: str, emission: Emission, mask: Any, solver: SolverChoice, key: Any
     ) -> None:
         self.name, self.emission, self.shown = name, emission, mask
         super().__init__(path, solver, key, emission)
@@ -112,7 +114,7 @@ class PathPosterior(_GivenPath):
 
     support: Any = constraints.independent(constraints.real, 2)
 
-    def __init__(self, path: Path, solver: SolverFactory, key: Any) -> None:
+    def __init__(self, path: Path, solver: SolverChoice, key: Any) -> None:
         super().__init__(path, solver, key, path.dynamics)
 
     def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
@@ -128,7 +130,7 @@ class PathPosterior(_GivenPath):
 class RegimePosterior(_GivenPath):
     """The regimes given all of their data, with any path integrated out."""
 
-    def __init__(self, path: Path, solver: SolverFactory, key: Any) -> None:
+    def __init__(self, path: Path, solver: SolverChoice, key: Any) -> None:
         super().__init__(path, solver, key, path.regimes.chain)
 
     @property

@@ -12,10 +12,9 @@ from numpyro.distributions.transforms import biject_to
 
 from ssm_ppl.compat.jax import Traced
 from ssm_ppl.compat.numpyro import Message, Trace, sources_of_outputs
-from ssm_ppl.distributions import MarkovRegimes, RegimeEmission
 from ssm_ppl.distributions.arguments import SequenceDistribution
-from ssm_ppl.distributions.flow import inner_emission
-from ssm_ppl.handlers.path_finder import base_of, unwrap
+from ssm_ppl.distributions.moments import base_of
+from ssm_ppl.handlers.site_checks import unwrap
 from ssm_ppl.priors.conjugate import ConjugateNormal
 from ssm_ppl.solvers.path import Path
 
@@ -106,16 +105,10 @@ def site_parts(trace: Trace, paths: Collection[Path]) -> dict[Part, Any]:
 def _density_parts(site: Message) -> dict[str, Any]:
     (own, mask), prior = unwrap(site["fn"]), base_of(site["fn"])
     if isinstance(own, SequenceDistribution):
-        inner = inner_emission(own)
+        inner = own.inner
         flow = None if inner is own else own.captured()
         rest = {"data": [site["value"], mask, flow], OTHER: [inner.captured(), site["scale"]]}
-        if isinstance(inner, RegimeEmission):
-            rest["states"] = inner.states
-        elif isinstance(chain := inner.regimes, MarkovRegimes):
-            rest |= {name: chain.raw(name) for name in chain.given()}
-        elif chain is not None:
-            rest["regimes"] = chain
-        return {name: inner.source(name) for name in inner.given()} | rest
+        return inner.parts() | rest
     if site["scale"] is None and isinstance(site["fn"], ConjugateNormal):
         known = {name: getattr(prior, name) for name in ConjugateNormal.pytree_data_fields}
         return known | {OTHER: [site["value"]]}

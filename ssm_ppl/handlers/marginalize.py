@@ -19,10 +19,10 @@ from ssm_ppl.handlers.dependence import (
 )
 from ssm_ppl.handlers.path_finder import PathFinder, require_dynamics
 from ssm_ppl.priors.constants import KeepConstants
-from ssm_ppl.solvers.base import SolverFactory
-from ssm_ppl.solvers.choice import solver_class
+from ssm_ppl.solvers.choice import SolverChoice
 from ssm_ppl.solvers.path import Observed, Path
-from ssm_ppl.solvers.regimes import given_regimes
+from ssm_ppl.solvers.switching.paths import given_regimes
+from ssm_ppl.validation import warn
 
 
 class Marginalized:
@@ -36,7 +36,7 @@ class Marginalized:
     def __init__(
         self,
         model: Callable,
-        solver: SolverFactory,
+        solver: SolverChoice,
         name: str,
         key: Any = None,
         draws_paths: bool = False,
@@ -55,15 +55,20 @@ class Marginalized:
         keys: dict[str, Any] = {}
 
         def swap(path: Path, name: str, emission: Any, mask: Any) -> Marginal:
-            chosen = solver_class(self.solver, path.with_site(Observed(name, emission, None)))
+            chosen = self.solver.solver_class(path.with_site(Observed(name, emission, None)))
             if chosen.monte_carlo and path.name not in keys:
                 keys[path.name] = self._key(len(keys))
             return Marginal(path, name, emission, mask, self.solver, keys.get(path.name))
 
-        with PathFinder(swap) as finder:
+        with PathFinder(swap) as finder, KeepConstants(None, {}):
             result = self.model(*args, **kwargs)
         finder.finish()
         require_dynamics(finder.dynamics_sites, self.name)
+        for name in finder.offered if finder.draws_data or not self.draws_paths else ():
+            warn(
+                f'{self.name} integrates "{name}" out, and so ignores the value that was given for '
+                "it. To use that value, run the plain model."
+            )
         hidden = self._follow_paths(finder, args, kwargs)
         if self.draws_paths:
             return self._draw_paths(finder, keys, args, kwargs)

@@ -6,48 +6,29 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from numpyro import handlers, primitives
-from numpyro.distributions import (
-    Distribution,
-    ExpandedDistribution,
-    Independent,
-    MaskedDistribution,
-)
+from numpyro.distributions import Distribution
 from numpyro.primitives import Messenger
 
-from ssm_ppl.compat.jax import is_concrete
-from ssm_ppl.compat.numpyro import Message, Trace, active_handlers, left_control_flow, mask_of
-from ssm_ppl.distributions import MarkovRegimes, RegimeEmission
+from ssm_ppl.compat.numpyro import Message, Trace, left_control_flow
+from ssm_ppl.distributions import MarkovRegimes
 from ssm_ppl.distributions.arguments import as_array
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import Emission, GaussianEmission
-from ssm_ppl.distributions.flow import inner_emission
-from ssm_ppl.handlers.regime_paths import (
+from ssm_ppl.handlers.outer_handlers import OuterHandlers
+from ssm_ppl.handlers.site_checks import (
+    require_own_path,
+    require_same_weight,
+    require_whole_sequences,
+    unwrap,
+)
+from ssm_ppl.solvers.path import Gaps, Observed, Path, Regimes
+from ssm_ppl.solvers.switching.joining import (
     joined,
     lone_regimes,
     require_entries,
     require_one_chain,
     require_own_data,
 )
-from ssm_ppl.solvers.path import Gaps, Observed, Path, Regimes
-
-
-def unwrap(distribution: Any) -> tuple[Any, Any]:
-    """The distribution under NumPyro's masks and expansions, and the mask, or True."""
-    shape, mask = getattr(distribution, "batch_shape", ()), True
-    while isinstance(distribution, MaskedDistribution | ExpandedDistribution):
-        if isinstance(distribution, MaskedDistribution):
-            mask = mask_of(distribution) if mask is True else mask & mask_of(distribution)
-        distribution = distribution.base_dist
-    is_ours = isinstance(distribution, Dynamics | Emission | MarkovRegimes)
-    return distribution.expand(shape) if is_ours else distribution, mask
-
-
-def base_of(distribution: Any) -> Any:
-    """The distribution under `expand` and `to_event`."""
-    while isinstance(distribution, Independent | ExpandedDistribution):
-        distribution = distribution.base_dist
-    return distribution
 
 
 class PathFinder(Messenger):
@@ -69,11 +50,13 @@ class PathFinder(Messenger):
         self.held_back: list[Message] = []
         self.values: dict[str, Any] = {}  # what the handlers outside chose
         self.dynamics_sites: list[Message] = []
+        self.offered: list[str] = []  # the paths for which a handler outside holds a value
+        self.draws_data = False
         self._placeholders: dict[int, tuple[Any, str]] = {}
         self._pending: dict[int, Callable[[Any], None]] = {}
 
     def __enter__(self) -> "PathFinder":
-        self._outside = active_handlers(handlers.scope, handlers.condition, primitives.plate)
+        self._outside = OuterHandlers()
         super().__enter__()
         return self
 
@@ -85,7 +68,7 @@ class PathFinder(Messenger):
         distribution, mask = unwrap(msg["fn"]) if msg["type"] == "sample" else (None, True)
         if is_latent := isinstance(distribution, Dynamics | MarkovRegimes):
             self.dynamics_sites.append(msg)
-        if is_latent and msg["value"] is None and not self._conditioned(msg):
+        if is_latent and msg["value"] is None and not self._outside.fix(msg["name"]):
             self._hide_path(msg, distribution)
         elif isinstance(distribution, Emission) and id(distribution.states) in self._placeholders:
             self._attach(msg, distribution, mask)
@@ -98,15 +81,6 @@ class PathFinder(Messenger):
         if record := self._pending.pop(id(msg), None):
             record(msg["value"])
 
-    def _conditioned(self, msg: Message) -> bool:
-        name = msg["name"]
-        for handler in self._outside:
-            if isinstance(handler, handlers.scope):
-                name = f"{handler.prefix}{handler.divider}{name}"
-            elif isinstance(handler, handlers.condition) and name in (handler.data or ()):
-                return True
-        return False
-
     def _hide_path(self, msg: Message, dynamics: Any) -> None:
         name = msg["name"]
         if name in self.path_sites:
@@ -114,11 +88,9 @@ class PathFinder(Messenger):
                 f'Two paths are named "{name}". Rename one, or use numpyro.handlers.scope.'
             )
         self.path_sites[name] = dict(msg)
-        plated = {**msg, "fn": dynamics, "cond_indep_stack": list(msg["cond_indep_stack"])}
-        for handler in self._outside:
-            if isinstance(handler, primitives.plate):
-                handler.process_message(plated)
-        dynamics = plated["fn"].expand_by(msg["kwargs"]["sample_shape"])
+        if self.swap is not None and self._outside.offer_value(msg):
+            self.offered.append(name)
+        dynamics = self._outside.plated(msg, dynamics)
         value: Any
         if isinstance(dynamics, MarkovRegimes):
             path, value = lone_regimes(name, dynamics, msg["infer"].get("memory", 1))
@@ -132,7 +104,7 @@ class PathFinder(Messenger):
 
     def _follow_regimes(self, name: str, user: str, own: Any) -> None:
         """Join the regimes that a site follows, if they are hidden, to the path `name`."""
-        source = own.states if isinstance(own, RegimeEmission) else own.regimes
+        source = own.followed_regimes
         if isinstance(source, MarkovRegimes):
             chain = source.expand(own.batch_shape)
             self.paths[name] = replace(self.paths[name], regimes=Regimes("", chain))
@@ -146,8 +118,8 @@ class PathFinder(Messenger):
 
     def _attach(self, msg: Message, emission: Emission, mask: Any) -> None:
         name, path_name = msg["name"], self._placeholders[id(emission.states)][1]
-        self._follow_regimes(path_name, name, inner_emission(emission))
-        _require_same_weight(self.path_sites[path_name], msg)
+        self._follow_regimes(path_name, name, emission.inner)
+        require_same_weight(self.path_sites[path_name], msg)
         chosen_outside = msg["value"] is None
         if self.swap is not None:
             msg["fn"] = self.swap(self.paths[path_name], name, emission, mask)
@@ -155,9 +127,11 @@ class PathFinder(Messenger):
         def record(value: Any) -> None:
             if chosen_outside:
                 self.values[name] = value
+            self.draws_data |= not msg["is_observed"]
             emission.check_data(value)
+            require_whole_sequences(msg | {"value": value}, mask)
             path = self.paths[path_name]
-            _require_own_path(
+            require_own_path(
                 path, name, np.broadcast_shapes(emission.batch_shape, value.shape[:-2])
             )
             self.paths[path_name] = path.with_site(Observed(name, emission, hide(value, mask)))
@@ -202,30 +176,3 @@ def _unobserved(path: Path) -> Path:
     return replace(
         path, observed=(Observed("", nothing, np.full((num_steps, 1), np.nan)),), gaps="shared"
     )
-
-
-def _require_own_path(path: Path, name: str, batch_shape: tuple[int, ...]) -> None:
-    if np.prod(batch_shape) > np.prod(path.dynamics.batch_shape):
-        raise ValueError(
-            f'The site "{name}" has batch shape {batch_shape}, but its path "{path.name}" has '
-            f"{path.dynamics.batch_shape}. For independent trials, put both sites under one "
-            "numpyro.plate. For several views of one path, put their channels side by side."
-        )
-
-
-def _require_same_weight(path_site: Message, site: Message) -> None:
-    """The marginal of a path and its data can be scaled or masked only as a whole."""
-
-    def differ(left: Any, right: Any) -> bool:
-        if is_concrete(left) and is_concrete(right):
-            return bool(np.any(np.not_equal(left, right)))
-        return is_concrete(left) != is_concrete(right)
-
-    scales = (1.0 if msg["scale"] is None else msg["scale"] for msg in (path_site, site))
-    path_mask, mask = unwrap(path_site["fn"])[1], unwrap(site["fn"])[1]
-    if differ(*scales) or (path_mask is not True and differ(path_mask, mask)):
-        raise ValueError(
-            f'The site "{site["name"]}" is scaled or masked differently from its path '
-            f'"{path_site["name"]}", which therefore cannot be integrated out. Put both under the '
-            "same plate, scale and mask; mark single cells missing with NaN."
-        )

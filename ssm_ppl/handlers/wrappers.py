@@ -2,20 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import fields
-from functools import partial
 from typing import Any
 
 import jax
 
 from ssm_ppl.filtering.nonlinear.rules import RULES
 from ssm_ppl.handlers.marginalize import Marginalized
-from ssm_ppl.solvers.choice import automatic
-from ssm_ppl.solvers.ensemble import EnsembleKalman
-from ssm_ppl.solvers.gaussian_filter import GaussianFilter
-from ssm_ppl.solvers.kalman import Kalman
-from ssm_ppl.solvers.laplace import Laplace
-from ssm_ppl.solvers.particles import ParticleFilter
+from ssm_ppl.solvers.choice import SolverChoice, automatic
 from ssm_ppl.validation import require_choice, require_count
+
+
+def under_solver(model: Callable, name: str, key: Any = None, **options: Any) -> Marginalized:
+    return Marginalized(model, SolverChoice(name, options), name, key)
 
 
 def kalman(model: Callable, *, parallel: bool = False) -> Callable:
@@ -31,7 +29,7 @@ def kalman(model: Callable, *, parallel: bool = False) -> Callable:
         >>> mcmc = MCMC(NUTS(marginal), num_warmup=200, num_samples=200)
         >>> mcmc.run(jax.random.key(0), y)
     """
-    return Marginalized(model, partial(Kalman, parallel=True) if parallel else Kalman, "kalman")
+    return under_solver(model, "kalman", **({"parallel": True} if parallel else {}))
 
 
 def laplace(model: Callable) -> Callable:
@@ -43,7 +41,7 @@ def laplace(model: Callable) -> Callable:
     Example:
         >>> kernel = NUTS(ssm.handlers.laplace(ssm.zoo.poisson_lds(2)))
     """
-    return Marginalized(model, Laplace, "laplace")
+    return under_solver(model, "laplace")
 
 
 def switching(model: Callable) -> Callable:
@@ -80,8 +78,7 @@ def gaussian_filter(
         raise ValueError(
             f'The rule "{rule}" has no setting {unknown[0]}. It takes: {known or "none"}.'
         )
-    solver = partial(GaussianFilter, rule=RULES[rule](**settings), iterated=iterated)
-    return Marginalized(model, solver, "gaussian_filter")
+    return under_solver(model, "gaussian_filter", rule=RULES[rule](**settings), iterated=iterated)
 
 
 def ensemble_kalman(
@@ -118,9 +115,7 @@ def ensemble_kalman(
         "lag": lag,
         "seed": seed,
     }
-    return Marginalized(
-        model, partial(EnsembleKalman, num_members=num_members, **options), "ensemble_kalman"
-    )
+    return under_solver(model, "ensemble_kalman", num_members=num_members, **options)
 
 
 def particle_filter(
@@ -141,8 +136,9 @@ def particle_filter(
     require_count("num_particles", num_particles)
     require_choice("proposal", proposal, (None, "bootstrap", "laplace"))
     key = seed if seed is None or _is_key(seed) else jax.random.key(seed)
-    solver = partial(ParticleFilter, num_particles=num_particles, proposal=proposal)
-    return Marginalized(model, solver, "particle_filter", key)
+    return under_solver(
+        model, "particle_filter", key, num_particles=num_particles, proposal=proposal
+    )
 
 
 def ffbs(model: Callable) -> Callable:

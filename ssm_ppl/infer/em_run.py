@@ -12,10 +12,7 @@ import numpy as np
 from jax import Array
 
 from ssm_ppl.compat.jax import is_float32
-from ssm_ppl.distributions.batching import flatten
 from ssm_ppl.handlers.dependence import shape_of
-from ssm_ppl.infer import regime_steps
-from ssm_ppl.infer.estep import Expectation, expect
 from ssm_ppl.infer.extrapolation import Extrapolation
 from ssm_ppl.infer.mstep import numerical, variational
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
@@ -41,9 +38,7 @@ PLAIN_STEPS = 4
 class EMState(NamedTuple):
     estimate: Estimate  # the one whose objective was last reported
     following: Estimate  # its M-step
-    modes: (
-        Values  # of each count model, the predictor at the last mode; of regimes, their `WarmStart`
-    )
+    modes: Values  # by path, where an iterative E-step starts
     step: Any
     rng_key: Array
 
@@ -89,19 +84,16 @@ class EMRun:
 
     def start(self, key: Array, values: Values | None = None) -> EMState:
         plan, trace = self.recipe.plan, self.program.trace
-        values, paths = values or trace.values(), trace.paths
+        values = values or trace.values()
         factors = variational.point_factors(plan, trace) if self.recipe.is_variational else {}
         inclusion = {x.site: np.zeros(values[x.site].shape) for x in plan.indicators}
         estimate = Estimate(values, factors, inclusion)
-        modes = {
-            name: np.full(flatten(paths[name].values(), paths[name].batch_shape).shape, np.nan)
-            for name in {x.path for x in plan.regressions if x.kind == "glm"}
-        }
-        if switching := tuple(name for name, x in paths.items() if x.regimes and x.has_states):
-            if _first_guesses not in self._steps:
-                compiled = self.program.compile(partial(_first_guesses, switching), values)
-                self._steps[_first_guesses] = compiled
-            modes |= self._steps[_first_guesses](values)
+        if any(solver.filters_to_start for solver in self.program.solver_classes().values()):
+            if _first_warm_starts not in self._steps:
+                self._steps[_first_warm_starts] = self.program.compile(_first_warm_starts, values)
+            modes = self._steps[_first_warm_starts](values)
+        else:
+            modes = _first_warm_starts(self.program)
         return self.step(EMState(estimate, estimate, modes, np.zeros((), int), key))[0]
 
     def step(self, state: EMState, program: Program | None = None) -> tuple[EMState, Array]:
@@ -199,9 +191,10 @@ def _draw(recipe: Recipe, program: Program, estimate: Estimate, keys: Array) -> 
     return jax.vmap(lambda key: uncenter(variational.draw(key, *given)))(keys)
 
 
-def _first_guesses(names: tuple[str, ...], program: Program, values: Values) -> Values:
-    paths = program.run(values).paths
-    return {name: regime_steps.first_guess(paths[name]) for name in names}
+def _first_warm_starts(program: Program, values: Values | None = None) -> Values:
+    paths = (program.trace if values is None else program.run(values)).paths
+    found = {k: solver.first_warm_start(paths[k]) for k, solver in program.solver_classes().items()}
+    return {name: x for name, x in found.items() if x is not None}
 
 
 def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState, Array]:
@@ -209,10 +202,11 @@ def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState,
     program, values, uncenter = recipe.centered(program, state.following.values)
     plan, estimate, trace = recipe.plan, state.following.with_values(values), program.run(values)
 
+    solvers = program.solver_classes()
     found = {
-        name: Expectation(*variational.smooth(plan, trace, estimate, name))
+        name: variational.smooth(plan, trace, estimate, name)
         if recipe.is_variational
-        else expect(path, state.modes.get(name))
+        else solvers[name].expect(path, state.modes.get(name))
         for name, path in trace.paths.items()
     }
     states = {name: x.states for name, x in found.items()}
@@ -230,9 +224,7 @@ def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState,
         following = following.with_values(
             numerical.maximize(program, plan, following.values, statistics, states)
         )
-    modes = {name: found[name].guess for name in state.modes}
-    for name in (name for name in modes if trace.paths[name].regimes):
-        modes[name] = modes[name]._replace(means=states[name].means)  # in the new basis
+    modes = {k: solvers[k].moved_warm_start(found[k].warm_start, states[k]) for k in state.modes}
     following = sweep.hyperparameters(following)
     following = following.with_values(uncenter(following.values))
     return EMState(state.following, following, modes, state.step + 1, state.rng_key), objective

@@ -10,7 +10,6 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ssm_ppl.compat import numpyro as internals
-from ssm_ppl.infer import estep
 from ssm_ppl.infer.kernel import ModelVersion, ProgramKernel
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
 from ssm_ppl.infer.mstep.numerical import complete_log_likelihood
@@ -71,14 +70,16 @@ class GibbsChain:
             tuning = tune(state.tuning, values, self.variances, state.i, self.num_warmup)
             state = state._replace(tuning=tuning)
         trace = program.run(values)
-        states, errors, regimes = {}, {}, state.regimes or {}
+        states, errors, regimes = {}, dict[str, Any](), state.regimes or {}
         for index, (name, path) in enumerate(trace.paths.items()):
             own_key = jax.random.fold_in(path_key, index)
-            drawn = estep.draw(path, own_key, regimes.get(name), name in recipe.singular)
+            drawn = program.solver_class(path).draw(
+                path, own_key, regimes.get(name), name in recipe.singular
+            )
             states[name] = drawn.states
             errors.update(drawn.errors)
             if path.regimes:
-                state = state._replace(regimes=state.regimes | {name: drawn.regimes})
+                state = state._replace(regimes=state.regimes | {name: drawn.warm_start})
         for name in (name for name in recipe.rotated if not trace.paths[name].regimes):
             values, states[name] = translate(recipe.plan, trace, name, states[name], sweep.random)
             trace = program.run(values)
@@ -127,8 +128,7 @@ def gibbs_chain(
         raise ValueError(
             f"burn_in must lie within the {num_warmup} warm-up sweeps, but is {dense}."
         )
-    # With lagged emissions the likelihood would cost many sweeps, and with regimes it is not exact.
-    is_dear = any(path.is_lagged or path.regimes for path in program.trace.paths.values())
+    is_dear = not all(x.suits_collapsed_steps for x in program.solver_classes().values())
     variances = tuple(x.site for x in recipe.plan.noises if not (x.is_matrix or is_dear))
     return GibbsChain(recipe, program.trace.sites_of_type("sample"), num_warmup, variances)
 

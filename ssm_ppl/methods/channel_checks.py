@@ -3,7 +3,6 @@
 import numpy as np
 
 from ssm_ppl.analysis.labels import LabelledModel
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.solvers.path import Observed, Path
 from ssm_ppl.validation import warn
 
@@ -63,7 +62,7 @@ def _warn(model: LabelledModel, name: str, is_faulty: np.ndarray, fault: str) ->
 
 def _tied_channels(path: Path, site: Observed) -> np.ndarray:
     """Those in a linear relation that the states and the noise of single channels could match."""
-    own, rows = inner_emission(site.emission), np.asarray(site.value, float)
+    own, rows = site.emission.inner, np.asarray(site.value, float)
     rows = rows.reshape(-1, size := rows.shape[-1])
     rows, nothing = rows[np.isfinite(rows).all(1)], np.zeros(size, bool)
     is_shared = np.shape(own.raw(own.noise_name))[-1:] != (size,)

@@ -1,5 +1,6 @@
-"""Importance sampling from Laplace's or Kim's marginal to the exact posterior."""
+"""Importance sampling from an approximate marginal to the exact posterior."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import jax
@@ -12,8 +13,7 @@ from ssm_ppl.compat import arviz
 from ssm_ppl.methods.outcome import Correction, Outcome
 from ssm_ppl.program.model_trace import Values, scale_of
 from ssm_ppl.program.program import Program
-from ssm_ppl.solvers.kim import Kim
-from ssm_ppl.solvers.particles import ParticleFilter
+from ssm_ppl.solvers.base import Correctable
 
 LARGEST_K = 0.7
 # Weights that leave less than this share of the draws are no better than the approximation.
@@ -30,38 +30,32 @@ def _log_weight(
 ) -> Array:
     trace, total = program.run(values), jnp.zeros(())
     for index, name in enumerate(paths):
-        path, own = trace.paths[name], jax.random.fold_in(key, index)
-        if path.regimes:
-            solver = Kim(path)
-            gap = solver.unbiased_log_likelihood(own, num_particles) - solver.log_likelihood()
-        else:
-            exact = ParticleFilter(path, own, num_particles, "laplace")
-            gap = (
-                exact.log_likelihood()
-                - exact.log_det.sum(-1)
-                - exact.guide.moments().log_normalizer
-            )
+        gap = program.solver(trace.paths[name]).log_weight(
+            jax.random.fold_in(key, index), num_particles
+        )
         total += (scale_of(trace.hidden[name]) * gap).sum()
     return total
 
 
 def correct(
-    outcome: Outcome, program: Program, paths: tuple[str, ...], num_particles: int, seed: int
+    outcome: Outcome,
+    program: Program,
+    paths: Mapping[str, Correctable],
+    num_particles: int,
+    seed: int,
 ) -> Outcome:
     """Resample within each chain, in order, so that the autocorrelation stays readable."""
     draws = outcome.draws
     raw = stack(
-        over_draws(_log_weight, (paths, num_particles), program, draws, seed=seed), len(draws)
+        over_draws(_log_weight, (tuple(paths), num_particles), program, draws, seed=seed),
+        len(draws),
     )
     log_weights, k = arviz.pareto_smooth(raw)
     size = float(1 / np.exp(2 * log_weights).sum()) if np.isfinite(raw).all() else 0.0
     reliable = bool(k <= LARGEST_K and size >= LEAST_EFFECTIVE_SHARE * len(draws))
     record = Correction(log_weights.reshape(draws.shape), size, k, reliable, draws.values)
     if not reliable:
-        is_kim = any(program.trace.paths[name].regimes for name in paths)
-        approximation, method = (
-            ("Kim's filter", "gibbs") if is_kim else ("the Laplace approximation", "pmmh")
-        )
+        approximation, method, _ = max(paths.values(), key=lambda x: x.num_particles)
         problem = (
             f"The importance weights that correct {approximation} are not reliable "
             f"(Pareto k {k:.2f}, effective size {size:.0f} of {len(draws)}), so the draws are left "

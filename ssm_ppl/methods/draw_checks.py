@@ -18,7 +18,7 @@ from ssm_ppl.analysis.symmetry import in_bases, require_symmetry, without_states
 from ssm_ppl.infer.relevance import find_relevances
 from ssm_ppl.program.model_trace import Values, support_of
 from ssm_ppl.program.program import Program
-from ssm_ppl.solvers.base import SolverDiagnostics
+from ssm_ppl.solvers.diagnostics import SolverDiagnostics
 
 LARGEST_RHAT, LEAST_EFFECTIVE_SIZE = 1.05, 100
 # A state's share of the variance is judged from this many draws of each chain.

@@ -19,8 +19,6 @@ from ssm_ppl.methods.thinning import sweep_work
 from ssm_ppl.program.companion import matrix_sites
 from ssm_ppl.program.model_trace import Values, entry_support, fixed_zeros, has_prior, support_of
 from ssm_ppl.program.program import Program
-from ssm_ppl.solvers.choice import is_linear
-from ssm_ppl.solvers.laplace import Laplace
 from ssm_ppl.validation import require_count, warn
 
 Factors = tuple[float, ...]
@@ -28,7 +26,7 @@ Factors = tuple[float, ...]
 # By default, the starts go on beyond the first number only while they disagree.
 NUM_STARTS, MOST_STARTS = 4, 8
 # A linear model gets them by default if its first run cost at most this: about a second.
-BUDGET, OVERHEAD, LAPLACE_PASSES = 2e7, 10_000, 8
+BUDGET, OVERHEAD = 2e7, 10_000
 SWITCHING_BUDGET = 5e7
 # Modes often differ in what they take for noise. These scale the states' and the data's, in turn.
 NOISE_FACTORS = {1: (0.01, 1.0), 2: (1.0, 0.1), 3: (0.01, 0.01)}
@@ -119,8 +117,8 @@ def _modes_may_compete(program: Program, num_iterations: int) -> bool:
         return False
     if any(path.regimes for path in trace.paths.values()):
         return num_iterations * sweep_work(program) <= SWITCHING_BUDGET
-    is_nonlinear = not all(map(is_linear, trace.paths.values()))
-    passes = LAPLACE_PASSES if Laplace in map(program.solver_class, trace.paths.values()) else 1
+    is_nonlinear = not all(path.is_linear for path in trace.paths.values())
+    passes = max((x.passes for x in program.solver_classes().values()), default=1)
     return is_nonlinear or num_iterations * (passes * sweep_work(program) + OVERHEAD) <= BUDGET
 
 

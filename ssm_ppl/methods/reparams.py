@@ -9,8 +9,6 @@ from numpyro.distributions import constraints
 
 from ssm_ppl.analysis.draws import Basis
 from ssm_ppl.analysis.symmetry import require_symmetry, transform, wandering_paths
-from ssm_ppl.distributions.emissions import GaussianNoiseEmission
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.flat_density import ReparamSetup
 from ssm_ppl.infer.reparam.coordinates import Reparam
 from ssm_ppl.infer.reparam.shift import Normal, Offsets
@@ -111,9 +109,9 @@ def _priors_leave_basis_free(program: Program, path: Path) -> bool:
 def _noise_scales(path: Path) -> np.ndarray:
     """One for a channel that has no Gaussian noise."""
     variances = []
-    for own in (inner_emission(site.emission) for site in path.observed):
+    for own in (site.emission.inner for site in path.observed):
         size, noise = own.event_shape[1], np.ones(1)
-        if isinstance(own, GaussianNoiseEmission):
+        if own.has_gaussian_noise:
             noise = np.asarray(own.array(own.noise_name))
             noise = np.linalg.diagonal(noise) if own.noise_name == "noise_cov" else noise
         variances.append(np.broadcast_to(noise.reshape(-1, noise.shape[-1]).mean(0), size))

@@ -30,15 +30,12 @@ from ssm_ppl.methods.reparams import find_reparams
 from ssm_ppl.methods.request import Request
 from ssm_ppl.methods.thinning import choose_thinning, most_thinning
 from ssm_ppl.program.program import Program
-from ssm_ppl.solvers.kim import Kim
-from ssm_ppl.solvers.laplace import Laplace
 from ssm_ppl.validation import require_count, require_probability
 
 # Chains start up to this many conditional standard deviations from there.
 DISPERSION = 2.0
 # A dense mass matrix is learned by default for up to this many coordinates.
 MOST_DENSE = 20
-CORRECTION_PARTICLES, REGIME_PARTICLES = 20, 50
 # The bulk allows long steps, which the tails of a weakly identified state or regime may not.
 ACCEPTANCE, CAREFUL_ACCEPTANCE = 0.85, 0.95
 # There a run in which at most this share diverges is made again, with steps of half the size.
@@ -165,7 +162,7 @@ def nuts(
     if target_accept_prob is not None:
         require_probability("target_accept_prob", target_accept_prob)
     paths = program.trace.paths.values()
-    approximate = tuple(path.name for path in paths if program.solver_class(path) in (Laplace, Kim))
+    approximate = {k: x.correctable for k, x in program.solver_classes().items() if x.correctable}
     if (not approximate and correct is not None) or (
         num_particles is not None and (not approximate or correct is False)
     ):
@@ -174,7 +171,7 @@ def nuts(
             "of Kim's filter, and this fit has none."
         )
     if num_particles is None:
-        num_particles = REGIME_PARTICLES if any(x.regimes for x in paths) else CORRECTION_PARTICLES
+        num_particles = max((x.num_particles for x in approximate.values()), default=1)
     require_count("num_particles", num_particles)
     if not (names := program.trace.sites_of_type("sample")):
         return fixed_outcome(program, request.key)

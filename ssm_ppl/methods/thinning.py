@@ -1,7 +1,7 @@
 """How many Gibbs sweeps to make for each draw that is kept."""
 
 from contextlib import suppress
-from math import ceil, prod
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from ssm_ppl.infer.chains import Chains
 from ssm_ppl.methods.draw_checks import identified, least_effective_size
 from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
-from ssm_ppl.solvers.lagged import smoothed_size
 
 # The aim is one effective draw in so many that are kept.
 AIM = 5
@@ -23,25 +22,12 @@ LEAST_PER_CHAIN = 12
 SHORTEST_WARMUP = 100
 # The budget counts work and not seconds, so that a seed gives the same draws on any machine.
 MOST_THINNING, BUDGET, OVERHEAD = 50, 4e9, 3000
-NUTS_WORK, LAGGED_WORK = 10, 4
+NUTS_WORK = 10
 
 
 def sweep_work(program: Program) -> int:
     """Roughly the operations of one pass over the data."""
-    work = 0
-    for path in program.trace.paths.values():
-        channels = sum(site.emission.event_shape[1] for site in path.observed)
-        passes = (
-            path.regimes.chain.num_regimes**2
-            if path.regimes
-            else LAGGED_WORK
-            if path.is_lagged
-            else 1
-        )
-        work += (
-            prod(path.batch_shape) * path.num_steps * (channels + smoothed_size(path) ** 2) * passes
-        )
-    return work
+    return sum(program.solver_class(x).sweep_work(x) for x in program.trace.paths.values())
 
 
 def most_thinning(program: Program, num_draws: int, has_nuts: bool) -> int:

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from ssm_ppl.analysis.resources import in_float64
-from ssm_ppl.distributions import GaussianEmission
 from ssm_ppl.plots.canvas import (
     DATA_COLOR,
     axis_label,
@@ -106,7 +105,7 @@ def _worth_showing(fit: Fit, path: Path, most: int | None) -> tuple[list[int], s
 def _is_on_scale(path: Path, state: xr.Dataset, observed: dict[str, xr.DataArray]) -> bool:
     """Whether the state lies among the data, as a level does and a log rate does not."""
     low, high = min(x.min() for x in observed.values()), max(x.max() for x in observed.values())
-    is_gaussian = all(isinstance(x.emission, GaussianEmission) for x in path.observed)
+    is_gaussian = all(x.emission.regression == "emission" for x in path.observed)
     return is_gaussian and bool(low <= state["mean"].mean() <= high)
 
 

@@ -13,7 +13,6 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from ssm_ppl.compat.jax import known_numbers
-from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.handlers.dependence import Part
 from ssm_ppl.priors.zeros import WithZeros
@@ -56,7 +55,10 @@ class Companion(NamedTuple):
 def companion_of(program: Program, name: str) -> Companion | None:
     known, path = program.structure.companions, program.trace.paths[name]
     if name not in known:
-        is_linear = type(path.dynamics) is LinearDynamics and path.has_states
+        own = path.dynamics
+        is_linear = (
+            own.is_linear and path.has_states and not (own.is_continuous or own.timed_switches)
+        )
         is_singular = is_linear and singular_argument(path.dynamics) == path.dynamics.noise_name
         with known_numbers():
             known[name] = _Probe(program, path).companion() if is_singular else None

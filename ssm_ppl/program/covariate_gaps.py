@@ -10,11 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.program.model_trace import Values, nudged
 from ssm_ppl.program.program import Program, bind
 from ssm_ppl.program.site_values import SiteValues, typical_value, with_leaves
-from ssm_ppl.solvers.particles import ParticleFilter
 
 # Zero, unless the model refuses that, as a variance or under a logarithm.
 FILLINGS = ((0.0, 1.0), (1.0, 2.0))
@@ -68,7 +66,7 @@ def bind_covariates(
 def is_padding(program: Program, covariate: np.ndarray) -> bool:
     """Whether it is, as it stands, an argument that takes NaN: inputs, or an exposure."""
     for path in program.trace.paths.values():
-        for own in (path.dynamics, *(inner_emission(site.emission) for site in path.observed)):
+        for own in (path.dynamics, *(site.emission.inner for site in path.observed)):
             held = (own.raw(name) for name in ("inputs", "exposure") if name in own.given())
             if any(np.array_equal(np.ravel(x), covariate.ravel(), equal_nan=True) for x in held):
                 return True
@@ -88,7 +86,7 @@ def _probe(program: Program, tentative: Mapping[str, Any] | None, slopes: bool =
         onward = [x.dynamics for x in trace.paths.values() if not (x.batch_shape or slopes)]
         return trace.log_prior() + program.log_likelihood(trace), jax.tree.leaves(onward)
 
-    has_slopes = slopes and ParticleFilter not in map(program.solver_class, trace.paths.values())
+    has_slopes = slopes and not program.gradient_objection()
     function = jax.value_and_grad(density, 2, has_aux=True) if has_slopes else density
     given = trace.values(), nudged(trace, NUDGE, share=NUDGE)
     return jax.tree.leaves(program.compile(function, *given)(*given))

@@ -1,6 +1,6 @@
 """One run of a model at chosen values, with its paths left out."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,11 +12,10 @@ from numpyro.distributions.transforms import biject_to
 
 from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.compat.numpyro import Message, Trace, is_factor
+from ssm_ppl.distributions.moments import base_of
 from ssm_ppl.handlers.dependence import is_numeric
-from ssm_ppl.handlers.path_finder import base_of
 from ssm_ppl.priors.constants import SITE_TYPE
 from ssm_ppl.priors.zeros import WithZeros
-from ssm_ppl.solvers.augmentation import as_markov
 from ssm_ppl.solvers.path import Path
 
 Values = dict[str, Any]
@@ -66,10 +65,6 @@ class ModelTrace:
     paths: dict[str, Path]
     hidden: Trace  # the sites of the paths, and the deterministic ones that follow them
     unconstrained: Values  # what some of the free sites were made from
-
-    def as_markov(self) -> "ModelTrace":
-        """With states that hold all that the data depends on, as predictions need."""
-        return replace(self, paths={name: as_markov(path) for name, path in self.paths.items()})
 
     def free_sites(self) -> Trace:
         """The message behind each value that an engine may choose."""

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.program.model_trace import ModelTrace, Values, is_real
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.site_values import SiteValues
@@ -106,9 +105,7 @@ class CenteredProgram(Program):
         def centered(user: str, own: Any) -> Any:
             if user not in by_user:
                 return own
-            if (inner := inner_emission(own)) is not own:
-                return own.replace(emission=centered(user, inner))
-            return own.replace(inputs=own.array("inputs") - by_user[user])
+            return own.map_inner(lambda x: x.replace(inputs=x.array("inputs") - by_user[user]))
 
         paths = {
             name: replace(

@@ -14,7 +14,8 @@ from ssm_ppl.compat.numpyro import ONE_THREAD, Message, Trace, left_control_flow
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.handlers.dependence import shape_of
 from ssm_ppl.handlers.marginalize import Marginalized
-from ssm_ppl.handlers.path_finder import PathFinder, require_dynamics, unwrap
+from ssm_ppl.handlers.path_finder import PathFinder, require_dynamics
+from ssm_ppl.handlers.site_checks import unwrap
 from ssm_ppl.priors.constants import KeepConstants, static_constants
 from ssm_ppl.program.arguments import Arguments
 from ssm_ppl.program.captured_arrays import settle_captured_arrays
@@ -22,8 +23,8 @@ from ssm_ppl.program.model_trace import ModelTrace, Values, is_free, scale_of
 from ssm_ppl.program.site_values import SiteValues, feasible_value, typical_value, with_leaves
 from ssm_ppl.program.staging import stage
 from ssm_ppl.program.structure import ModelStructure, Use
-from ssm_ppl.solvers.base import Solver, SolverFactory
-from ssm_ppl.solvers.choice import automatic, solver_class
+from ssm_ppl.solvers.base import Solver
+from ssm_ppl.solvers.choice import SolverChoice, automatic
 from ssm_ppl.solvers.path import Broken, Gaps, Path
 
 _UNKNOWN: Any = None
@@ -41,7 +42,7 @@ class Program:
     """Made by `bind`."""
 
     model: Callable  # with no handler
-    solver: SolverFactory
+    solver: SolverChoice
     arguments: Arguments
     constants: Values  # of `from_data`
     declared: Values = field(default_factory=dict)  # by the `param` sites
@@ -192,7 +193,14 @@ class Program:
         return {name: sites[name]["value"] for name in self.structure.deterministic}
 
     def solver_class(self, path: Path) -> type[Solver]:
-        return solver_class(self.solver, path)
+        return self.solver.solver_class(path)
+
+    def solver_classes(self) -> dict[str, type[Solver]]:
+        return {name: self.solver_class(path) for name, path in self.trace.paths.items()}
+
+    def gradient_objection(self) -> str | None:
+        found = (self.solver_class(x).gradient_objection(x) for x in self.trace.paths.values())
+        return next(filter(None, found), None)
 
     def solvers(self, trace: ModelTrace, key: Array | None = None) -> dict[str, Solver]:
         return {

@@ -21,7 +21,7 @@ from ssm_ppl.compat.numpyro import (
 )
 from ssm_ppl.distributions import MarkovRegimes
 from ssm_ppl.distributions.arguments import as_float
-from ssm_ppl.handlers.path_finder import base_of
+from ssm_ppl.distributions.moments import base_of
 from ssm_ppl.program.model_trace import Values, entry_support, leaf_name, split_leaves, support_of
 
 PRIOR_DRAWS = 31

@@ -5,7 +5,6 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ssm_ppl.compat.jax import (
@@ -16,16 +15,8 @@ from ssm_ppl.compat.jax import (
     with_own_constants,
 )
 from ssm_ppl.compat.numpyro import ONE_THREAD, Message, Trace
-from ssm_ppl.distributions import (
-    GaussianEmission,
-    LaggedEmission,
-    NonlinearDynamics,
-    RegimeEmission,
-)
 from ssm_ppl.distributions.arguments import SequenceDistribution
-from ssm_ppl.distributions.emissions import Emission
-from ssm_ppl.distributions.flow import inner_emission
-from ssm_ppl.distributions.gaussian import singular_argument
+from ssm_ppl.distributions.moments import base_of
 from ssm_ppl.handlers.dependence import (
     VALUE,
     Dependence,
@@ -35,7 +26,7 @@ from ssm_ppl.handlers.dependence import (
     site_parts,
     trace_parts,
 )
-from ssm_ppl.handlers.path_finder import base_of, unwrap
+from ssm_ppl.handlers.site_checks import unwrap
 from ssm_ppl.program.model_trace import ModelTrace, Values, is_free
 
 # What a site's own functions compute from a path. It serves only to tell models apart.
@@ -152,8 +143,9 @@ def _outline(site: Message) -> tuple:
     if site["type"] == "param":
         return "param", is_free(site), type(site["kwargs"].get("constraint"))
     own = base_of(unwrap(site["fn"])[0])
-    inner = inner_emission(own)
-    varying = filter(inner.varies, inner.given()) if isinstance(own, SequenceDistribution) else ()
+    is_ours = isinstance(own, SequenceDistribution)
+    inner = own.inner if is_ours else own
+    varying = (*filter(inner.varies, inner.given()), *inner.timed_switches) if is_ours else ()
     # A class that the model defines is a new one in each run.
     classes = type(own).__name__, type(inner).__name__
     marks = (getattr(own, name, ()) for name in ("angles", "diffuse", "lag_weights"))
@@ -169,12 +161,5 @@ def _outline(site: Message) -> tuple:
 
 def _behaviour(site: Message) -> Any:
     own = unwrap(site["fn"])[0]
-    if isinstance(own, NonlinearDynamics):
-        path = site["value"].reshape(-1, *own.event_shape)[0]
-        return jax.vmap(own.step_function())(path, jnp.arange(len(path), dtype=jnp.int32))
-    if not isinstance(own, Emission) or isinstance(
-        own, GaussianEmission | LaggedEmission | RegimeEmission
-    ):
-        return None if is_free(site) else site["value"]
-    inner = inner_emission(own)
-    return inner.mean if singular_argument(inner) else own.step_log_prob(site["value"])
+    found = own.behaviour(site["value"]) if isinstance(own, SequenceDistribution) else None
+    return site["value"] if found is None and not is_free(site) else found

@@ -12,7 +12,6 @@ from ssm_ppl.analysis.alignment import Geometry, channel_scales, leading_signs, 
 from ssm_ppl.analysis.draws import Basis, Draws, over_draws
 from ssm_ppl.analysis.invariants import ACTIVE_SHARE, factor_table, require_linear
 from ssm_ppl.analysis.symmetry import Symmetry, find_symmetry
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.program.companion import num_lags
 from ssm_ppl.program.model_trace import Values, support_of
 from ssm_ppl.program.program import Program
@@ -32,7 +31,7 @@ def _geometry(record: Record, path: Path) -> Geometry:
 
 
 def shares(record: Record, path: Path, threshold: float) -> pd.DataFrame:
-    for own in (path.dynamics, *(inner_emission(x.emission) for x in path.observed)):
+    for own in (path.dynamics, *(x.emission.inner for x in path.observed)):
         require_linear("Shares of variance", own, "loadings")
     model = record.model
     lags = num_lags(model.program, path.name)
@@ -52,7 +51,7 @@ def switched_off(record: Record, path: Path) -> list[int]:
 
 def _is_plain(path: Path) -> bool:
     """Whether each emission has one matrix of loadings."""
-    emissions = (inner_emission(x.emission) for x in path.observed)
+    emissions = (x.emission.inner for x in path.observed)
     return not any(x.varies("loadings") or x.batch_of("loadings") for x in emissions)
 
 

@@ -17,7 +17,9 @@ from ssm_ppl.analysis.forecast import forecast
 from ssm_ppl.analysis.future import read_horizon
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.news import find_target, news
+from ssm_ppl.analysis.other_data import on_other_data
 from ssm_ppl.analysis.periods import by_own_period
+from ssm_ppl.analysis.prediction_checks import warn_of_unlearned_inputs
 from ssm_ppl.analysis.predictive import Kept, predictive_groups, prior_groups
 from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.compat import arviz
@@ -215,6 +217,7 @@ class Fit:
         """
         options = self._draws, site, _when(filtered, one_step), cov
         model = self._bind(y, covariates)
+        warn_of_unlearned_inputs(self._model, self._draws, model.data)
         found = at_times(model, self._draws, times, lambda x: estimates.predictions(x, *options))
         return by_own_period(found, model, site)
 
@@ -518,7 +521,7 @@ class Fit:
     def _bind(self, y: Any, covariates: Covariates) -> LabelledModel:
         if y is not None:
             data = read_data(y, covariates, like=self._model.data)
-            return self._model.on(data, self._draws.at(0))
+            return on_other_data(self._model, data, self._draws.at(0))
         if covariates is not None:
             raise ValueError(
                 "covariates belong to new data. Pass y too, or neither for the training data."
@@ -531,7 +534,7 @@ class Fit:
         return self.idata
 
 
-def _when(filtered: bool, one_step: bool) -> str:
+def _when(filtered: bool, one_step: bool) -> "estimates.Given":
     if filtered and one_step:
         raise ValueError("filtered includes each step's own data, and one_step does not. Set one.")
     return "predicted" if one_step else "filtered" if filtered else "smoothed"

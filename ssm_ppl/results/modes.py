@@ -8,7 +8,6 @@ import xarray as xr
 
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.invariants import eigenvalues
-from ssm_ppl.distributions import ContinuousDynamics
 from ssm_ppl.results.record import Record
 from ssm_ppl.solvers.path import Path
 
@@ -27,7 +26,7 @@ class Mode(NamedTuple):
 
 
 def is_continuous(path: Path) -> bool:
-    return isinstance(path.dynamics, ContinuousDynamics)
+    return path.dynamics.is_continuous
 
 
 def growth_rates(modes: xr.Dataset, in_continuous_time: bool) -> np.ndarray:

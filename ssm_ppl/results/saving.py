@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 from dataclasses import asdict
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -99,7 +98,7 @@ def describe_handler(model: Any) -> dict[str, Any] | None:
     """The handler's name and keyword arguments. A function stands as "function"."""
     if not isinstance(model, Marginalized) or model.draws_paths:
         return None
-    options = dict(model.solver.keywords) if isinstance(model.solver, partial) else {}
+    options = dict(model.solver.options)
     if rule := options.get("rule"):
         options |= {
             "rule": next(name for name, kind in RULES.items() if type(rule) is kind),

@@ -8,18 +8,8 @@ import numpy as np
 
 from ssm_ppl.analysis.draws import Draws, over_draws
 from ssm_ppl.analysis.labels import LabelledModel
-from ssm_ppl.distributions import (
-    FlowEmission,
-    GLMEmission,
-    NonlinearDynamics,
-    NonlinearEmission,
-    RegimeEmission,
-)
-from ssm_ppl.distributions.emissions import GaussianNoiseEmission
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.program.model_trace import Values, scale_of
 from ssm_ppl.program.program import Program
-from ssm_ppl.solvers.beliefs import summarize_states
 
 # Loose enough for constants that the model made in float32 in one run, and not in another.
 TOLERANCE = 1e-5
@@ -45,20 +35,7 @@ def signature(model: LabelledModel, values: Values) -> dict[str, np.ndarray]:
         if path.regimes:
             found[name] += map(path.regimes.chain.raw, path.regimes.chain.given())
         for label, emission, value in path.observed:
-            if isinstance(emission, RegimeEmission):
-                found[label] = [emission.log_likelihoods(value)]
-                continue
-            given: Any = inner_emission(emission).with_states(states)
-            noise = (
-                given.variance
-                if isinstance(given, GaussianNoiseEmission)
-                else given.step_log_prob(value)
-            )
-            found[label] = [
-                given.mean,
-                noise,
-                *(emission.invert(value) if isinstance(emission, FlowEmission) else ()),
-            ]
+            found[label] = emission.signature(states, value)
     return {name: np.array([_sums(x) for x in parts]) for name, parts in found.items()}
 
 
@@ -67,18 +44,14 @@ def probe_states(model: LabelledModel, draws: Draws) -> Values:
 
     def filtered(program: Program, values: Values, key: Any, _: None) -> Values:
         solvers = program.solvers(program.run(values), key)
-        return {name: summarize_states(solvers[name].filtered()).mean for name in names}
+        return {name: solvers[name].filtered().states().mean for name in names}
 
     names = [
         name
         for name, path in model.trace.paths.items()
-        if any(_has_function(x) for x in (path.dynamics, *(y.emission for y in path.observed)))
+        if any(own.has_function for own in path.users().values())
     ]
     return next(over_draws(filtered, (), model.program, draws, [0])) if names else {}
-
-
-def _has_function(own: Any) -> bool:
-    return type(inner_emission(own)) in (NonlinearDynamics, NonlinearEmission, GLMEmission)
 
 
 def details(model: LabelledModel, values: Values, states: Values) -> Values:
@@ -94,7 +67,7 @@ def details(model: LabelledModel, values: Values, states: Values) -> Values:
         users, size = {path.name: path.dynamics}, path.dynamics.event_shape[1]
         found[f"{path.name}: diffuse"] = np.isin(range(size), path.dynamics.diffuse)
         for name, emission, value in path.observed:
-            users[name], found[f"{name}: data"] = inner_emission(emission), value
+            users[name], found[f"{name}: data"] = emission.inner, value
             found[f"{name}: angles"] = np.isin(range(emission.event_shape[1]), emission.angles)
         for name, own in users.items():
             found |= {f"{name}: {x}": own.raw(x) for x in own.given() if x != "states"}
@@ -102,10 +75,9 @@ def details(model: LabelledModel, values: Values, states: Values) -> Values:
             own = states[path.name].reshape(-1, *path.dynamics.event_shape)[0]
             step = path.dynamics.sequence((0,) * len(path.batch_shape)).step_function()
             found[f"{path.name}: function"] = jax.vmap(step)(own[:-1], np.arange(1, len(own)))
-            for name, emission, _ in path.observed:
-                found[f"{name}: function"] = (
-                    inner_emission(emission).with_states(states[path.name]).mean
-                )
+            for name, emission, value in path.observed:
+                given = emission.inner.with_states(states[path.name])
+                found[f"{name}: function"] = given.response(value)
     return {name: np.asarray(value, float) for name, value in found.items()}
 
 

@@ -1,82 +1,108 @@
-"""The interface of a solver."""
+"""The interface of a solver: all that the handlers, the engines and the results may ask of one."""
 
 from collections.abc import Callable
 from functools import partial
-from math import prod
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from math import inf, prod
+from typing import Any, ClassVar, Literal, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ssm_ppl.compat.jax import is_float32
-from ssm_ppl.distributions import LaggedEmission
-from ssm_ppl.distributions.flow import inner_emission
-from ssm_ppl.solvers.beliefs import Belief, cloud_lag_covs, summarize_data
+from ssm_ppl.distributions.dynamics import Dynamics
+from ssm_ppl.distributions.emissions import Emission
+from ssm_ppl.solvers.beliefs import Belief, Summary
+from ssm_ppl.solvers.diagnostics import Complaint, SolverDiagnostics
+from ssm_ppl.solvers.expectation import Expectation, States
+from ssm_ppl.solvers.forecasting import Forecast, Outlook, roll_forward
 from ssm_ppl.solvers.innovations import absurd_size, innovation_sizes
 from ssm_ppl.solvers.path import Path
-from ssm_ppl.validation import first_index, warn
+from ssm_ppl.validation import warn
 
-SolverFactory = Callable[..., "Solver"]
+Given = Literal["predicted", "filtered", "smoothed"]
+Engine = Literal["em", "vbem", "gibbs"]
 
-
-class SolverDiagnostics(NamedTuple):
-    failed: Any  # whether the solver failed at each step
-    absurd: Any = 0.0  # each step's innovation in sd where that is absurd, and otherwise zero
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def without_gradient(value: Array, reason: str) -> Array:
-    return value
+# Moments that are dear average over this many parameter draws.
+FEW_DRAWS = 100
+# So do those of components and lags, once the draws times T K³ would exceed this: some ten seconds.
+SMOOTHING_BUDGET = 2e9
+# The smoother holds about this many K × K matrices per step while it works.
+WORKING_MATRICES = 12
 
 
-@without_gradient.defjvp
-def _raise_on_gradient(reason: str, primals: Any, tangents: Any) -> NoReturn:
-    raise ValueError(reason)
+class Correctable(NamedTuple):
+    """Marks an approximation that `log_weight` corrects."""
+
+    approximation: str
+    exact_method: str  # to turn to where the weights are not reliable
+    num_particles: int  # by default
 
 
 class Solver:
     """One path's likelihood and posterior. Every result has the path's batch axes in front.
 
-    Subclasses see `self.path`, in which flows are undone and there is at least one emission.
+    A subclass names what it takes, and gives `_step_terms`, the three beliefs and `sample`. The
+    rest has defaults. It sees `self.path`, in which flows are undone and there is an emission.
     """
 
-    name: ClassVar[str]
-    dynamics_types: ClassVar[tuple[type, ...]]
-    emission_types: ClassVar[tuple[type, ...]]
-    # What `failures` marks, and what to do about it.
-    complaint: ClassVar[tuple[str, str]]
+    name: ClassVar[str]  # of its handler
+    dynamics_types: ClassVar[tuple[type, ...]] = (Dynamics,)
+    emission_types: ClassVar[tuple[type, ...]] = (Emission,)
+    takes_regimes: ClassVar[bool] = False  # and then it needs them
+    takes_lags: ClassVar[bool] = False
     exact: ClassVar[bool] = False
     monte_carlo: ClassVar[bool] = False
-    takes_regimes: ClassVar[bool] = False
+    correctable: ClassVar[Correctable | None] = None
+    complaint: ClassVar[Complaint] = Complaint(
+        "the data has no finite density at {where}", "Look there for an outlier, or NaN in a site."
+    )
     # From this many states on it subtracts covariances, so that a vague start costs it digits.
     cancels_from: float = 2
 
     def __init__(self, path: Path, key: Array | None = None) -> None:
+        self.whole_path = path
         self.path, self.log_det = path.unwarped()
         self.key = jax.random.key(0) if key is None and self.monte_carlo else key
 
+    # What it takes
+
     @classmethod
-    def unsupported_site(cls, path: Path) -> tuple[str, Any] | None:
-        if bool(path.regimes) != cls.takes_regimes:
-            return (
-                (path.regimes.name or path.name, path.regimes.chain)
-                if path.regimes
-                else (path.name, path.dynamics)
-            )
+    def objection(cls, path: Path) -> str | None:
+        """Why it cannot take the path, as in 'the site "y" is a PoissonEmission'."""
+        if path.regimes and not cls.takes_regimes:
+            return site_is(path.regimes.name or path.name, path.regimes.chain)
+        if cls.takes_regimes and not path.regimes:
+            return "it has no regimes"
         if not isinstance(path.dynamics, cls.dynamics_types):
-            return path.name, path.dynamics
+            return site_is(path.name, path.dynamics)
         for name, emission, _ in path.observed:
-            is_beyond = isinstance(emission, LaggedEmission) and not cls.exact
-            if is_beyond or not isinstance(inner_emission(emission), cls.emission_types):
-                return name, inner_emission(emission)
+            own = emission.inner
+            if (own.has_lags and not cls.takes_lags) or not isinstance(own, cls.emission_types):
+                return site_is(name, own)
         return None
+
+    @classmethod
+    def refusal(cls, path: Path) -> str | None:
+        """The error for a path that no solver takes, if it is of this one's family."""
+        return None
+
+    @classmethod
+    def gradient_objection(cls, path: Path) -> str | None:
+        """The error for NUTS, SVI and MAP, if the likelihood has no gradient."""
+        return None
+
+    # The likelihood
 
     def log_likelihood(self) -> Array:
         total = self._log_likelihood() + self.log_det.sum(-1)
         total = jnp.where(self.path.missing_inputs(), jnp.nan, total)
         return jnp.where(self.path.dynamics.is_proper(), total, -jnp.inf)
+
+    def in_all(self, terms: Array) -> Array:
+        """The log-likelihood of all sequences, given that of each one with its flows undone."""
+        terms = terms + self.log_det.sum(-1)
+        return jnp.where(self.path.dynamics.is_proper(), terms, -jnp.inf).sum()
 
     def step_terms(self) -> Array:
         """log p(y[t] | y[:t])."""
@@ -91,55 +117,20 @@ class Solver:
     def leaves_out(cls) -> bool:
         return cls._leave_one_out is not Solver._leave_one_out
 
-    def failures(self) -> Array:
-        """The steps at which the solver failed."""
-        return ~jnp.isfinite(self._step_terms())
+    def log_weight(self, key: Array, num_particles: int) -> Array:
+        """The log of an unbiased estimate of the true likelihood over its own."""
+        raise NotImplementedError
 
-    def standardized_innovations(self) -> Array:
-        """How many standard deviations each step's data lies from what was expected."""
-        is_diffuse = bool(self.path.dynamics.diffuse)
-        expected, terms = self._expected_data(), self._step_terms()
-        return innovation_sizes(self.path.observed, expected, terms, is_diffuse)
+    def _log_likelihood(self) -> Array:
+        return self._step_terms().sum(-1)
 
-    def diagnose(self) -> SolverDiagnostics:
-        """What speaks against a result, at parameter values that are meant to fit."""
-        sizes = self.standardized_innovations()
-        absurd = sizes > absurd_size(prod(self.path.batch_shape) * self.path.num_steps)
-        return SolverDiagnostics(self.failures(), jnp.where(absurd, sizes, 0))
+    def _step_terms(self) -> Array:
+        raise NotImplementedError
 
-    def step_statistics(self) -> dict[str, Array]:
-        """Figures per step that show how well the solver did."""
-        return {}
+    def _leave_one_out(self) -> Array | None:
+        return None
 
-    @classmethod
-    def describe(cls, name: str, diagnostics: SolverDiagnostics) -> str | None:
-        """What went wrong, given the result of `diagnose`."""
-        if np.any(diagnostics.failed):
-            index, (problem, remedy) = first_index(diagnostics.failed), cls.complaint
-        elif np.any(diagnostics.absurd):
-            index = first_index(diagnostics.absurd)
-            size = float(diagnostics.absurd[index])
-            problem = f"the innovation is absurd, {size:.3g} sd at {{where}}"
-            remedy = (
-                "Look there for an outlier, too little noise, a start far from the data, or an "
-                "angle that needs NonlinearEmission(angles=)."
-            )
-        else:
-            return None
-        *trial, step = index
-        where = f"step {step}" + (f" of trial {', '.join(map(str, trial))}" if trial else "")
-        return f'{cls.name}: {problem.format(where=where)} on the path "{name}". {remedy}'
-
-    def warner(self) -> Callable[[SolverDiagnostics], None]:
-        """A function that warns, given the result of `diagnose`. It holds no traced value."""
-        describe, name = type(self).describe, self.path.name
-        precision = " If float32 is at fault, call numpyro.enable_x64()." if is_float32() else ""
-
-        def report(diagnostics: SolverDiagnostics) -> None:
-            if message := describe(name, diagnostics):
-                warn(message + precision)
-
-        return report
+    # The posterior
 
     def predicted(self) -> Belief:
         """z[t] given y[:t]."""
@@ -153,9 +144,16 @@ class Solver:
         """z[t] given all of y."""
         raise NotImplementedError
 
+    def marginals(self, given: Given) -> Belief:
+        return getattr(self, given)()
+
+    def rough_marginals(self) -> Belief:
+        """The smoothed belief, or a cheaper one that shows where the states lie."""
+        return self.smoothed()
+
     def lag_covs(self) -> Array:
         """Cov(z[t], z[t-1]) given all of y, and zero at the first step."""
-        return cloud_lag_covs(self.smoothed())  # type: ignore[arg-type]
+        raise ValueError(f"{self.name} gives no covariances between steps. Use sample_states.")
 
     def sample(self, key: Array) -> Array:
         """One joint draw of the path."""
@@ -165,16 +163,158 @@ class Solver:
         """That draw by its site's name, with one of any regimes."""
         return {self.path.name: self.sample(key)}
 
-    def _log_likelihood(self) -> Array:
-        return self._step_terms().sum(-1)
+    # Predictions
+
+    @classmethod
+    def as_markov(cls, path: Path) -> Path:
+        """The same law of the data, with states that hold all that a step's data depends on."""
+        return path
+
+    def predict(self, site: str, given: Given, cov: bool = False) -> Summary:
+        """The moments of a fresh observation at each step."""
+        return self.marginals(given).data(self.whole_path.emission(site), cov)
+
+    @classmethod
+    def forecasts_in_closed_form(cls, path: Path) -> bool:
+        """Otherwise the moments of a forecast come from its simulated futures."""
+        return path.dynamics.is_linear and not cls.monte_carlo
+
+    def forecast(self, outlook: Outlook) -> tuple[Forecast, SolverDiagnostics]:
+        belief = self._final_belief()
+        found = roll_forward(belief, outlook, self.forecasts_in_closed_form(self.path))
+        return found, self.diagnose(belief.states().mean)
+
+    def _final_belief(self) -> Belief:
+        """Any belief that is right at each sequence's last step."""
+        return self.filtered()
+
+    # Diagnostics
+
+    def failures(self) -> Array:
+        """The steps at which the solver failed, as `complaint` puts it."""
+        return ~jnp.isfinite(self._step_terms())
+
+    def standardized_innovations(self) -> Array:
+        """How many standard deviations each step's data lies from what was expected."""
+        is_diffuse = bool(self.path.dynamics.diffuse)
+        expected, terms = self._expected_data(), self._step_terms()
+        return innovation_sizes(self.path.observed, expected, terms, is_diffuse)
+
+    def diagnose(self, result: Array | None = None) -> SolverDiagnostics:
+        """What speaks against a `result` by step, at parameter values that are meant to fit."""
+        sizes = self.standardized_innovations()
+        absurd = sizes > absurd_size(self.path.num_rows)
+        return SolverDiagnostics(self.failures(), jnp.where(absurd, sizes, 0))
+
+    def step_statistics(self) -> dict[str, Array]:
+        """Figures per step that show how well the solver did."""
+        return {}
+
+    @classmethod
+    def describe(cls, name: str, diagnostics: SolverDiagnostics) -> str | None:
+        """What went wrong on the path of that name, given the result of `diagnose`."""
+        fault = diagnostics.describe(name, cls.complaint)
+        return fault and f"{cls.name}: {fault}"
+
+    def warner(self) -> Callable[[SolverDiagnostics], None]:
+        """A function that warns, given the result of `diagnose`. It holds no traced value."""
+        describe, name = type(self).describe, self.path.name
+        precision = " If float32 is at fault, call numpyro.enable_x64()." if is_float32() else ""
+
+        def report(diagnostics: SolverDiagnostics) -> None:
+            if message := describe(name, diagnostics):
+                warn(message + precision)
+
+        return report
 
     def _expected_data(self) -> list[tuple[Array, Array]]:
         """The mean and variance of each site's cells, given the steps before."""
         belief = self.predicted()
-        return [summarize_data(belief, site.emission)[:2] for site in self.path.observed]
+        return [belief.data(site.emission)[:2] for site in self.path.observed]
 
-    def _step_terms(self) -> Array:
+    # EM, VBEM and Gibbs. These take the path, since an E-step may begin where the last one ended.
+
+    # Whether `first_warm_start` runs a filter, and so is worth compiling.
+    filters_to_start: ClassVar[bool] = False
+    # Whether its likelihood is exact, and cheap enough for Gibbs' collapsed steps.
+    suits_collapsed_steps: ClassVar[bool] = False
+
+    @classmethod
+    def engine_objection(cls, path: Path, engine: Engine) -> str | None:
+        """Why the engine cannot run on it, and what can: the words after "EM cannot"."""
+        return f'take {cls._beyond_gaussian(path)}. Use method="nuts", "map" or "pmmh".'
+
+    @classmethod
+    def _beyond_gaussian(cls, path: Path) -> str:
+        for name, own in path.users().items():
+            if not (own.is_linear and getattr(own, "has_gaussian_noise", True)):
+                return f'the site "{name}", which is a {own.describe()}'
+        return f"the solver {cls.name}"
+
+    @classmethod
+    def first_warm_start(cls, path: Path) -> Any:
+        return None
+
+    @classmethod
+    def expect(cls, path: Path, warm_start: Any) -> Expectation:
+        """EM's E-step."""
         raise NotImplementedError
 
-    def _leave_one_out(self) -> Array | None:
-        return None
+    @classmethod
+    def moved_warm_start(cls, warm_start: Any, states: States) -> Any:
+        """After the M-step has changed the basis, in which these are now the states."""
+        return warm_start
+
+    @classmethod
+    def expect_tilted(cls, path: Path, tilt: tuple[Array, Array], spreads: Any) -> Expectation:
+        """VBEM's E-step, with exp(hᵀz - zᵀJz/2) at each step for the `tilt` (J, h).
+
+        The normaliser leaves out that factor at the means. `spreads` are by lagged emission.
+        """
+        raise NotImplementedError
+
+    @classmethod
+    def draw(cls, path: Path, key: Array, regimes: Any, is_singular: bool) -> Expectation:
+        """Gibbs' draw. The `regimes` are those of the last sweep, and the next `warm_start`."""
+        raise NotImplementedError
+
+    # Costs, which set budgets that do not depend on the machine
+
+    passes: ClassVar[int] = 1  # of the smoother, for one likelihood
+
+    @classmethod
+    def sweep_work(cls, path: Path) -> int:
+        """Roughly the operations of one pass over the data."""
+        return path.num_rows * (path.num_channels + path.dynamics.event_shape[1] ** 2)
+
+    @classmethod
+    def working_memory(cls, path: Path) -> int:
+        """The numbers that the smoother holds for each step, apart from its result."""
+        return 0 if cls.monte_carlo else WORKING_MATRICES * path.dynamics.event_shape[1] ** 2
+
+    @classmethod
+    def most_draws(cls, path: Path) -> float:
+        """Of the parameters, for moments to average over."""
+        if cls.monte_carlo or not all(site.emission.has_moments for site in path.observed):
+            return FEW_DRAWS
+        is_large = path.dynamics.structure is not None
+        return affordable_draws(path, path.dynamics.event_shape[1]) if is_large else inf
+
+
+def affordable_draws(path: Path, num_states: int) -> int:
+    work = prod(path.dynamics.shape()[:-1]) * num_states**3
+    return max(FEW_DRAWS, int(SMOOTHING_BUDGET / work))
+
+
+def site_is(name: str, distribution: Any) -> str:
+    return f'the site "{name}" is a {distribution.describe()}'
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def without_gradient(value: Array, reason: str) -> Array:
+    return value
+
+
+@without_gradient.defjvp
+def _raise_on_gradient(reason: str, primals: Any, tangents: Any) -> NoReturn:
+    raise ValueError(reason)

@@ -10,7 +10,6 @@ from jax import Array
 
 from ssm_ppl.distributions.arguments import Index, as_float
 from ssm_ppl.distributions.batching import over_batch_with_keys
-from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import GaussianNoiseEmission
 from ssm_ppl.distributions.gaussian import inverse_root, require_density
 from ssm_ppl.filtering.chain import at_step
@@ -20,17 +19,16 @@ from ssm_ppl.filtering.nonlinear.angles import gathered, nearest_turn
 from ssm_ppl.filtering.recursion import steps
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.beliefs import Cloud
+from ssm_ppl.solvers.diagnostics import Complaint
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.solvers.stacking import stack_angles, stack_functions, stack_noise, stack_values
 
 
 class EnsembleKalman(Solver):
     name = "ensemble_kalman"
-    dynamics_types = (Dynamics,)
     emission_types = (GaussianNoiseEmission,)
-    complaint = (
-        "the filter diverged at {where}",
-        "Try more members, more inflation, or localisation.",
+    complaint = Complaint(
+        "the filter diverged at {where}", "Try more members, more inflation, or localisation."
     )
     monte_carlo = True
     cancels_from = inf
@@ -63,7 +61,7 @@ class EnsembleKalman(Solver):
                     "noise_cov. Give it noise_var."
                 )
         num_states = self.path.dynamics.event_shape[1]
-        num_channels = sum(site.emission.event_shape[1] for site in self.path.observed)
+        num_channels = self.path.num_channels
         if callable(localization):
             wanted, came = (num_states,), jax.eval_shape(localization, jnp.int32(0)).shape
         else:
@@ -109,14 +107,11 @@ class EnsembleKalman(Solver):
     def _step_terms(self) -> Array:
         return self._run.log_terms
 
-    def _cloud(self, members: Array) -> Cloud:
-        return Cloud(members, jnp.full(members.shape[:-1], 1 / self.num_members))
-
     def predicted(self) -> Cloud:
-        return self._cloud(self._run.predicted)
+        return Cloud.even(self._run.predicted)
 
     def filtered(self) -> Cloud:
-        return self._cloud(self._run.filtered)
+        return Cloud.even(self._run.filtered)
 
     def _smoothed_members(self, key: Any) -> Array:
         return over_batch_with_keys(
@@ -124,7 +119,10 @@ class EnsembleKalman(Solver):
         ).smoothed
 
     def smoothed(self) -> Cloud:
-        return self._cloud(self._smoothed_members(self.key))
+        return Cloud.even(self._smoothed_members(self.key))
+
+    def lag_covs(self) -> Array:
+        return self.smoothed().lag_covs()
 
     def sample(self, key: Array) -> Array:
         """One member's path, from a run with its own random numbers."""

@@ -10,9 +10,8 @@ from jax import Array
 
 from ssm_ppl.distributions.arguments import Index
 from ssm_ppl.distributions.batching import over_batch
-from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import GaussianNoiseEmission
-from ssm_ppl.filtering.chain import Chain, Factors, FilterRun, Gaussian
+from ssm_ppl.filtering.chain import Chain, Factors, FilterRun
 from ssm_ppl.filtering.linalg import diagonal
 from ssm_ppl.filtering.linear import smoother
 from ssm_ppl.filtering.linear.observations import LOG_2PI
@@ -20,6 +19,8 @@ from ssm_ppl.filtering.nonlinear import gaussian
 from ssm_ppl.filtering.nonlinear.rules import Rule, Taylor
 from ssm_ppl.filtering.recursion import steps
 from ssm_ppl.solvers.base import Solver
+from ssm_ppl.solvers.beliefs import GaussianBelief
+from ssm_ppl.solvers.diagnostics import Complaint
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.solvers.stacking import (
     first_channels,
@@ -32,9 +33,8 @@ from ssm_ppl.solvers.stacking import (
 
 class GaussianFilter(Solver):
     name = "gaussian_filter"
-    dynamics_types = (Dynamics,)
     emission_types = (GaussianNoiseEmission,)
-    complaint = (
+    complaint = Complaint(
         "the filter diverged, or its iterated smoother did not settle, at {where}",
         "Try another rule, more state noise, or a start nearer the data.",
     )
@@ -85,7 +85,10 @@ class GaussianFilter(Solver):
 
     def _expected_data(self) -> list[tuple[Array, Array]]:
         def one(index: Index) -> tuple[Array, Array]:
-            model, beliefs = self._model(index), jax.tree.map(lambda x: x[index], self.predicted())
+            model, beliefs = (
+                self._model(index),
+                jax.tree.map(lambda x: x[index], self._run.predicted),
+            )
             by_rule = partial(gaussian.emission_moments, model, self.rule)
             moments = jax.vmap(by_rule)(beliefs, steps(self.path.num_steps))
             return moments.mean, diagonal(moments.cov + model.obs_noise_cov)
@@ -101,14 +104,14 @@ class GaussianFilter(Solver):
         counts = (~jnp.isnan(self.path.values())).sum(-1)
         return self._on_linear(smoother.leave_one_out) - counts * LOG_2PI / 2
 
-    def predicted(self) -> Gaussian:
-        return self._run.predicted
+    def predicted(self) -> GaussianBelief:
+        return GaussianBelief(*self._run.predicted)
 
-    def filtered(self) -> Gaussian:
-        return self._run.filtered
+    def filtered(self) -> GaussianBelief:
+        return GaussianBelief(*self._run.filtered)
 
-    def smoothed(self) -> Gaussian:
-        return Gaussian(*self._on_linear(smoother.smooth)[:2])
+    def smoothed(self) -> GaussianBelief:
+        return GaussianBelief(*self._on_linear(smoother.smooth)[:2])
 
     def lag_covs(self) -> Array:
         return self._on_linear(smoother.smooth).lag_covs

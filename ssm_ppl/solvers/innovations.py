@@ -6,9 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssm_ppl.distributions import LaggedEmission
 from ssm_ppl.distributions.arguments import as_float
-from ssm_ppl.distributions.emissions import GaussianNoiseEmission
 from ssm_ppl.filtering.linear.observations import LOG_2PI
 from ssm_ppl.solvers.path import Observed
 
@@ -37,7 +35,7 @@ def innovation_sizes(
         squares = jnp.where(jnp.isposinf(variance).any(-1) & is_diffuse, -jnp.inf, squares)
         squares -= jnp.where(seen & jnp.isfinite(log_variance), LOG_2PI + log_variance, 0).sum(-1)
         count += seen.sum(-1)
-        if isinstance(emission, GaussianNoiseEmission | LaggedEmission):
+        if emission.has_gaussian_noise:
             cells = emission.difference(value, mean) ** 2 / variance
             largest = jnp.fmax(largest, jnp.where(seen & (variance > 0), cells, 0).max(-1))
     return jnp.sqrt(jnp.fmax(largest, squares / jnp.maximum(count, 1)))

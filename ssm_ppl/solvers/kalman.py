@@ -2,27 +2,28 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ssm_ppl.distributions import GaussianEmission, LaggedEmission, LinearDynamics
+from ssm_ppl.distributions import GaussianEmission, LinearDynamics
 from ssm_ppl.distributions.gaussian import singular_argument
-from ssm_ppl.filtering.chain import Chain, Gaussian
+from ssm_ppl.filtering.chain import Chain, Gaussian, factors_from_information
 from ssm_ppl.filtering.linalg import diagonal
 from ssm_ppl.filtering.linear import likelihood, smoother
 from ssm_ppl.filtering.linear.diffuse_filter import Unbounded, diffuse_filter, diffuse_step_on
+from ssm_ppl.filtering.linear.expansion import smooth_relative
 from ssm_ppl.filtering.linear.forward import one_step_on
 from ssm_ppl.filtering.linear.observations import Observations, reduce_observations
 from ssm_ppl.filtering.linear.parallel import smooth_in_parallel
 from ssm_ppl.filtering.recursion import in_turn
-from ssm_ppl.solvers import lagged
-from ssm_ppl.solvers.augmentation import as_markov
-from ssm_ppl.solvers.base import Solver
-from ssm_ppl.solvers.beliefs import Belief, summarize_data
+from ssm_ppl.solvers.base import Engine, Solver
+from ssm_ppl.solvers.beliefs import Belief, Blocks, DiffuseBelief, GaussianBelief
+from ssm_ppl.solvers.diagnostics import Complaint, SolverDiagnostics
+from ssm_ppl.solvers.expectation import Expectation, States
 from ssm_ppl.solvers.fast_paths import (
     chain_blocks,
     data_blocks,
@@ -33,7 +34,12 @@ from ssm_ppl.solvers.fast_paths import (
     separate_channels,
 )
 from ssm_ppl.solvers.path import Gaps, Observed, Path
-from ssm_ppl.solvers.stacking import stack_observations, stack_values
+from ssm_ppl.solvers.stacking import (
+    cell_information,
+    cell_log_prob,
+    stack_observations,
+    stack_values,
+)
 
 Result = TypeVar("Result")
 
@@ -43,42 +49,32 @@ COVARIANCE_ARGUMENTS = {"transition", "loadings", "noise_cov", "noise_var", "ini
 class Kalman(Solver):
     name = "kalman"
     dynamics_types = (LinearDynamics,)
-    emission_types = (GaussianEmission, LaggedEmission)
-    complaint = (
+    emission_types = (GaussianEmission,)
+    complaint = Complaint(
         "the data has no finite density at {where}",
         "Look for a channel with no variance at all, a transition that overflows, NaN in a site, "
         "or diffuse states that the data does not determine.",
     )
-    exact = True
+    exact = suits_collapsed_steps = True
 
     def __init__(self, path: Path, key: Array | None = None, parallel: bool = False) -> None:
         super().__init__(path, key)
         self.parallel = parallel
         if parallel:
             self.path.dynamics.refuse_diffuse("parallel filter")
-        for site in self._markov.observed if parallel else ():
+        for site in self.path.observed if parallel else ():
             if singular_argument(site.emission):
                 raise ValueError(
                     f'kalman(parallel=True) needs regular noise, but that of "{site.name}" is '
                     "singular. Leave parallel off."
                 )
 
-    @cached_property
-    def _markov(self) -> Path:
-        return as_markov(self.path)
-
-    def _of_own_states(self, belief: Any) -> Belief:
-        size = self.path.dynamics.event_shape[1]
-        if not self.path.is_lagged:
-            return belief
-        return Gaussian(belief.mean[..., :size], belief.cov[..., :size, :size])
-
     def over_sequences(self, function: Callable[..., Result], *extras: Array) -> Result:
         """Stack `function(chain, data, *extras)` over the batch, along which the extras run.
 
         Sequences with the same gaps share one mask, so `vmap` runs their covariances once.
         """
-        path = self._markov
+        path = self.path
         users = (path.dynamics, *(site.emission for site in path.observed))
         matrices_shared = not any(COVARIANCE_ARGUMENTS & set(x.batched_arguments()) for x in users)
 
@@ -100,8 +96,29 @@ class Kalman(Solver):
             return run(path.gaps)
         return jax.lax.cond(jnp.isnan(path.values().sum()), lambda: run("any"), lambda: run("none"))
 
+    def _over_blocks(self, function: Callable[..., Result], *keys: Array) -> Result:
+        """As `over_sequences`, but by channel. The results have an axis of blocks after time."""
+        count = separate_channels(self.path)
+
+        def of_blocks(chain: Chain, data: Observations, *keys: Array) -> Result:
+            own = (jax.random.split(key, count) for key in keys)
+            found = in_turn(function, chain_blocks(chain, count), data_blocks(data, count), *own)
+            return jax.tree.map(lambda x: jnp.moveaxis(x, 0, 1), found)
+
+        return self.over_sequences(of_blocks, *keys)
+
+    def _belief(self, function: Callable[..., Any]) -> Belief:
+        is_whole = separate_channels(self.path) == 1
+        found = self.over_sequences(function) if is_whole else self._over_blocks(function)
+        belief = DiffuseBelief(found) if isinstance(found, Unbounded) else GaussianBelief(*found)
+        return belief if is_whole else Blocks(belief)
+
+    def _terms(self, function: Callable[..., Array]) -> Array:
+        is_whole = separate_channels(self.path) == 1
+        return self.over_sequences(function) if is_whole else self._over_blocks(function).sum(-1)
+
     def _log_likelihood(self) -> Array:
-        path = self._markov
+        path = self.path
         count = separate_channels(path)
         found = None if self.parallel else find_differencing(path, count)
 
@@ -130,27 +147,32 @@ class Kalman(Solver):
         undetermined = ~failed.any(-1) & ~jnp.isfinite(self._log_likelihood())
         return failed.at[..., -1].max(undetermined)
 
+    def diagnose(self, result: Array | None = None) -> SolverDiagnostics:
+        """It can fail only by overflow, which a result shows."""
+        found = super().diagnose()
+        return found if result is None else found._replace(failed=~jnp.isfinite(result).all(-1))
+
     def _step_terms(self) -> Array:
-        return self.over_sequences(_step_terms)
+        return self._terms(_step_terms)
 
     def _leave_one_out(self) -> Array:
-        return self.over_sequences(_leave_one_out)
+        return self._terms(_leave_one_out)
 
     def predicted(self) -> Belief:
-        return self._of_own_states(self.over_sequences(_predicted))
+        return self._belief(_predicted)
 
     def filtered(self) -> Belief:
-        return self._of_own_states(self.over_sequences(_filtered))
+        return self._belief(_filtered)
 
-    def smoothed(self) -> Gaussian:
-        if self.parallel:
-            return self._of_own_states(self.over_sequences(_smoothed_in_parallel))  # type: ignore[return-value]
-        return Gaussian(*self.moments()[:2])
+    def smoothed(self) -> Belief:
+        return self._belief(_smoothed_in_parallel if self.parallel else _smoothed)
+
+    def _final_belief(self) -> Belief:
+        """Under a diffuse start the smoother is the cheaper."""
+        return self.smoothed() if self.path.dynamics.diffuse else self.filtered()
 
     def moments(self) -> smoother.Smoothed:
         """Smoothed moments, whose normaliser is the log-likelihood."""
-        if self.path.is_lagged:
-            return lagged.over_sequences(self.path, lagged.LaggedSequence.smooth)[0]
         return self.over_sequences(_moments)
 
     def lag_covs(self) -> Array:
@@ -158,13 +180,40 @@ class Kalman(Solver):
 
     def sample(self, key: Array) -> Array:
         keys = jax.random.split(key, self.path.batch_shape)
-        if self.path.is_lagged:
-            return lagged.over_sequences(self.path, lagged.LaggedSequence.sample, keys)[0]
-        return self.over_sequences(_sample, keys)
+        if separate_channels(self.path) == 1:
+            return self.over_sequences(_sample, keys)
+        blocks = self._over_blocks(_sample, keys)
+        return blocks.reshape(*blocks.shape[:-2], -1)
 
-    def _expected_data(self) -> list[tuple[Array, Array]]:
-        belief = self.over_sequences(_predicted)
-        return [summarize_data(belief, site.emission)[:2] for site in self._markov.observed]
+    @classmethod
+    def engine_objection(cls, path: Path, engine: Engine) -> str | None:
+        return None
+
+    @classmethod
+    def expect(cls, path: Path, warm_start: None) -> Expectation:
+        *moments, terms = (solver := cls(path)).moments()
+        return Expectation(States(*moments), solver.in_all(terms))
+
+    @classmethod
+    def expect_tilted(cls, path: Path, tilt: tuple[Array, Array], spreads: Any) -> Expectation:
+        def one(dynamics: Any, sites: list[Observed], J: Array, h: Array) -> smoother.Smoothed:
+            for terms in map(cell_information, sites):
+                J, h = J + terms[0], h + terms[1]
+            smoothed = smooth_relative(dynamics.chain(), factors_from_information(J, h))
+            fit = sum(cell_log_prob(site, smoothed.means) for site in sites)
+            return smoothed._replace(log_normalizer=smoothed.log_normalizer + fit)
+
+        path, log_det = path.unwarped()
+        *moments, terms = path.map_sequences(one, *tilt)
+        return Expectation(States(*moments), terms.sum() + log_det.sum())
+
+    @classmethod
+    def draw(cls, path: Path, key: Array, regimes: None, is_singular: bool) -> Expectation:
+        return Expectation(States(cls(path).sample(key)))
+
+    @classmethod
+    def working_memory(cls, path: Path) -> int:
+        return super().working_memory(path) // separate_channels(path)
 
 
 # Compiled, so that eager calls and NumPyro's repeated traces reuse their work.
@@ -198,6 +247,10 @@ def _moments(chain: Chain, data: Observations) -> smoother.Smoothed:
     factors, remainder = reduce_observations(data)
     smoothed = smoother.smooth(chain, factors)
     return smoothed._replace(log_normalizer=smoothed.log_normalizer + remainder.sum())
+
+
+def _smoothed(chain: Chain, data: Observations) -> Gaussian:
+    return Gaussian(*_moments(chain, data)[:2])
 
 
 @jax.jit

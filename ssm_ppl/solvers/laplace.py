@@ -6,14 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
 from ssm_ppl.distributions import LinearDynamics
-from ssm_ppl.distributions.arguments import Index, as_float, take
+from ssm_ppl.distributions.arguments import Index, as_float
 from ssm_ppl.distributions.batching import flatten, over_batch, unflatten
-from ssm_ppl.distributions.emissions import LinearEmission, StepDensity
-from ssm_ppl.filtering.chain import Chain, Factors, FilterRun, Gaussian
+from ssm_ppl.distributions.emissions import LinearEmission
+from ssm_ppl.filtering.chain import Chain, Factors, FilterRun
 from ssm_ppl.filtering.laplace.filter import laplace_filter
 from ssm_ppl.filtering.laplace.marginal import (
     expansion_errors,
@@ -31,18 +32,14 @@ from ssm_ppl.filtering.linear.observations import projected_variances
 from ssm_ppl.filtering.linear.prior import prior_moments
 from ssm_ppl.filtering.nonlinear.rules import normal_points
 from ssm_ppl.filtering.recursion import in_turn
-from ssm_ppl.solvers.base import Solver
+from ssm_ppl.solvers.base import Correctable, Engine, Solver
+from ssm_ppl.solvers.beliefs import Belief, Blocks, GaussianBelief
+from ssm_ppl.solvers.diagnostics import Complaint
+from ssm_ppl.solvers.expectation import Expectation, States
 from ssm_ppl.solvers.fast_paths import chain_blocks, diagonal_blocks, separate_channels
+from ssm_ppl.solvers.guided import guided_proposal, run_particles
 from ssm_ppl.solvers.path import Path
-
-
-def joint_step_density(path: Path, index: Index) -> StepDensity:
-    """log p(y[t] | z[t]) over every emission of one sequence."""
-    densities = [
-        emission.step_density(index, as_float(take(value, index, 2)))
-        for _, emission, value in path.observed
-    ]
-    return lambda states, t: jnp.asarray(sum(density(states, t) for density in densities))
+from ssm_ppl.solvers.stacking import joint_step_density
 
 
 class Laplace(Solver):
@@ -51,7 +48,9 @@ class Laplace(Solver):
     name = "laplace"
     dynamics_types = (LinearDynamics,)
     emission_types = (LinearEmission,)
-    complaint = (
+    correctable = Correctable("the Laplace approximation", "pmmh", num_particles=20)
+    passes = 8
+    complaint = Complaint(
         "the search for the most probable path failed, at or after {where},",
         "Look for parameters that make the data impossible or overflow the predictor, or for "
         "diffuse states that the data does not determine.",
@@ -139,12 +138,29 @@ class Laplace(Solver):
     def _batched(self, tree: Any) -> Any:
         return unflatten(tree, self.path.batch_shape)
 
+    @cached_property
+    def _apart(self) -> tuple[Problem, Array, Mode]:
+        """The problem, its guess and its mode, with the channels as sequences where they can be."""
+        if (count := separate_channels(self.path)) == 1:
+            return self.problem, self._rough, self.mode
+        problem, rough = self._by_channel(count)
+        return problem, rough, self._search(problem, rough)
+
+    def _by_block(self, array: Array) -> Array:
+        """An array over the sequences of `_apart`, as (block, *batch, ...)."""
+        return unflatten(array, (separate_channels(self.path), *self.path.batch_shape))
+
     def _log_likelihood(self) -> Array:
-        count = separate_channels(self.path)
-        problem, rough = (self.problem, self._rough) if count == 1 else self._by_channel(count)
-        mode = self.mode if count == 1 else self._search(problem, rough)
+        problem, _, mode = self._apart
         value = jnp.where(mode.converged, log_marginal(problem, mode.states), jnp.nan)
-        return self._batched(value.reshape(count, -1).sum(0))
+        return self._by_block(value).sum(0)
+
+    def log_weight(self, key: Array, num_particles: int) -> Array:
+        propose = guided_proposal(self.path, self.flat_moments, self.factors, num_particles)
+        total = run_particles(self.path, key, propose).log_terms.sum(-1)
+        return (
+            total + self._batched(self.flat_moments.log_normalizer) - self.moments().log_normalizer
+        )
 
     def _by_channel(self, count: int) -> tuple[Problem, Array]:
         """The problem with each channel as a sequence of its own, and its guess."""
@@ -163,11 +179,10 @@ class Laplace(Solver):
         return problem, apart(self._rough)
 
     def failures(self) -> Array:
-        broken = ~jnp.isfinite(
-            self.problem.log_cells(self.problem.predictor(self.mode.states))
-        ).all(-1)
-        lost = ~self.mode.converged[:, None] & ~broken.any(-1, keepdims=True)
-        return self._batched(broken | lost)
+        problem, _, mode = self._apart
+        broken = ~jnp.isfinite(problem.log_cells(problem.predictor(mode.states))).all(-1)
+        lost = ~mode.converged[:, None] & ~broken.any(-1, keepdims=True)
+        return self._by_block(broken | lost).any(0)
 
     def standardized_innovations(self) -> Array:
         """The largest shock or deviance residual on the most probable path. No filter need run."""
@@ -181,10 +196,11 @@ class Laplace(Solver):
             real = jnp.abs(errors) > jnp.finfo(states.dtype).eps ** 0.5 * jnp.abs(states).max()
             return jnp.where(real & (variances > 0), errors**2 / variances, 0).max(-1)
 
-        problem, states = self.problem, self.mode.states
-        deviances = problem.log_cells(self._rough) - problem.log_cells(problem.predictor(states))
+        problem, rough, mode = self._apart
+        states = mode.states
+        deviances = problem.log_cells(rough) - problem.log_cells(problem.predictor(states))
         squares = jnp.fmax(2 * deviances.max(-1), jax.vmap(shocks)(problem.chain, states))
-        return self._batched(jnp.sqrt(squares))
+        return self._by_block(jnp.sqrt(squares)).max(0)
 
     def _leave_one_out(self) -> Array:
         """The stand-in's term, times the posterior mean of the true density over the stand-in."""
@@ -210,14 +226,24 @@ class Laplace(Solver):
     def _step_terms(self) -> Array:
         return self._run.log_terms
 
-    def predicted(self) -> Gaussian:
-        return self._run.predicted
+    def predicted(self) -> Belief:
+        return GaussianBelief(*self._run.predicted)
 
-    def filtered(self) -> Gaussian:
-        return self._run.filtered
+    def filtered(self) -> Belief:
+        return GaussianBelief(*self._run.filtered)
 
-    def smoothed(self) -> Gaussian:
-        return Gaussian(*self.moments()[:2])
+    def smoothed(self) -> Belief:
+        if separate_channels(self.path) == 1:
+            return GaussianBelief(*self.moments()[:2])
+        problem, _, mode = self._apart
+        found = in_turn(smoother.smooth, problem.chain, expansion_factors(problem, mode.states))
+        after_time = len(self.path.batch_shape) + 1
+        parts = (jnp.moveaxis(self._by_block(x), 0, after_time) for x in found[:2])
+        return Blocks(GaussianBelief(*parts))
+
+    def _final_belief(self) -> Belief:
+        """At the last step the filter agrees, but the smoother is the better approximation."""
+        return self.smoothed()
 
     def lag_covs(self) -> Array:
         return self.moments().lag_covs
@@ -229,3 +255,25 @@ class Laplace(Solver):
         else:
             paths = jax.vmap(sample_from_moments)(keys, self.flat_moments)
         return self._batched(paths)
+
+    @classmethod
+    def engine_objection(cls, path: Path, engine: Engine) -> str | None:
+        if engine != "em":
+            return f'take {cls._beyond_gaussian(path)}. Use method="nuts" or "em".'
+        path.dynamics.refuse_diffuse('Laplace-EM, though method="map" takes it')
+        return None
+
+    @classmethod
+    def first_warm_start(cls, path: Path) -> np.ndarray:
+        """Later ones are the predictor at the last mode."""
+        return np.full((path.num_rows // path.num_steps, path.num_steps, path.num_channels), np.nan)
+
+    @classmethod
+    def expect(cls, path: Path, warm_start: Array) -> Expectation:
+        solver = cls(path, guess=warm_start)
+        means, covs, lag_covs, terms = solver.moments()
+        # Taking the mode for the mean would bias every step one way, and let the offsets drift.
+        states = States(means + solver.skew(), covs, lag_covs)
+        return Expectation(
+            states, solver.in_all(terms), {}, solver.problem.predictor(solver.mode.states)
+        )

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from math import prod
 from operator import or_
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -16,8 +17,6 @@ from ssm_ppl.distributions.arguments import Index, Shape, as_float, take, until_
 from ssm_ppl.distributions.batching import flatten, unflatten
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import require_inputs
-from ssm_ppl.distributions.flow import FlowEmission, inner_emission
-from ssm_ppl.distributions.lagged import LaggedEmission
 from ssm_ppl.filtering.recursion import in_turn
 
 # Whether cells are missing: nowhere, in the same places in every sequence, or anywhere.
@@ -73,7 +72,7 @@ class Path:
 
     def users(self) -> dict[str, Any]:
         """By site, the dynamics and each emission within any flow."""
-        emissions = {site.name: inner_emission(site.emission) for site in self.observed}
+        emissions = {site.name: site.emission.inner for site in self.observed}
         return {self.name: self.dynamics} | emissions
 
     def emission(self, site: str) -> Any:
@@ -96,8 +95,25 @@ class Path:
         return self.dynamics.event_shape[0]
 
     @property
+    def num_rows(self) -> int:
+        return prod(self.batch_shape) * self.num_steps
+
+    @property
+    def num_channels(self) -> int:
+        return sum(site.emission.event_shape[1] for site in self.observed)
+
+    @property
     def is_lagged(self) -> bool:
-        return any(isinstance(site.emission, LaggedEmission) for site in self.observed)
+        return any(site.emission.has_lags for site in self.observed)
+
+    @property
+    def is_linear(self) -> bool:
+        """Within any flows, and with no regimes."""
+        return not self.regimes and all(own.is_linear for own in self.users().values())
+
+    @property
+    def is_linear_gaussian(self) -> bool:
+        return self.is_linear and all(x.emission.has_gaussian_noise for x in self.observed)
 
     def with_site(self, site: Observed) -> "Path":
         return replace(self, observed=(*self.observed, site))
@@ -169,7 +185,7 @@ class Path:
             spans = seen[:, 0] + (seen[:, 1:] & ~seen[:, :-1]).sum(1)
             return tuple(np.flatnonzero((spans > 1).any(0)).tolist())
 
-        lagged = (x for x in self.observed if isinstance(x.emission, LaggedEmission))
+        lagged = (x for x in self.observed if x.emission.has_lags)
         return tuple((site.name, channels(site.value)) for site in lagged)
 
     def seen_rows(self) -> Any:
@@ -210,9 +226,9 @@ class Path:
         """The path with every flow undone, and the log-determinant of that at each step."""
         sites, log_det = [], jnp.zeros(self.num_steps)
         for site in self.observed:
-            if isinstance(site.emission, FlowEmission):
+            if site.emission.inner is not site.emission:
                 inner, terms = site.emission.invert(site.value)
-                site, log_det = Observed(site.name, site.emission.emission, inner), log_det + terms
+                site, log_det = Observed(site.name, site.emission.inner, inner), log_det + terms
             sites.append(site)
         known = self.known_gaps(), self.known_most_gaps(), self.known_broken()
         return Path(self.name, self.dynamics, tuple(sites), *known, self.regimes), log_det

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from ssm_ppl.filtering.linear.observations import Observations
+from ssm_ppl.distributions.arguments import Index, as_float, take
+from ssm_ppl.distributions.emissions import StepDensity
+from ssm_ppl.filtering.linalg import matvec
+from ssm_ppl.filtering.linear.observations import Observations, information
 from ssm_ppl.filtering.nonlinear.angles import Angles
 from ssm_ppl.filtering.nonlinear.gaussian import StepFunction
-from ssm_ppl.solvers.path import Observed
+from ssm_ppl.solvers.path import Observed, Path
 
 
 def align_in_time(parts: Sequence[Array], ndim: int) -> list[Array]:
@@ -63,3 +66,24 @@ def stack_observations(sites: Sequence[Observed], seen: Array | None) -> Observa
         seen,
         diagonal,
     )
+
+
+def cell_information(site: Observed) -> tuple[Array, Array]:
+    """J and h of a `GaussianEmission`."""
+    cells = site.emission.cells(site.value)
+    loadings = cells.loadings[0] if len(cells.loadings) == 1 else cells.loadings
+    return information(loadings, 1.0 - jnp.isnan(site.value), cells.guess)
+
+
+def cell_log_prob(site: Observed, states: Array) -> Array:
+    cells = site.emission.cells(site.value)
+    return cells.log_prob(matvec(cells.loadings, states)).sum()
+
+
+def joint_step_density(path: Path, index: Index) -> StepDensity:
+    """log p(y[t] | z[t]) over every emission of one sequence."""
+    densities = [
+        emission.step_density(index, as_float(take(value, index, 2)))
+        for _, emission, value in path.observed
+    ]
+    return lambda states, t: jnp.asarray(sum(density(states, t) for density in densities))

@@ -151,3 +151,15 @@ def test_a_regime_that_cannot_be_reached_hides_no_other():
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_categories_are_predicted_by_their_numbers():
+    probs, y = np.array([[0.5, 0.3, 0.2], [0.1, 0.2, 0.7]]), np.arange(T)[:, None] % 3.0
+    marginals, means = exact(np.log(probs.T)[y[:, 0].astype(int)])[2], probs @ np.arange(3)
+    fit = ssm.fit(lambda y: model(y, rows=dist.Categorical(probs)), y, progress=False)
+    np.testing.assert_allclose(fit.predict()["mean"][:, 0], marginals @ means)
+    ahead, next_probs = fit.forecast(1).squeeze(), marginals[-1] @ P @ probs
+    np.testing.assert_allclose(ahead["mean"], next_probs @ np.arange(3))
+    np.testing.assert_allclose(
+        ahead["sd"] ** 2 + ahead["mean"] ** 2, next_probs @ np.arange(3) ** 2
+    )

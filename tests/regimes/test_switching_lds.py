@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from scipy.stats import entropy
 
 import ssm_ppl as ssm
-from ssm_ppl.infer import regime_steps
+from ssm_ppl.solvers.switching.kim import Kim
 from tests.helpers import log_joint, solve
 from tests.regimes import enumeration
 from tests.regimes.enumeration import T, emit, enumerated, system
@@ -47,10 +47,10 @@ def test_the_particle_filter_is_unbiased_and_the_sweep_is_exact(noise_rank):
     case = system(noise_rank=noise_rank)
     total, probs, *_ = enumerated(*case)
     solver, keys = solver_of(*case), jax.random.split(jax.random.key(0), 20_000)
-    np.testing.assert_allclose(solver.unbiased_log_likelihood(keys[0], 2**T), total)
-    ratios = np.exp(
-        jax.jit(jax.vmap(lambda key: solver.unbiased_log_likelihood(key, 3)))(keys) - total
+    np.testing.assert_allclose(
+        solver.log_weight(keys[0], 2**T), gap := total - solver.log_likelihood()
     )
+    ratios = np.exp(jax.jit(jax.vmap(lambda key: solver.log_weight(key, 3)))(keys) - gap)
     assert ratios.std() > 0.01
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(len(keys))
 
@@ -110,12 +110,9 @@ def test_the_elbo_is_that_of_its_definition():
     """Given q(s), the best q(z) leaves the log of a Gaussian integral, which is taken densely."""
     dynamics, emission, y = system()
     path = solver_of(dynamics, emission, y).path
-    step, guess = (
-        jax.jit(lambda guess: regime_steps.expect(path, guess)),
-        regime_steps.first_guess(path),
-    )
+    step, guess = (jax.jit(lambda guess: Kim.expect(path, guess)), Kim.first_warm_start(path))
     for _ in range(300):
-        states, elbo, guess = step(guess)
+        states, elbo, _, guess = step(guess)
     pairs, s = np.asarray(guess.pairs), enumeration.SEQUENCES
     probs = pairs.sum(1)
     later = pairs[np.arange(1, T), s[:, :-1], s[:, 1:]] / (

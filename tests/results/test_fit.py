@@ -98,14 +98,14 @@ def test_a_second_fit_with_its_states_and_forecast_compiles_nothing():
 @pytest.mark.parametrize("model", [LEVEL, ssm.zoo.local_level(maximum_likelihood=True)])
 def test_a_constant_column_is_named(model):
     with pytest.raises(ssm.FitWarning, match=r"columns \['gauge'\] of \"y\" are constant"):
-        fit(model, NILE.assign(reparam=5.0), "map")
+        fit(model, NILE.assign(gauge=5.0), "map")
 
 
 @pytest.mark.parametrize("model", [ssm.zoo.lds(1), ssm.zoo.poisson_lds(1)])
 @pytest.mark.parametrize("num_values", [0, 1])
 def test_a_column_with_hardly_a_value_is_named(model, num_values):
     with pytest.raises(ssm.FitWarning, match=r"columns \['gauge'\] of \"y\" have one value or"):
-        fit(model, NILE.assign(reparam=NILE.iloc[:num_values, 0]), "em")
+        fit(model, NILE.assign(gauge=NILE.iloc[:num_values, 0]), "em")
 
 
 def test_an_empty_column_with_no_parameter_of_its_own_changes_nothing():
@@ -115,7 +115,7 @@ def test_an_empty_column_with_no_parameter_of_its_own_changes_nothing():
         loadings = jnp.ones((y.shape[1], 1))
         numpyro.sample("y", ssm.GaussianEmission(z, loadings, noise_var=noise_var), obs=y)
 
-    alone, beside = (fit(model, y, "map") for y in (NILE, NILE.assign(reparam=np.nan)))
+    alone, beside = (fit(model, y, "map") for y in (NILE, NILE.assign(gauge=np.nan)))
     np.testing.assert_allclose(beside.params["r"], alone.params["r"], rtol=1e-5)
 
 

@@ -14,7 +14,6 @@ import ssm_ppl as ssm
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.filtering.chain import Gaussian
 from ssm_ppl.handlers import ensemble_kalman, gaussian_filter, particle_filter
-from ssm_ppl.solvers.beliefs import summarize_data, summarize_states
 from tests.helpers import assert_trees_close, solve
 
 slow = pytest.mark.slow
@@ -77,8 +76,8 @@ def sightings():
 def test_a_filter_does_not_notice_the_cut(handler):
     def results(y, sensor, angles):
         solver = solve(handler(partial(tracker, sensor=sensor, angles=angles)), y)
-        ahead = summarize_data(solver.predicted(), solver.path.observed[0].emission)
-        smoothed = summarize_states(solver.smoothed())[:2]
+        ahead = solver.predicted().data(solver.path.observed[0].emission)
+        smoothed = solver.smoothed().states()[:2]
         return ahead.mean, (
             solver.step_terms(),
             smoothed,

@@ -15,7 +15,6 @@ import ssm_ppl as ssm
 from inference.benchmarks import nonlinear as pendulum
 from models import lorenz96
 from ssm_ppl.handlers import ensemble_kalman, ffbs, gaussian_filter, particle_filter
-from ssm_ppl.solvers.beliefs import summarize_states
 from tests import oracle
 from tests.helpers import assert_gaussian_draws, assert_trees_close, draw_paths, log_joint, solve
 
@@ -123,11 +122,7 @@ def test_monte_carlo_filters_converge_to_kalman(handler):
     @jax.jit
     def run():
         solver = solve(handler(disguised), Y)
-        return (
-            solver.log_likelihood(),
-            summarize_states(solver.smoothed()),
-            summarize_states(solver.filtered()),
-        )
+        return (solver.log_likelihood(), solver.smoothed().states(), solver.filtered().states())
 
     value, smoothed, filtered = run()
     sd = np.sqrt(np.einsum("tktk->tk", COV))

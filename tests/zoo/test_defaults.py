@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 import ssm_ppl as ssm
 from ssm_ppl import zoo
-from ssm_ppl.handlers.path_finder import base_of
+from ssm_ppl.distributions.moments import base_of
 from ssm_ppl.program.site_values import feasible_value
 from tests.helpers import log_joint
 

@@ -14,9 +14,9 @@ from ssm_ppl.filtering.ascent import backtrack
 from ssm_ppl.filtering.chain import Gaussian
 from ssm_ppl.filtering.linalg import diagonal, matvec, outer
 from ssm_ppl.infer.mstep.regression import Regression
-from ssm_ppl.infer.mstep.statistics import States
 from ssm_ppl.infer.mstep.weights import Layout, Prior, with_prior
 from ssm_ppl.program.model_trace import ModelTrace
+from ssm_ppl.solvers.expectation import States
 
 
 def expected_log_likelihood(regression: Regression, trace: ModelTrace, states: States) -> Array:

@@ -23,7 +23,7 @@ from ssm_ppl.infer.mstep.statistics import Statistics
 from ssm_ppl.infer.mstep.weights import Layout
 from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.program.model_trace import ModelTrace, entry_support
-from ssm_ppl.solvers.lagged import Errors, Series, Spread, earlier, lay_out
+from ssm_ppl.solvers.lagged.smoother import Errors, Series, Spread, earlier, lay_out
 from ssm_ppl.solvers.path import Observed
 
 # A grid narrows this many times: to where the log density is within DEPTH of its top, or to a mode.

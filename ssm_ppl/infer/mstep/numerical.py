@@ -9,11 +9,12 @@ from ssm_ppl.infer.mstep import regimes
 from ssm_ppl.infer.mstep.glm import expected_log_likelihood
 from ssm_ppl.infer.mstep.lbfgs import ascend
 from ssm_ppl.infer.mstep.plan import Plan
-from ssm_ppl.infer.mstep.statistics import States, collect, expected_log_prob
+from ssm_ppl.infer.mstep.statistics import collect, expected_log_prob
 from ssm_ppl.infer.mstep.sweep import AllStatistics
 from ssm_ppl.infer.relevance import collapsed_log_prior
 from ssm_ppl.program.model_trace import ModelTrace, Values, unconstrain
 from ssm_ppl.program.program import Program
+from ssm_ppl.solvers.expectation import States
 
 ASCENT_STEPS = 25
 

@@ -9,8 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from ssm_ppl.distributions import GLMEmission, LaggedEmission, MarkovRegimes, RegimeEmission
-from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.distributions import MarkovRegimes
 from ssm_ppl.infer.mstep.plan import (
     CORRELATED,
     Autoregression,
@@ -78,10 +77,7 @@ def _regressions(trace: ModelTrace, companions: Mapping[str, Companion | None]) 
     for name, path in trace.paths.items():
         own: list[tuple[Any, str]] = [("start", name), ("transition", name)]
         users = path.users()
-        for site in (x for x in path.observed if not isinstance(x.emission, RegimeEmission)):
-            is_glm = isinstance(inner_emission(site.emission), GLMEmission)
-            is_lagged = isinstance(site.emission, LaggedEmission)
-            own.append(("glm" if is_glm else "lagged" if is_lagged else "emission", site.name))
+        own += [(users[x.name].regression, x.name) for x in path.observed if x.emission.sees_states]
         found += [
             Regression(
                 kind, name, site, companions[name], bool(path.regimes and users[site].switches)

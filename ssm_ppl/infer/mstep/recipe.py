@@ -15,7 +15,7 @@ from ssm_ppl.infer.mstep.requirements import require_linear_paths, require_plan
 from ssm_ppl.infer.mstep.rotation import Rotation, obstacle
 from ssm_ppl.infer.mstep.rotation_search import choose_change
 from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
-from ssm_ppl.infer.mstep.statistics import States, Statistics, collect
+from ssm_ppl.infer.mstep.statistics import Statistics, collect
 from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep
 from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.program.companion import companion_of
@@ -30,8 +30,9 @@ from ssm_ppl.program.origins import (
     fixed_offsets,
 )
 from ssm_ppl.program.program import Program
-from ssm_ppl.solvers.lagged import Errors
-from ssm_ppl.solvers.regimes import is_singular
+from ssm_ppl.solvers.expectation import States
+from ssm_ppl.solvers.lagged.smoother import Errors
+from ssm_ppl.solvers.switching.paths import is_singular
 from ssm_ppl.validation import warn
 
 

@@ -7,27 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssm_ppl.distributions.batching import over_batch
-from ssm_ppl.filtering.linalg import psd_root, sum_to
+from ssm_ppl.filtering.linalg import sum_to
 from ssm_ppl.filtering.switching.hidden import safe_log
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
 from ssm_ppl.infer.mstep.plan import Probabilities
-from ssm_ppl.infer.mstep.statistics import States
 from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.program.model_trace import ModelTrace
+from ssm_ppl.solvers.expectation import States
 from ssm_ppl.solvers.path import Path
-from ssm_ppl.solvers.regimes import regime_log_likelihoods
+from ssm_ppl.solvers.switching.conditionals import expected_log_transitions
+from ssm_ppl.solvers.switching.paths import regime_log_likelihoods
 
 # Keeps a probability off the edge of its support, and a regime that is never left as it was.
 LEAST_COUNT = 1e-10
-
-
-def expected_log_transitions(chain: Any, states: States) -> Array:
-    """Of one sequence. Where they depend on z[t-1], they are averaged over its cubature points."""
-    if not chain.is_recurrent:
-        return chain.log_transitions()
-    means, covs = (jnp.roll(x, 1, 0) for x in states[:2])  # type: ignore[arg-type]
-    spread = jnp.moveaxis(psd_root(covs), -1, 0) * means.shape[-1] ** 0.5
-    return jax.vmap(chain.log_transitions)(means + jnp.concatenate([spread, -spread])).mean(0)
 
 
 def _counted(path: Path, states: States) -> Array:

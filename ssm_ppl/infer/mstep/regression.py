@@ -11,7 +11,7 @@ from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.program.companion import Companion, Place
 from ssm_ppl.program.model_trace import ModelTrace
 from ssm_ppl.solvers.path import Observed, Path
-from ssm_ppl.solvers.regimes import in_regime, side_by_side
+from ssm_ppl.solvers.switching.paths import in_regime, side_by_side
 
 Kind = Literal["start", "transition", "emission", "lagged", "glm"]
 

@@ -2,45 +2,40 @@
 
 import numpy as np
 
-from ssm_ppl.distributions import ContinuousDynamics
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.infer.mstep.estimate import Extraction
 from ssm_ppl.infer.mstep.plan import Plan, Uses, has_zeros
 from ssm_ppl.program.model_trace import ModelTrace, fixed_zeros, scale_of, support_of
 from ssm_ppl.program.program import Program
+from ssm_ppl.solvers.base import Engine
 from ssm_ppl.solvers.choice import best_solver
-from ssm_ppl.solvers.kalman import Kalman
-from ssm_ppl.solvers.kim import has_gaussian_form
-from ssm_ppl.solvers.laplace import Laplace
-from ssm_ppl.solvers.path import Path
-from ssm_ppl.solvers.regimes import is_singular
+
+_ENGINES: dict[Extraction, Engine] = {
+    Extraction.MODE: "em",
+    Extraction.MOMENTS: "vbem",
+    Extraction.DRAW: "gibbs",
+}
 
 
 def require_linear_paths(program: Program, trace: ModelTrace, how: Extraction) -> None:
     for name, path in trace.paths.items():
-        if isinstance(path.dynamics, ContinuousDynamics):
+        if path.dynamics.is_continuous:
             raise ValueError(
                 f'{how.value} has no closed form for the ContinuousDynamics "{name}". Use '
                 'method="nuts", "svi" or "map".'
             )
-        solver = Laplace if how is Extraction.MODE and not path.is_lagged else Kalman
-        if path.regimes:
-            _require_switching_form(path, how)
-        elif found := solver.unsupported_site(path):
-            remedies = (
-                '"nuts" or "em"' if best_solver(path) is Laplace else '"nuts", "map" or "pmmh"'
-            )
-            raise ValueError(
-                f'{how.value} cannot take the site "{found[0]}", which is a '
-                f"{type(found[1]).__name__}. Use method={remedies}."
-            )
+        if objection := best_solver(path).engine_objection(path, _ENGINES[how]):
+            raise ValueError(f"{how.value} cannot {objection}")
+        for site, own, _ in path.observed:
+            if own.sees_states and own.inner.regression is None:
+                raise ValueError(
+                    f'{how.value} has no update for the site "{site}", which is a '
+                    f'{own.inner.describe()}. Use method="nuts", "map" or "pmmh".'
+                )
         if program.solver_class(path) is not best_solver(path):
             raise ValueError(
                 f"{how.value} has its own E-step and would ignore the handler. Pass the plain "
                 "model."
             )
-        if best_solver(path) is Laplace:
-            path.dynamics.refuse_diffuse('Laplace-EM, though method="map" takes it')
         if np.any(scale_of(trace.hidden[name]) != 1):
             raise ValueError(
                 f'{how.value} cannot take the scaled site "{name}". Use method="nuts", "svi" or '
@@ -54,26 +49,11 @@ def require_plan(plan: Plan, trace: ModelTrace, uses: Uses, how: Extraction) -> 
     _require_plain_errors(plan, uses, how.value)
 
 
-def _require_switching_form(path: Path, how: Extraction) -> None:
-    is_gaussian = not path.has_states or has_gaussian_form(path)
-    if how is Extraction.MOMENTS or (how is Extraction.DRAW and not is_gaussian):
-        what = "regimes" if is_gaussian else "regimes with counts, or that depend on the state"
-        others = ', "gibbs" or "nuts"' * is_gaussian
-        raise ValueError(
-            f'{how.value} cannot take {what}, as in "{path.name}". Use method="em"{others}.'
-        )
-    if how is Extraction.MODE and path.has_states and is_singular(path):
-        raise ValueError(
-            f'Variational EM cannot weigh the regimes of "{path.name}" against each other, since a '
-            'covariance is singular. Use method="map", "nuts" or "gibbs".'
-        )
-
-
 def _require_regular(plan: Plan, trace: ModelTrace, engine: str) -> None:
     learned = {x for block in plan.weights for x in block.regressions} | set(plan.touched)
     noisy = {x for block in plan.noises for x in block.regressions}
     for regression in plan.regressions:
-        own = inner_emission(regression.distribution(trace))
+        own = regression.distribution(trace).inner
         if regression.kind == "start" and own.diffuse and regression in learned | noisy:
             raise ValueError(
                 f'{engine} cannot learn a start of "{regression.site}" that is in part '

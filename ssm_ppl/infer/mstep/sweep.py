@@ -21,11 +21,12 @@ from ssm_ppl.infer.mstep.estimate import (
 from ssm_ppl.infer.mstep.plan import Indicators, Noise, Plan, Weights
 from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule, draw_indicators
-from ssm_ppl.infer.mstep.statistics import States, Statistics
+from ssm_ppl.infer.mstep.statistics import Statistics
 from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.infer.relevance import precision_posterior
 from ssm_ppl.program.model_trace import ModelTrace
 from ssm_ppl.program.program import Program
+from ssm_ppl.solvers.expectation import States
 
 AllStatistics = Mapping[Regression, Statistics]
 

@@ -14,10 +14,10 @@ from jax.scipy.linalg import solve_triangular
 from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix
 from ssm_ppl.infer.mstep.plan import Plan, Weights, has_zeros
 from ssm_ppl.infer.mstep.regression import Regression
-from ssm_ppl.infer.mstep.statistics import States
 from ssm_ppl.infer.mstep.weights import DAMPING, Layout, weight_prior
 from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.program.model_trace import ModelTrace, Values
+from ssm_ppl.solvers.expectation import States
 
 OFFSETS = ("input_weights", "bias", "initial_mean")
 

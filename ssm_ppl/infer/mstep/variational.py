@@ -15,20 +15,16 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import digamma
 
-from ssm_ppl.filtering.chain import factors_from_information
 from ssm_ppl.filtering.linalg import matvec
-from ssm_ppl.filtering.linear.expansion import smooth_relative
-from ssm_ppl.filtering.linear.smoother import Smoothed
 from ssm_ppl.infer.mstep import lagged_errors, noise, weights
 from ssm_ppl.infer.mstep.estimate import Estimate
 from ssm_ppl.infer.mstep.plan import Plan
 from ssm_ppl.infer.mstep.regression import Regression
-from ssm_ppl.infer.mstep.statistics import States
 from ssm_ppl.infer.mstep.sweep import AllStatistics, log_mean_gap
 from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.program.model_trace import ModelTrace, Values
-from ssm_ppl.solvers.lagged import Errors, LaggedSequence, cell_information, cell_log_prob
-from ssm_ppl.solvers.path import Observed
+from ssm_ppl.solvers.choice import best_solver
+from ssm_ppl.solvers.expectation import Expectation
 
 
 def uncertainty(plan: Plan, trace: ModelTrace, estimate: Estimate, regression: Regression) -> Array:
@@ -51,11 +47,9 @@ def uncertainty(plan: Plan, trace: ModelTrace, estimate: Estimate, regression: R
     return total
 
 
-def smooth(
-    plan: Plan, trace: ModelTrace, estimate: Estimate, name: str
-) -> tuple[States, Array, dict[str, Errors]]:
-    """q(path); the log of its normaliser but for the constant of the noise; any lagged errors."""
-    path, log_det = trace.paths[name].unwarped()
+def smooth(plan: Plan, trace: ModelTrace, estimate: Estimate, name: str) -> Expectation:
+    """q(path), with the log of its normaliser but for the constant of the noise."""
+    path = trace.paths[name]
     size, shape = path.dynamics.event_shape[1], (*path.batch_shape, path.num_steps)
     own = [x for x in plan.regressions if x.path == name]
     corrections = {x: uncertainty(plan, trace, estimate, x) for x in own if x.kind != "lagged"}
@@ -71,26 +65,12 @@ def smooth(
             J += jnp.roll(M[..., :size, :size], shift, axis=-3)
             h -= jnp.roll(matvec(M[..., :size, :], known), shift, axis=-2)
 
-    def one(
-        dynamics: Any, sites: list[Observed], precision: Array, shift: Array
-    ) -> tuple[Smoothed, dict[str, Errors]]:
-        if spreads:
-            return LaggedSequence(
-                dynamics, sites, path.broken, spreads, (precision, shift)
-            ).smooth()
-        for terms in map(cell_information, sites):
-            precision, shift = precision + terms[0], shift + terms[1]
-        smoothed = smooth_relative(dynamics.chain(), factors_from_information(precision, shift))
-        fit = sum(cell_log_prob(site, smoothed.means) for site in sites)
-        return smoothed._replace(log_normalizer=smoothed.log_normalizer + fit), {}
-
-    (*moments, totals), errors = path.map_sequences(one, J, h)
-    states = States(*moments)
-    total = totals.sum() + log_det.sum()
+    found = best_solver(path).expect_tilted(path, (J, h), spreads)
+    states, total = found.states, found.log_likelihood
     for regression, M in corrections.items():
         v = regression.regressors(trace, states.means)
         total -= (v * matvec(M, v)).sum() / 2
-    return states, total, errors
+    return found._replace(log_likelihood=total)
 
 
 def parameter_terms(

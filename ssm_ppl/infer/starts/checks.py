@@ -5,15 +5,12 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from ssm_ppl.distributions import GaussianEmission, LinearDynamics
-from ssm_ppl.distributions.flow import inner_emission
+from ssm_ppl.distributions import GaussianEmission
 from ssm_ppl.infer.flat_density import FlatDensity, ValueAndGradient
 from ssm_ppl.program.model_trace import ModelTrace, require_continuous
 from ssm_ppl.program.program import Program
-from ssm_ppl.solvers import kim
-from ssm_ppl.solvers.base import SolverDiagnostics
-from ssm_ppl.solvers.kalman import Kalman
-from ssm_ppl.solvers.particles import NO_GRADIENT, ParticleFilter
+from ssm_ppl.solvers.choice import automatic
+from ssm_ppl.solvers.diagnostics import SolverDiagnostics
 from ssm_ppl.solvers.path import Observed, Path
 from ssm_ppl.validation import warn
 
@@ -31,11 +28,7 @@ def warn_of_hazards(start: ModelTrace) -> None:
     for name, path in start.paths.items():
         path.check_diffuse(spare=bool(start.values()))
         own = path.dynamics
-        if (
-            isinstance(own, LinearDynamics)
-            and "initial_cov" in own.given()
-            and own.event_shape[1] > 1
-        ):
+        if own.is_linear and "initial_cov" in own.given() and own.event_shape[1] > 1:
             noise = np.nanmax(np.asarray(own.raw(own.noise_name)))
             if 0 < VAGUEST_START * noise < np.max(np.asarray(own.raw("initial_cov"))):
                 warn(
@@ -46,11 +39,8 @@ def warn_of_hazards(start: ModelTrace) -> None:
 
 def require_gradients(program: Program, method: str) -> None:
     require_continuous(program.trace, f'method="{method}"')
-    if ParticleFilter in map(program.solver_class, program.trace.paths.values()):
-        raise ValueError(NO_GRADIENT)
-    paths = (x for x in program.trace.paths.values() if x.regimes and x.has_states)
-    if not all(map(kim.has_gaussian_form, paths)):
-        raise ValueError(kim.NO_GRADIENT)
+    if objection := program.gradient_objection():
+        raise ValueError(objection)
 
 
 def checked_density(program: Program, flat: FlatDensity) -> ValueAndGradient:
@@ -86,7 +76,7 @@ def _is_determined(path: Path) -> bool:
     """That depends only on the matrices and the gaps, so plain Gaussian noise can tell."""
     sites = []
     for name, emission, value in path.observed:
-        own = inner_emission(emission)
+        own = emission.inner
         plain = GaussianEmission(own.states, own.loadings, noise_var=1.0)
         sites.append(Observed(name, plain, 0 * np.asarray(value)))
-    return bool(np.isfinite(Kalman(replace(path, observed=tuple(sites))).log_likelihood()).all())
+    return bool(np.isfinite(automatic(replace(path, observed=tuple(sites))).log_likelihood()).all())

@@ -15,9 +15,8 @@ from ssm_ppl.infer.starts.segments import segment
 from ssm_ppl.program.companion import num_lags
 from ssm_ppl.program.model_trace import ModelTrace, Values, fixed_zeros, support_of
 from ssm_ppl.program.program import Program
-from ssm_ppl.solvers.choice import is_linear
 from ssm_ppl.solvers.path import Path
-from ssm_ppl.solvers.regimes import in_regime
+from ssm_ppl.solvers.switching.paths import in_regime
 
 # The sites that may start from the data, by the distribution and the argument that each one is.
 OpenSites = Mapping[tuple[str, str], str]
@@ -38,7 +37,7 @@ def _is_guessable(path: Path, size: int, open_sites: OpenSites) -> bool:
     return (
         all(is_concrete(leaf) for leaf in jax.tree.leaves(path))
         and any(user in path.users() for user, _ in open_sites)
-        and is_linear(path)
+        and path.is_linear
         and all(getattr(x.emission, "num_factors", size) == size for x in path.observed)
     )
 
@@ -61,6 +60,8 @@ def _path_values(
     for key in (key for key in guesses if key in open_sites):
         (user, argument), name, guess = key, open_sites[key], guesses[key]
         shape = np.shape(values[name])
+        if divide and argument in whole.users()[user].timed_switches:
+            continue
         if divide and argument in (whole.users()[user].switches or ()):
             guess = _table_of_regimes(guesses[by_regime_key(*key)], shape)
         guess = with_lags(argument, guess, shape, size) if lags > 1 else guess

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ssm_ppl.distributions import LaggedEmission, per_step
+from ssm_ppl.distributions import per_step
 from ssm_ppl.solvers.path import Observed, Path
 
 
 def first_lag(path: Path, size: int) -> Path:
-    """With only the first `size` states, and with each lagged emission's data as its series."""
+    """With only the first `size` states."""
     path = path.unwarped()[0]
 
     def cut(own: Any) -> Any:
@@ -22,11 +22,7 @@ def first_lag(path: Path, size: int) -> Path:
         return own.replace(**parts)
 
     def plain(site: Observed) -> Observed:
-        own, value = site.emission, np.asarray(site.value)
-        if isinstance(own, LaggedEmission):
-            value = np.where(own.scales() > 2 * np.median(own.scales()), np.nan, value)
-            value = value / (sum(own.lag_weights) or 1)
-        return Observed(site.name, cut(own), value)
+        return site._replace(emission=cut(site.emission))
 
     dynamics = cut(path.dynamics).set_shape(path.dynamics.batch_shape, (path.num_steps, size))
     return replace(path, dynamics=dynamics, observed=tuple(map(plain, path.observed)))

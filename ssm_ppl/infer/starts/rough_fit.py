@@ -5,9 +5,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
-from ssm_ppl.distributions import GLMEmission, PoissonEmission
 from ssm_ppl.solvers.path import Observed, Path
 
 # Whether the engine may choose (site, argument).
@@ -52,7 +50,7 @@ def guess_arguments(
 
     designs = [design(site.emission, site.name) for site in path.observed]
     data = [
-        by_trial(_working_data(site)) - given
+        by_trial(site.emission.working_data(np.asarray(site.value, float))) - given
         for site, (_, given) in zip(path.observed, designs, strict=True)
     ]
     centered = np.concatenate(
@@ -102,11 +100,11 @@ def guess_arguments(
             guesses |= _fit_emission(
                 site, states, y, x, by_trial(site.emission.timed("loadings"), 2), is_open
             )
-            if isinstance(site.emission, PoissonEmission) and is_open(site.name, "bias"):
-                exposure = by_trial(site.emission.timed("exposure", 1.0)) * np.exp(given)
-                guesses[site.name, "bias"] += _count_correction(
-                    by_trial(site.value), exposure, guesses[site.name, "fitted"]
+            if is_open(site.name, "bias"):
+                fitted = (guesses[site.name, "fitted"] + given).reshape(
+                    *path.batch_shape, *y.shape[1:]
                 )
+                guesses[site.name, "bias"] += site.emission.bias_correction(site.value, fitted)
         return guesses
 
     guesses |= fit_emissions(states)
@@ -124,18 +122,6 @@ def guess_arguments(
 
 def by_regime_key(site: str, argument: str) -> tuple[str, str]:
     return site, f"{argument} by regime"
-
-
-def _working_data(site: Observed) -> np.ndarray:
-    """The data on the scale of the predictor. Sparse counts are averaged over a few steps first."""
-    value = np.asarray(site.value, float)
-    if not isinstance(site.emission, GLMEmission):
-        return value
-    filled = np.nan_to_num(value)
-    if isinstance(site.emission, PoissonEmission) and filled.mean() < 2:
-        shares = uniform_filter1d(1.0 - np.isnan(value), 5, axis=-2)
-        filled = np.maximum(uniform_filter1d(filled, 5, axis=-2), 0) / np.maximum(shares, 0.1)
-    return np.where(np.isnan(value), np.nan, np.asarray(site.emission.rough_predictor(filled)))
 
 
 def _column_means(cells: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What the solvers of regimes share: their interface, and a path with regimes as plain paths."""
+"""A path with regimes as plain paths: along given regimes, in one, or in each side by side."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,46 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssm_ppl.distributions import RegimeEmission
 from ssm_ppl.distributions.arguments import Index, as_float
 from ssm_ppl.distributions.batching import unflatten
-from ssm_ppl.distributions.flow import inner_emission
 from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.filtering.recursion import in_turn
-from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.path import Observed, Path, Result
-
-
-class RegimeSolver(Solver):
-    """What the solvers of paths with regimes add."""
-
-    name = "switching"
-    takes_regimes = True
-
-    def pairs(self) -> Array:
-        """p(s[t-1] = i, s[t] = j) given all of the data. Over i, step 0 sums to its marginal."""
-        raise NotImplementedError
-
-    def regime_probs(self, key: Array | None = None) -> Array:
-        """Given all of the data. With a key, an approximate solver refines them by Monte Carlo."""
-        return self.pairs().sum(-2)
-
-    def sample_regimes(self, key: Array) -> Array:
-        raise NotImplementedError
 
 
 def _plain(path: Path, change: Callable[[Any], Any]) -> Path:
     """With each distribution changed, and without the data that sees only the regimes."""
 
-    def emission(own: Any) -> Any:
-        return (
-            change(own)
-            if inner_emission(own) is own
-            else own.replace(emission=change(own.emission))
-        )
-
-    sites = (x for x in path.observed if not isinstance(x.emission, RegimeEmission))
-    observed = tuple(x._replace(emission=emission(x.emission)) for x in sites)
+    sites = (x for x in path.observed if x.emission.sees_states)
+    observed = tuple(x._replace(emission=x.emission.map_inner(change)) for x in sites)
     return replace(path, dynamics=change(path.dynamics), observed=observed, regimes=None)
 
 
@@ -76,7 +48,7 @@ def is_singular(path: Path) -> bool:
 def regime_log_likelihoods(path: Path) -> Array:
     """Of the data that sees only the regimes, shaped (..., time, regime)."""
     total = jnp.zeros((*path.batch_shape, path.num_steps, path.regimes.chain.num_regimes))
-    sites = (x for x in path.observed if isinstance(x.emission, RegimeEmission))
+    sites = (x for x in path.observed if not x.emission.sees_states)
     return sum((own.log_likelihoods(value) for _, own, value in sites), start=total)
 
 

@@ -1,4 +1,4 @@
-"""The E-step and the Gibbs draw of a path with regimes.
+"""The states given the regimes, and the regimes given the states, for EM and Gibbs.
 
 Variational EM takes the regimes and the states as independent, and updates each given the other.
 """
@@ -14,21 +14,15 @@ from ssm_ppl.distributions import GaussianEmission, LinearDynamics, per_step
 from ssm_ppl.distributions.arguments import Index
 from ssm_ppl.distributions.emissions import Cells
 from ssm_ppl.filtering.chain import Gaussian, leaving
-from ssm_ppl.filtering.linalg import diagonal_matrix, matvec, outer
+from ssm_ppl.filtering.linalg import diagonal_matrix, matvec, outer, psd_root
 from ssm_ppl.filtering.linear.smoother import Smoothed
 from ssm_ppl.filtering.switching import averaging, hidden
-from ssm_ppl.filtering.switching.hidden import positive_uniforms
-from ssm_ppl.infer.mstep.regimes import expected_log_transitions
-from ssm_ppl.infer.mstep.statistics import States
-from ssm_ppl.solvers.beliefs import summarize_states
-from ssm_ppl.solvers.hidden_markov import HiddenMarkov
+from ssm_ppl.solvers.expectation import Expectation, States
 from ssm_ppl.solvers.kalman import Kalman
-from ssm_ppl.solvers.kim import Kim
 from ssm_ppl.solvers.laplace import Laplace
 from ssm_ppl.solvers.path import Observed, Path
-from ssm_ppl.solvers.regimes import (
+from ssm_ppl.solvers.switching.paths import (
     each_sequence,
-    given_regimes,
     in_regime,
     of_sequence,
     regime_log_likelihoods,
@@ -43,9 +37,13 @@ class WarmStart(NamedTuple):
     means: Array
 
 
-def first_guess(path: Path) -> WarmStart:
-    solver = Kim(path)
-    return WarmStart(solver.pairs(), summarize_states(solver.filtered()).mean)
+def expected_log_transitions(chain: Any, states: States) -> Array:
+    """Of one sequence. Where they depend on z[t-1], they are averaged over its cubature points."""
+    if not chain.is_recurrent:
+        return chain.log_transitions()
+    means, covs = (jnp.roll(x, 1, 0) for x in states[:2])  # type: ignore[arg-type]
+    spread = jnp.moveaxis(psd_root(covs), -1, 0) * means.shape[-1] ** 0.5
+    return jax.vmap(chain.log_transitions)(means + jnp.concatenate([spread, -spread])).mean(0)
 
 
 def _forms(side: Path) -> Any:
@@ -63,9 +61,9 @@ def _recurrence(chain: Any, guess: WarmStart) -> tuple[Array, Array] | None:
         return None
     W, pairs = chain.array("state_weights"), leaving(guess.pairs)
     probs = leaving(jnp.exp(chain.log_transitions(jnp.roll(guess.means, 1, 0))))
-    left = pairs.sum(-1, keepdims=True) * probs
-    J = W.T @ (diagonal_matrix(left.sum(1)) - left.mT @ probs) @ W
-    return J, (pairs - left).sum(1) @ W + matvec(J, guess.means)
+    expected = pairs.sum(-1, keepdims=True) * probs
+    J = W.T @ (diagonal_matrix(expected.sum(1)) - expected.mT @ probs) @ W
+    return J, (pairs - expected).sum(1) @ W + matvec(J, guess.means)
 
 
 class _Weighted:
@@ -73,6 +71,12 @@ class _Weighted:
 
     def __init__(self, emission: Any, probs: Array) -> None:
         self.emission, self.probs = emission, probs[..., None]
+
+    has_lags = False
+
+    @property
+    def inner(self) -> "_Weighted":
+        return self
 
     def cells(self, value: Any) -> Cells:
         own = self.emission.cells(value)
@@ -146,11 +150,8 @@ def _regime_model(path: Path, forms: Any, states: States) -> tuple[hidden.Hidden
     return each_sequence(path, one), common
 
 
-def expect(path: Path, guess: WarmStart | None) -> tuple[States, Array, WarmStart | None]:
-    """The moments and the regimes' probabilities, the ELBO, and the next guess."""
-    if guess is None:
-        solver = HiddenMarkov(path)
-        return States(jnp.zeros(()), pairs=solver.pairs()), solver.log_likelihood().sum(), None
+def variational_step(path: Path, guess: WarmStart) -> Expectation:
+    """The states' moments given the guess, then the regimes' probabilities given those."""
     path, log_det = path.unwarped()
     forms, probs = _forms(side_by_side(path)), guess.pairs.sum(-2)
 
@@ -179,28 +180,17 @@ def expect(path: Path, guess: WarmStart | None) -> tuple[States, Array, WarmStar
 
     pairs, totals = each_sequence(path, regimes)
     totals = jnp.where(path.dynamics.is_proper(), totals + common + log_det.sum(-1), -jnp.inf)
-    return states._replace(pairs=pairs), totals.sum(), WarmStart(pairs, states.means)
+    return Expectation(
+        states._replace(pairs=pairs), totals.sum(), {}, WarmStart(pairs, states.means)
+    )
 
 
-def draw(path: Path, regimes: Array, key: Array, is_singular: bool) -> tuple[States, Array]:
-    """The regimes with the states integrated out, the states, and all regimes at once given those.
+def draw_regimes(path: Path, states: Array, uniforms: Array) -> Array:
+    """All at once, given the states."""
+    models = _regime_model(path, _forms(side_by_side(path)), States(states))[0]
 
-    The first step moves the regimes however small the noise is, and the last moves long stretches.
-    """
-    regime_key, state_key = jax.random.split(key)
-    if not path.has_states:
-        regimes, states = HiddenMarkov(path).sample_regimes(key), States(jnp.zeros(()))
-    else:
-        uniforms, path = positive_uniforms(regime_key, (2, *regimes.shape)), path.unwarped()[0]
-        regimes = Kim(path).redraw(regimes, uniforms[0])[0]
-        states = States(Kalman(given_regimes(path, regimes)).sample(state_key))
-        if not is_singular:
-            models = _regime_model(path, _forms(side_by_side(path)), states)[0]
+    def one(index: Index) -> Array:
+        run = hidden.forward(model := of_sequence(models, index))
+        return hidden.posterior(model, run).draw(uniforms[index])
 
-            def one(index: Index) -> Array:
-                run = hidden.forward(model := of_sequence(models, index))
-                return hidden.posterior(model, run).draw(uniforms[1][index])
-
-            regimes = each_sequence(path, one)
-    marks = jax.nn.one_hot(regimes, path.regimes.chain.num_regimes)
-    return states._replace(pairs=outer(jnp.roll(marks, 1, -2), marks)), regimes
+    return each_sequence(path, one)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_ppl.distributions import LinearDynamics, MarkovRegimes, RegimeEmission
+from ssm_ppl.distributions import LinearDynamics, MarkovRegimes
 from ssm_ppl.solvers.path import Path, Regimes
 from ssm_ppl.validation import require_count
 
@@ -36,8 +36,7 @@ def joined(path: Path, other: Path, user: str) -> Path:
 
 def require_entries(path: Path, user: str, own: Any) -> None:
     chain = path.regimes.chain
-    is_hidden_markov = isinstance(own, RegimeEmission)
-    counts = {"distribution": own.num_regimes} if is_hidden_markov else own.count_regimes()
+    counts = own.count_regimes()
     for name, count in counts.items():
         if count != chain.num_regimes:
             raise ValueError(
@@ -66,8 +65,7 @@ def require_one_chain(path: Path, placeholders: list[Any]) -> None:
 
 
 def require_own_data(path: Path) -> None:
-    sites = [isinstance(x.emission, RegimeEmission) for x in path.observed]
-    if path.has_states and sites and all(sites):
+    if path.has_states and path.observed and not any(x.emission.sees_states for x in path.observed):
         raise ValueError(
             f'No data sees the states "{path.name}". Give them an emission, or drop them.'
         )

@@ -124,18 +124,16 @@ def _markov_layout(path: Path) -> Augmentation:
 
 
 def markov_size(path: Path) -> int:
-    return _markov_layout(path).size if path.is_lagged else path.dynamics.event_shape[1]
+    return _markov_layout(path).size
 
 
 def as_markov(path: Path) -> Path:
     """The same law of z and the data, with emissions that depend on the state at one step."""
-    if not path.is_lagged:
-        return path
     layout = _markov_layout(path)
 
     def plain(name: str, own: Any) -> GaussianEmission:
         if name not in layout.carried:
-            return layout.widen(own)
+            return own.map_inner(layout.widen)
         noise: dict[str, Any]
         if count := len(layout.carried[name].channels):
             loadings, noise = layout.sums(name), {"noise_cov": np.zeros((count, count))}

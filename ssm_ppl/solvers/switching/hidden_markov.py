@@ -10,21 +10,25 @@ from jax import Array
 
 from ssm_ppl.filtering.switching import hidden
 from ssm_ppl.filtering.switching.hidden import positive_uniforms
+from ssm_ppl.solvers.base import Engine, site_is
 from ssm_ppl.solvers.beliefs import Mixture
+from ssm_ppl.solvers.diagnostics import Complaint
+from ssm_ppl.solvers.expectation import Expectation, States
 from ssm_ppl.solvers.path import Path, Result
-from ssm_ppl.solvers.regimes import RegimeSolver, each_sequence, regime_log_likelihoods
+from ssm_ppl.solvers.switching.base import RegimeSolver, drawn_with_regimes
+from ssm_ppl.solvers.switching.paths import each_sequence, regime_log_likelihoods
 
 
 class HiddenMarkov(RegimeSolver):
-    complaint = (
+    complaint = Complaint(
         "the data is impossible in every regime that can be reached, at {where}",
         "Look for a cell outside the support, a scale of zero, or NaN in a site.",
     )
     exact = True
 
     @classmethod
-    def unsupported_site(cls, path: Path) -> tuple[str, Any] | None:
-        return (path.name, path.dynamics) if path.has_states else None
+    def objection(cls, path: Path) -> str | None:
+        return site_is(path.name, path.dynamics) if path.has_states else None
 
     def _over_sequences(self, function: Callable[..., Result], *extras: Array) -> Result:
         own = regime_log_likelihoods(self.path)
@@ -75,6 +79,23 @@ class HiddenMarkov(RegimeSolver):
 
     def sample_sites(self, key: Array) -> dict[str, Array]:
         return {self.path.name: self.sample_regimes(key)}
+
+    @classmethod
+    def engine_objection(cls, path: Path, engine: Engine) -> str | None:
+        if engine != "vbem":
+            return None
+        return f'take regimes, as in "{path.name}". Use method="em", "gibbs" or "nuts".'
+
+    @classmethod
+    def expect(cls, path: Path, warm_start: None) -> Expectation:
+        solver = cls(path)
+        return Expectation(
+            States(jnp.zeros(()), pairs=solver.pairs()), solver.log_likelihood().sum()
+        )
+
+    @classmethod
+    def draw(cls, path: Path, key: Array, regimes: Array, is_singular: bool) -> Expectation:
+        return drawn_with_regimes(path, jnp.zeros(()), cls(path).sample_regimes(key))
 
 
 _forward, _log_likelihood = jax.jit(hidden.forward), jax.jit(hidden.log_likelihood)

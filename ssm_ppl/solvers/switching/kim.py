@@ -18,16 +18,21 @@ from ssm_ppl.filtering.linalg import outer
 from ssm_ppl.filtering.linear.observations import Observations, reduce_observations
 from ssm_ppl.filtering.switching import exact, kim
 from ssm_ppl.filtering.switching.hidden import positive_uniforms
-from ssm_ppl.solvers.base import without_gradient
-from ssm_ppl.solvers.beliefs import Mixture
+from ssm_ppl.solvers.base import FEW_DRAWS, Correctable, Engine, without_gradient
+from ssm_ppl.solvers.beliefs import Belief, Mixture
+from ssm_ppl.solvers.diagnostics import Complaint
+from ssm_ppl.solvers.expectation import Expectation, States
 from ssm_ppl.solvers.kalman import Kalman
-from ssm_ppl.solvers.laplace import Laplace, joint_step_density
+from ssm_ppl.solvers.laplace import Laplace
 from ssm_ppl.solvers.path import Path, Result
-from ssm_ppl.solvers.regimes import (
-    RegimeSolver,
+from ssm_ppl.solvers.stacking import joint_step_density
+from ssm_ppl.solvers.switching import conditionals
+from ssm_ppl.solvers.switching.base import RegimeSolver, drawn_with_regimes
+from ssm_ppl.solvers.switching.paths import (
     each_sequence,
     given_regimes,
     in_regime,
+    is_singular,
     of_sequence,
     regime_log_likelihoods,
     side_by_side,
@@ -38,22 +43,21 @@ NUM_SEQUENCES = 32
 # Exact sweeps that follow a draw of the regimes from Kim's posterior.
 NUM_SWEEPS = 2
 
-NO_GRADIENT = (
-    "With counts, or with regimes that depend on the state, the switching filter has no gradient "
-    'for NUTS, SVI or MAP. Use method="em".'
-)
 
-
-def has_gaussian_form(path: Path) -> bool:
-    """Whether the path is linear-Gaussian given its regimes."""
-    is_gaussian = Kalman.unsupported_site(in_regime(path, 0)) is None
-    return is_gaussian and not path.regimes.chain.is_recurrent
+def _beyond_gaussian_form(path: Path) -> str | None:
+    """Why the path is not linear-Gaussian given its regimes."""
+    if path.regimes.chain.is_recurrent:
+        return "the regimes depend on the state"
+    objection = Kalman.objection(in_regime(path, 0))
+    return objection and f"{objection}, which is not Gaussian"
 
 
 class Kim(RegimeSolver):
     dynamics_types = (LinearDynamics,)
     emission_types = (LinearEmission, RegimeEmission)
-    complaint = (
+    correctable = Correctable("Kim's filter", "gibbs", num_particles=50)
+    filters_to_start = True
+    complaint = Complaint(
         "the data has no finite density at {where}",
         "Look for a channel with no variance in some regime, a transition that overflows, or NaN "
         "in a site.",
@@ -62,8 +66,22 @@ class Kim(RegimeSolver):
     def __init__(self, path: Path, key: Array | None = None) -> None:
         super().__init__(path, key)
         self.path.dynamics.refuse_diffuse("form under regimes")
-        self.chain, self.is_gaussian = path.regimes.chain, has_gaussian_form(self.path)
-        self._has_gaussian_data = Kalman.unsupported_site(in_regime(self.path, 0)) is None
+        self.chain, self.is_gaussian = path.regimes.chain, not _beyond_gaussian_form(self.path)
+        self._has_gaussian_data = Kalman.objection(in_regime(self.path, 0)) is None
+
+    @classmethod
+    def refusal(cls, path: Path) -> str | None:
+        if not path.regimes:
+            return None
+        return f"Regimes need linear dynamics and emissions, but {cls.objection(path)}."
+
+    @classmethod
+    def gradient_objection(cls, path: Path) -> str | None:
+        cause = _beyond_gaussian_form(path)
+        return cause and (
+            f"The switching filter has no gradient for NUTS, SVI or MAP, since {cause}. Use "
+            'method="em".'
+        )
 
     @cached_property
     def _steps(self) -> kim.Step:
@@ -112,17 +130,17 @@ class Kim(RegimeSolver):
         return self._over_sequences(self._filter)
 
     def _log_likelihood(self) -> Array:
-        total = self._run.log_terms.sum(-1)
-        return total if self.is_gaussian else without_gradient(total, NO_GRADIENT)
+        total, objection = self._run.log_terms.sum(-1), self.gradient_objection(self.path)
+        return without_gradient(total, objection) if objection else total
 
     def _step_terms(self) -> Array:
         return self._run.log_terms
 
-    def unbiased_log_likelihood(self, key: Array, num_particles: int) -> Array:
+    def log_weight(self, key: Array, num_particles: int) -> Array:
         uniforms = jax.random.uniform(key, (*self.path.batch_shape, self.path.num_steps))
         estimate = partial(exact.particle_log_likelihood, count=num_particles)
         total = self._over_sequences(lambda steps, index: estimate(steps, uniforms[index]))
-        return total + self.log_det.sum(-1)
+        return total + self.log_det.sum(-1) - self.log_likelihood()
 
     def _mixture(self, beliefs: Any, probs: Array) -> Mixture:
         regimes = jnp.arange(probs.shape[-1]) % self.chain.num_regimes
@@ -198,11 +216,59 @@ class Kim(RegimeSolver):
         regimes, means, covs, _ = self._smoothings
         return Mixture(means, covs, jnp.full(regimes.shape, 1 / NUM_SEQUENCES), regimes)
 
+    def rough_marginals(self) -> Belief:
+        return self.filtered()
+
     def lag_covs(self) -> Array:
         _, means, _, lag_covs = self._smoothings
         gaps = means - means.mean(-2, keepdims=True)
         between = outer(gaps, jnp.roll(gaps, 1, -3)).at[..., 0, :, :, :].set(0)
         return (lag_covs + between).mean(-3)
+
+    @classmethod
+    def engine_objection(cls, path: Path, engine: Engine) -> str | None:
+        cause = _beyond_gaussian_form(path)
+        if engine != "em" and cause:
+            return f'take the regimes of "{path.name}", since {cause}. Use method="em".'
+        if engine == "vbem":
+            return f'take regimes, as in "{path.name}". Use method="em", "gibbs" or "nuts".'
+        if engine == "em" and is_singular(path):
+            return (
+                f'weigh the regimes of "{path.name}" against each other, since a covariance is '
+                'singular. Use method="map", "nuts" or "gibbs".'
+            )
+        return None
+
+    @classmethod
+    def first_warm_start(cls, path: Path) -> conditionals.WarmStart:
+        solver = cls(path)
+        return conditionals.WarmStart(solver.pairs(), solver.filtered().states().mean)
+
+    @classmethod
+    def expect(cls, path: Path, warm_start: conditionals.WarmStart) -> Expectation:
+        return conditionals.variational_step(path, warm_start)
+
+    @classmethod
+    def moved_warm_start(cls, warm_start: Any, states: States) -> conditionals.WarmStart:
+        return warm_start._replace(means=states.means)
+
+    @classmethod
+    def draw(cls, path: Path, key: Array, regimes: Array, is_singular: bool) -> Expectation:
+        """The regimes with the states integrated out, the states, and all regimes given those.
+
+        The first step moves the regimes however small the noise is; the last moves long stretches.
+        """
+        regime_key, state_key = jax.random.split(key)
+        uniforms, solver = positive_uniforms(regime_key, (2, *regimes.shape)), cls(path)
+        regimes = solver.redraw(regimes, uniforms[0])[0]
+        states = solver.given(regimes).sample(state_key)
+        if not is_singular:
+            regimes = conditionals.draw_regimes(solver.path, states, uniforms[1])
+        return drawn_with_regimes(path, states, regimes)
+
+    @classmethod
+    def most_draws(cls, path: Path) -> float:
+        return FEW_DRAWS
 
 
 _redraw = jax.jit(exact.redraw_regimes)

@@ -5,7 +5,7 @@ depends only on f[t] and f[t-1]. All such channels collapse into one small facto
 the others: those that sum over several steps or drift, and those with a gap between two values.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
@@ -14,15 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssm_ppl.distributions import LaggedEmission, LinearDynamics
+from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.distributions.arguments import until_last
 from ssm_ppl.filtering.chain import Factors, factors_from_information, leaving
-from ssm_ppl.filtering.linalg import diagonal_matrix, matvec, outer, psd_root
+from ssm_ppl.filtering.linalg import diagonal_matrix, outer, psd_root
 from ssm_ppl.filtering.linear.expansion import smooth_relative
 from ssm_ppl.filtering.linear.observations import LOG_2PI, information
 from ssm_ppl.filtering.linear.smoother import Smoothed, sample_path
-from ssm_ppl.solvers.augmentation import Augmentation
-from ssm_ppl.solvers.path import Broken, Observed, Path, Result
+from ssm_ppl.solvers.lagged.augmentation import Augmentation
+from ssm_ppl.solvers.path import Broken, Observed, Path
+from ssm_ppl.solvers.stacking import cell_information, cell_log_prob
 
 
 class Spread(NamedTuple):
@@ -181,7 +182,7 @@ class Squares(NamedTuple):
 def _augmentation(
     dynamics: LinearDynamics, sites: Sequence[Observed], broken: Broken | None
 ) -> Augmentation:
-    lagged = [x for x in sites if isinstance(x.emission, LaggedEmission)]
+    lagged = [x for x in sites if x.emission.has_lags]
     channels = {x.name: carried_channels(x, broken) for x in lagged}
     return Augmentation(dynamics.event_shape[1], sites, channels, memory=True)
 
@@ -195,8 +196,6 @@ def lay_out(
 
 def smoothed_size(path: Path) -> int:
     """That of the state on which the smoother runs."""
-    if not path.is_lagged:
-        return path.dynamics.event_shape[1]
     return _augmentation(path.dynamics, path.observed, path.known_broken()).size
 
 
@@ -256,25 +255,3 @@ class LaggedSequence:
     def sample(self, key: Array) -> tuple[Array, dict[str, Errors]]:
         drawn = sample_path(key, self.chain, self.factors)
         return drawn[:, : self.layout.num_states], self._errors(drawn, None)
-
-
-def over_sequences(path: Path, function: Callable[..., Result], *extras: Any) -> Result:
-    """Stack `function(sequence, *extras)` over the batch, along which the extras run."""
-    path = path.unwarped()[0]
-
-    def one(dynamics: LinearDynamics, sites: list[Observed], *extras: Any) -> Result:
-        return function(LaggedSequence(dynamics, sites, path.broken), *extras)
-
-    return path.map_sequences(one, *extras)
-
-
-def cell_information(site: Observed) -> tuple[Array, Array]:
-    """J and h of a `GaussianEmission`."""
-    cells = site.emission.cells(site.value)
-    loadings = cells.loadings[0] if len(cells.loadings) == 1 else cells.loadings
-    return information(loadings, 1.0 - jnp.isnan(site.value), cells.guess)
-
-
-def cell_log_prob(site: Observed, states: Array) -> Array:
-    cells = site.emission.cells(site.value)
-    return cells.log_prob(matvec(cells.loadings, states)).sum()

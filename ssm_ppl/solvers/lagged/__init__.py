@@ -1,0 +1,1 @@
+"""Paths whose data sums over lags, or has autoregressive errors."""
