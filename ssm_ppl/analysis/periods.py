@@ -7,26 +7,26 @@ import pandas as pd
 import xarray as xr
 
 from ssm_ppl.analysis.labels import LabelledModel
-from ssm_ppl.data.calendar import continue_index
+from ssm_ppl.data.panels import Panel
+from ssm_ppl.data.periods import periods_ending_in, steps_until
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
-def _period(model: LabelledModel, site: str | None) -> tuple[str | None, str]:
-    """That of the site's data, if it has its own; and the name of its time axis."""
+def _coarser_panel(model: LabelledModel, site: str | None) -> tuple[Panel | None, Any]:
+    """The site's data, if that has periods of its own; and the name of its time axis."""
     observed = model.emission(site)[1]
     panel = model.data.panel_of(observed.name, observed.value)
-    return panel and panel.period, model.dims(observed.name, ())[-2]  # type: ignore[return-value]
+    return panel if panel and panel.period else None, model.dims(observed.name, ())[-2]
 
 
 def by_own_period(result: Labelled, model: LabelledModel, site: str | None) -> Labelled:
-    period, time = _period(model, site)
+    panel, time = _coarser_panel(model, site)
     steps = result.get_index(time)
-    if period is None or not isinstance(steps, pd.PeriodIndex):
+    if panel is None or not isinstance(steps, pd.PeriodIndex):
         return result
-    periods = pd.period_range(steps[0].start_time, steps[-1].end_time, freq=period)
-    ends = steps.get_indexer(periods.asfreq(steps.freq, how="end"))
-    return result.isel({time: ends[ends >= 0]}).assign_coords({time: periods[ends >= 0]})
+    periods, ends = periods_ending_in(steps, panel.time, panel.period, panel.phase)
+    return result.isel({time: ends}).assign_coords({time: periods})
 
 
 def labelled_data(model: LabelledModel, site: str | None) -> xr.DataArray:
@@ -35,10 +35,7 @@ def labelled_data(model: LabelledModel, site: str | None) -> xr.DataArray:
 
 def steps_to_cover(horizon: Any, model: LabelledModel, site: str | None) -> Any:
     """The steps until so many more of the site's periods have ended."""
-    period, time = _period(model, site)
-    if period is None or not isinstance(horizon, Integral):
+    panel, _ = _coarser_panel(model, site)
+    if panel is None or not isinstance(horizon, Integral):
         return horizon
-    steps: Any = model.coords[time]
-    first = continue_index(steps, 1)[0]
-    last = (first.asfreq(period) + int(horizon) - 1).asfreq(steps.freq, how="end")
-    return (last - steps[-1]).n
+    return steps_until(int(horizon), panel.time, panel.period, panel.phase)

@@ -1,5 +1,6 @@
 """Time indexes: make them evenly spaced, and continue them."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssm_ppl.data.extent import gaps_of, is_too_sparse, refuse_far_rows
+from ssm_ppl.data.periods import stride
 from ssm_ppl.validation import warn
 
 # A spacing is certain only if at least this share of neighbouring rows are one step apart.
@@ -25,15 +28,19 @@ def regular_index(index: pd.Index, name: str) -> pd.Index:
         _require_plain_integers(index, name)
     # Reversing keeps a frequency, and with it any holidays.
     ordered = index[::-1] if index.is_monotonic_decreasing else index.sort_values()
+    if not _has_own_step(ordered):
+        refuse_far_rows(ordered, name)
     step = spacing(ordered)
     if step is None:
-        gaps = np.diff(ordered.asi8 if index.dtype.kind not in "iuf" else ordered)
+        gaps = gaps_of(ordered)
         raise ValueError(
             f"The rows of {name} are not evenly spaced: see "
             f"{ordered[np.argmax(gaps != np.median(gaps)) + 1]}. Put them on a grid with resample "
             "or asfreq, or use reset_index(drop=True) to treat each row as one step."
         )
     full = _grid(ordered, step)
+    if _misreads_quarters(full, ordered) and _shows_its_step(full):
+        full = pd.DatetimeIndex(full, freq=None)
     if len(full) == len(ordered):
         return full
     warn(
@@ -41,6 +48,27 @@ def regular_index(index: pd.Index, name: str) -> pd.Index:
         f"{full.difference(ordered)[0]}. They count as missing data."
     )
     return full
+
+
+def _has_own_step(index: pd.Index) -> bool:
+    return index.dtype.kind in "mM" and index.freq is not None
+
+
+def _misreads_quarters(times: pd.Index, given: pd.Index) -> bool:
+    """Whether pandas would take the anchor of the frequency for the end of a fiscal year.
+
+    Under QS-JAN, "2008Q1" in a result would select 2007-01-01. A weekday makes that an error,
+    which is left alone if the `given` index has it too.
+    """
+    if times.dtype.kind != "M" or not re.search(r"-(?!DEC)[A-Z]{3}$", times.freqstr or ""):
+        return False
+    return not (isinstance(times.freq, pd.offsets.Week) and _has_own_step(given))
+
+
+def _shows_its_step(index: pd.DatetimeIndex) -> bool:
+    """Whether the dates alone would go on as their frequency does."""
+    step = spacing(pd.DatetimeIndex(index, freq=None))
+    return type(step) is type(index.freq) and step.n == index.freq.n
 
 
 def _require_plain_integers(index: pd.Index, name: str) -> None:
@@ -54,7 +82,7 @@ def _require_plain_integers(index: pd.Index, name: str) -> None:
 
 def spacing(index: pd.Index) -> Any:
     """The longest step on whose grid a sorted index lies, or None if that is not certain."""
-    if getattr(index, "freq", None) is not None and not isinstance(index, pd.PeriodIndex):
+    if _has_own_step(index):
         return _without_drift(index)
     for step in _candidates(index):
         if (grid := _grid(index, step)) is not None:
@@ -82,7 +110,7 @@ def _same_day(index: pd.DatetimeIndex, months: int) -> pd.DateOffset:
 
 def _candidates(index: pd.Index) -> Iterator[Any]:
     if isinstance(index, pd.PeriodIndex):
-        yield int(np.diff(index.asi8).min()) * index.freq.base
+        yield stride(index) * index.freq.base
         return
     if isinstance(index, pd.DatetimeIndex):
         yield from _calendar_steps(index)
@@ -90,7 +118,7 @@ def _candidates(index: pd.Index) -> Iterator[Any]:
 
 
 def _calendar_steps(index: pd.DatetimeIndex) -> Iterator[Any]:
-    inferred = pd.tseries.frequencies.to_offset(pd.infer_freq(index) if len(index) > 2 else None)
+    inferred = pd.DatetimeIndex(index, freq="infer").freq
     months = int(np.diff(12 * index.year + index.month).min())
     # A few months or years can be equally long by chance.
     by_chance = months and isinstance(inferred, pd.offsets.Day | pd.offsets.Week)
@@ -124,6 +152,10 @@ def local_time(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
         return local
     usual = days + pd.Series(local - days).mode()[0]
     return local.where(_in_zone(usual, index.tz) != index, usual)
+
+
+def are_days(index: pd.Index) -> bool:
+    return isinstance(index, pd.DatetimeIndex) and len(set(local_time(index).time)) == 1
 
 
 def _in_zone(local: pd.DatetimeIndex, zone: Any, first: bool = True) -> pd.DatetimeIndex:
@@ -162,11 +194,12 @@ def _time_range(index: pd.Index, step: Any, count: int | None = None) -> pd.Inde
 def _grid(index: pd.Index, step: Any) -> Any:
     """Every step from the first label to the last, or None if there would be absurdly many."""
     if isinstance(index, pd.PeriodIndex):
+        if is_too_sparse(np.ptp(index.asi8) / step.n, len(index)):
+            return None
         ordinals = np.arange(index.asi8[0], index.asi8[-1] + 1, step.n)
         return pd.PeriodIndex.from_ordinals(ordinals, freq=index.freq, name=index.name)
-    if not isinstance(step, pd.offsets.BaseOffset) and (index[-1] - index[0]) / step > 1000 * len(
-        index
-    ):
+    is_offset = isinstance(step, pd.offsets.BaseOffset)
+    if not is_offset and is_too_sparse((index[-1] - index[0]) / step, len(index)):
         return None
     if index.dtype.kind in "mM":
         return index if step is index.freq else _time_range(index, step)
@@ -180,12 +213,18 @@ def _grid(index: pd.Index, step: Any) -> Any:
     return pd.Index(grid, name=index.name)
 
 
+def on_grid_of(rows: pd.Index, calendar: pd.Index) -> np.ndarray:
+    """For each step of a calendar, whether it keeps the spacing of some `rows` of it."""
+    step = spacing(rows) if len(rows) > 1 else None
+    grid = None if step is None else _grid(rows.append(calendar[-1:]), step)
+    return calendar.isin(rows if grid is None else grid)
+
+
 def continue_index(index: pd.Index, count: int) -> pd.Index:
     """The labels of the next `count` steps; their positions, if the labels have no spacing."""
     if isinstance(index, pd.PeriodIndex):
-        stride = index.asi8[-1] - index.asi8[-2] if len(index) > 1 else index.freq.n
         return pd.PeriodIndex.from_ordinals(
-            index.asi8[-1] + stride * np.arange(1, count + 1), freq=index.freq
+            index.asi8[-1] + stride(index) * np.arange(1, count + 1), freq=index.freq
         )
     if index.dtype.kind in "iuf":
         step = (index[-1] - index[0]) / (len(index) - 1) if len(index) > 1 else 1
@@ -193,4 +232,5 @@ def continue_index(index: pd.Index, count: int) -> pd.Index:
     step = spacing(index) if index.dtype.kind in "mM" and (len(index) > 1 or index.freq) else None
     if step is None:
         return pd.RangeIndex(len(index), len(index) + count)
-    return _time_range(index, step, count + 1)[1:].rename(None)
+    times = _time_range(index, step, count + 1)[1:].rename(None)
+    return pd.DatetimeIndex(times, freq=None) if _misreads_quarters(times, index) else times

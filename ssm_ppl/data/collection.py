@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ssm_ppl.data.dataset import Data
+from ssm_ppl.data.frames import with_times
 
 
 def split_series(series: Any) -> dict[Hashable, Any]:
@@ -20,6 +21,8 @@ def split_series(series: Any) -> dict[Hashable, Any]:
     if isinstance(series, pd.DataFrame) and not series.columns.is_unique:
         repeated = series.columns[series.columns.duplicated()][0]
         raise ValueError(f"series has two columns named {repeated!r}. Rename one.")
+    if isinstance(series, pd.DataFrame) and series.index.nlevels == 1 and not series.empty:
+        series = with_times(series, "series", is_data=True)
     if not (found := dict(series.items())):
         raise ValueError("series is empty. Give at least one.")
     return found
@@ -39,8 +42,7 @@ def read_series(
             raise ValueError(f"The covariate {key!r} has no entry for this series. Add one.")
         own[key] = value[name] if isinstance(value, Mapping) else value
     data = read(y, own)
-    if all(np.isnan(panel.values).all() for panel in data.observed.values()):
-        raise ValueError("The series has no observations.")
+    data.require_observations()
     if not trim or data.first.time_axis:
         return data
     seen = np.flatnonzero(~np.isnan(data.first.values).all(-1))

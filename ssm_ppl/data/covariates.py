@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ssm_ppl.data.calendar import is_temporal, local_time
+from ssm_ppl.data.calendar import are_days, is_temporal, local_time
 from ssm_ppl.data.panels import (
     Panel,
     as_columns,
@@ -108,7 +107,7 @@ def _match_rows(table: Table, row: Table, name: str) -> Table:
         positions = own.get_indexer(
             wanted, method="nearest", tolerance=1e-12 * np.abs(wanted).max()
         )
-    elif _are_days(own) and _are_days(wanted) and (own.tz is None) != (wanted.tz is None):
+    elif are_days(own) and are_days(wanted) and (own.tz is None) != (wanted.tz is None):
         # Daily text keeps its UTC offset only if no clock change falls within it.
         positions = local_time(own).get_indexer(local_time(wanted))
     else:
@@ -119,10 +118,6 @@ def _match_rows(table: Table, row: Table, name: str) -> Table:
             f"{len(wanted)} steps. Give it a row for every step."
         )
     return Table(table.values[positions], wanted, table.columns)
-
-
-def _are_days(index: pd.Index) -> bool:
-    return isinstance(index, pd.DatetimeIndex) and len(set(local_time(index).time)) == 1
 
 
 def _time_axis(panel: Panel, target: Panel, name: str) -> int:

@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from ssm_ppl.data.covariates import read_covariates, require_where_seen
-from ssm_ppl.data.joining import in_periods, on_one_calendar
+from ssm_ppl.data.frequencies import in_periods, require_declared, require_trained_period
+from ssm_ppl.data.joining import on_one_calendar
 from ssm_ppl.data.panels import (
     Panel,
     match_columns,
@@ -18,6 +19,7 @@ from ssm_ppl.data.panels import (
     stack_tables,
     to_tables,
 )
+from ssm_ppl.data.periods import num_months, step_name
 from ssm_ppl.data.tables import Table
 from ssm_ppl.data.uneven import FROM_INDEX, TIMES, as_numbers
 
@@ -51,7 +53,18 @@ class Data:
         is_monthly = "monthly" in self.observed and isinstance(self.first.time, pd.PeriodIndex)
         if not (is_monthly or any(x.period for x in self.observed.values())):
             return {}
-        return {key: x.period or x.time.freqstr for key, x in self.observed.items()}  # type: ignore[union-attr]
+        return {
+            key: x.period or x.declared or x.time.freqstr
+            for key, x in self.observed.items()
+            if isinstance(x.time, pd.PeriodIndex)
+        }
+
+    def require_observations(self) -> None:
+        if all(np.isnan(panel.values).all() for panel in self.observed.values()):
+            raise ValueError(
+                "The series has no observations: every cell is NaN. Check how the data was read. "
+                "For draws from the priors, use ssm.sample_prior_predictive."
+            )
 
     def labels(self) -> dict[str, dict[str, Any]]:
         """What `priors.constants.data_labels` tells a model."""
@@ -59,9 +72,12 @@ class Data:
         def of(panel: Panel) -> dict[str, Any]:
             is_named, months = not only_counts(panel.columns), getattr(panel.time, "month", None)
             found: dict[str, Any] = {"columns": list(map(str, panel.columns)) if is_named else None}  # type: ignore[arg-type]
-            found["step"] = getattr(panel.time, "freqstr", None)
-            if months is None or panel.period:
+            if months is None:
                 return found
+            is_dated = isinstance(panel.time, pd.DatetimeIndex)
+            found["step"] = "dates" if is_dated else step_name(panel.time)
+            if panel.period:
+                return found | {"period": panel.period, "num_months": num_months(panel.period)}
             seen = ~np.isnan(panel.values).all(-1).reshape(-1, panel.num_steps).all(0)
             return found | {"months": sorted(set(months[seen]))}
 
@@ -132,7 +148,8 @@ def read_data(
             else f"a dict with keys {list(like.observed) if like else ''}"
         )
         raise ValueError(f"y must be {wanted}, as the model takes it.")
-    periods = periods or (like.periods() if like else {})
+    declared = {k: x.declared for k, x in like.observed.items()} if like else dict(periods or {})
+    periods = like.periods() if like else periods or {}
     observed: dict[str, Panel] = {}
     sequences: list[Table] = []
     for key in parts if like is None else like.observed:
@@ -150,7 +167,13 @@ def read_data(
                 f"{panel.values.shape}."
             )
         panel.refuse(np.isinf(panel.values), name, "inf", "Mark a missing cell with NaN.")
-        panel = in_periods(panel._replace(time_axis=panel.values.ndim - 2), periods.get(key))
+        panel = panel._replace(time_axis=panel.values.ndim - 2, declared=declared.get(key))
+        panel = in_periods(panel, periods.get(key), name)
+        if panel.declared:
+            for table in tables:
+                require_declared(table, periods.get(key, panel.declared), name)
+        if like is not None:
+            require_trained_period(panel, like.observed[key], name)
         observed[key] = panel if like is None else match_columns(panel, like.observed[key], name)
     observed = on_one_calendar(observed)
     first, known = next(iter(observed.values())), like.covariates if like else None

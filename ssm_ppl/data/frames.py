@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from ssm_ppl.data.long_form import refuse_long_form
 from ssm_ppl.data.row_labels import holds_times, is_blank
 from ssm_ppl.data.spellings import as_text, looks_like_time, readings
 from ssm_ppl.validation import warn
@@ -46,20 +47,31 @@ def _whole(labels: pd.Index) -> pd.Index:
     return labels.astype(np.int64) if is_whole else labels
 
 
-def tidied(frame: pd.DataFrame, name: str, is_data: bool) -> pd.DataFrame:
-    """The frame with its times as the index, and without empty rows and columns of no name."""
+def with_times(frame: pd.DataFrame, name: str, is_data: bool) -> pd.DataFrame:
+    """The frame with its times as the index, and without empty columns of no name."""
     unnamed = [x for x in frame.columns if isinstance(x, str) and re.fullmatch(_UNNAMED, x)]
     if padding := [label for label in unnamed if is_blank(frame[label]).all()]:
         frame = frame.drop(columns=padding)
     frame = _with_time_index(_with_written_index(frame), name)
+    if is_data and not _counts_rows(frame.index):
+        if frame.index.has_duplicates:
+            refuse_long_form(frame, frame.index.to_frame(name=frame.index.name), name)
+    elif is_data and (times := [x for x, column in frame.items() if _is_named_as_time(column)]):
+        refuse_long_form(frame.drop(columns=times), frame[times], name)
+        if len(frame.columns) > 1:
+            _warn_of_time_as_data(frame, name)
+    return frame
+
+
+def tidied(frame: pd.DataFrame, name: str, is_data: bool) -> pd.DataFrame:
+    """The frame `with_times`, and without empty rows."""
+    frame = with_times(frame, name, is_data)
     require_split(frame, name)
     if isinstance(title := frame.index.name, str) and _is_date(title):
         raise ValueError(
             f"The times of {name} are headed {title!r}, so the first row was taken for a header. "
             "Read the file with header=None."
         )
-    if is_data and _counts_rows(frame.index) and len(frame.columns) > 1:
-        _warn_of_time_as_data(frame, name)
     return without_empty_rows(frame)
 
 

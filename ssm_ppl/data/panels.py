@@ -12,6 +12,8 @@ from ssm_ppl.data.spellings import NUMBER, as_text
 from ssm_ppl.data.tables import Table, to_table
 from ssm_ppl.validation import first_index
 
+MOST_NAMED = 10
+
 
 class Panel(NamedTuple):
     values: np.ndarray
@@ -20,6 +22,8 @@ class Panel(NamedTuple):
     columns: pd.Index | None = None
     trials: pd.Index | None = None
     period: str | None = None  # its own, if that is longer than the steps of `time`
+    phase: int = 0  # periods of several units, such as 6M, begin at this ordinal modulo their size
+    declared: str | None = None  # the period that the model takes it in
 
     @property
     def num_steps(self) -> int:
@@ -32,6 +36,11 @@ class Panel(NamedTuple):
             if self.columns is not None and len(cell) > 1:
                 labels.append(f"column {self.columns[cell[-1]]!r}")
             raise ValueError(f"{name} holds {what} at {', '.join([str(cell), *labels])}. {remedy}")
+
+
+def named(labels: list[Any]) -> str:
+    more = f" and {len(labels) - MOST_NAMED} more" if len(labels) > MOST_NAMED else ""
+    return ", ".join(map(repr, labels[:MOST_NAMED])) + more
 
 
 def only_counts(index: pd.Index | None) -> bool:

@@ -47,10 +47,11 @@ def to_table(
         regularize = False
     if index.has_duplicates and not uneven:
         raise ValueError(
-            f"{name} has more than one row at {index[index.duplicated()][0]}. Drop or average the "
-            "repeats, or use reset_index(drop=True) if the index is not time."
+            f"{name} has more than one row at {index[index.duplicated()][0]}. If the dates repeat "
+            "for several series, give each a column of its own with pivot. Otherwise drop or "
+            "average the repeats, or use reset_index(drop=True) if the index is not time."
         )
-    hint = f" {SEPARATOR_HINT}" if len(frame.columns) == 1 else ""
+    hint = f" {SEPARATOR_HINT}" if data.ndim == 2 and len(frame.columns) == 1 else ""
     columns = [_column(column, label, name, hint) for label, column in frame.items()]
     floats = pd.DataFrame(np.stack(columns, 1), index)
     reordered = regularize and is_temporal(index) and not index.is_monotonic_increasing

@@ -9,14 +9,13 @@ import jax
 from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.data.collection import read_series, split_series
 from ssm_ppl.data.dataset import Data
+from ssm_ppl.data.panels import named
 from ssm_ppl.infer.chains import num_cores
 from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.results.batches import Batch, make_batches
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.results.pipeline import make_request
 from ssm_ppl.validation import collect_warnings, warn
-
-MOST_NAMED = 10
 
 
 class Fits(dict[Hashable, Fit]):
@@ -115,23 +114,19 @@ def _run_all(attempt: Callable, jobs: Mapping[Hashable, tuple], done: dict, bar:
 
 
 def _report(fits: Fits) -> None:
-    def named(found: Mapping[Hashable, Any]) -> str:
-        more = f" and {len(found) - MOST_NAMED} more" if len(found) > MOST_NAMED else ""
-        return ", ".join(map(repr, list(found)[:MOST_NAMED])) + more
-
     if fits.failures:
         error = next(iter(fits.failures.values()))
         if not fits:
             error.add_note(
-                f"Every series failed: {named(fits.failures)}. This is the first's error."
+                f"Every series failed: {named(list(fits.failures))}. This is the first's error."
             )
             raise error
         warn(
             f"{len(fits.failures)} series failed, and their errors are in the result's .failures: "
-            f"{named(fits.failures)}. The first: {error}"
+            f"{named(list(fits.failures))}. The first: {error}"
         )
     if fits.warnings:
         warn(
             f"{len(fits.warnings)} series gave warnings, which are in the result's .warnings: "
-            f"{named(fits.warnings)}. The first: {next(iter(fits.warnings.values()))[0]}"
+            f"{named(list(fits.warnings))}. The first: {next(iter(fits.warnings.values()))[0]}"
         )

@@ -173,8 +173,18 @@ def _read_parts(y: Any) -> dict[str, Any]:
 
 
 def _require_calendar(labels: dict[str, Any]) -> None:
+    """`fit` checks the tables by `model.periods`, unless a model of the user's calls this one."""
     if (step := labels.get("monthly", {}).get("step") or "M") != "M":
-        raise ValueError(f'y["monthly"] must have a row for each month, but its step is {step}.')
+        found = "it has plain dates" if step == "dates" else f"its step is {step}"
+        raise ValueError(
+            f'y["monthly"] must have a row for each month, as periods, but {found}. Index months '
+            'and quarters with .to_period("M") and .to_period("Q").'
+        )
+    for part, months in (("monthly", 1), ("quarterly", 3)):
+        if (own := labels.get(part, {})).get("num_months", months) != months:
+            raise ValueError(
+                f'y["{part}"] has periods of {own["period"]}. Convert it, or leave it out.'
+            )
     if early := [month for month in labels.get("quarterly", {}).get("months", ()) if month % 3]:
         raise ValueError(
             f'y["quarterly"] has values in month {early[0]} of the year, which ends no quarter. '
