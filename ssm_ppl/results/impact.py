@@ -10,8 +10,12 @@ import pandas as pd
 from ssm_ppl import components, zoo
 from ssm_ppl.analysis import effects
 from ssm_ppl.analysis.resources import in_float64
+from ssm_ppl.data.controls import Controls, survey_controls
 from ssm_ppl.data.dataset import Data, read_data
+from ssm_ppl.data.lookup import rows_at
+from ssm_ppl.data.panels import named
 from ssm_ppl.priors import BetaPrime
+from ssm_ppl.program.program import Program
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.results.pipeline import fit_data, make_request
 from ssm_ppl.validation import require_probability, warn
@@ -91,9 +95,20 @@ def causal_impact(
     index = pd.RangeIndex(panel.num_steps) if panel.time is None else panel.time
     series = pd.Series(panel.values[:, 0], index)
     first = _first_treated(series, start)
-    model = _default_model(data, options.get("method") == "map") if model is None else model
+    before, after = data.between(0, first), data.between(first, len(series))
+    survey = None
+    if "inputs" in data.covariates and (controls is not None or model is None):
+        survey = survey_controls(data.covariates["inputs"], series.notna().to_numpy(), first)
+    if model is None:
+        is_point_estimate = options.get("method") == "map"
+        if survey and is_point_estimate:
+            _require_least_squares(survey)
+        model = _default_model(data, is_point_estimate)
     request = make_request(model, **options)
-    fit, after = fit_data(request, data.between(0, first)), data.between(first, len(series))
+    program = request.bind(before)
+    if survey and (_offset_sites(program) or _has_diffuse_weights(program)):
+        _require_known_weights(survey)
+    fit = fit_data(request, before, program)
     _warn_of_fixed_offsets(fit)
     future = fit.forecast(
         len(series) - first,
@@ -123,13 +138,12 @@ def _read(y: Any, controls: Any, covariates: Mapping[str, Any] | None) -> Data:
 
 def _first_treated(series: pd.Series, start: Any) -> int:
     index = series.index
-    try:
-        first = int(np.arange(len(index))[index.get_loc(start)].min())
-    except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
+    if not len(rows := rows_at(index, start, "start")):
         raise ValueError(
             f"start must be the label of the first treated step, but the data has no step "
             f"{start!r}. Choose one of its labels, which run from {index[0]} to {index[-1]}."
-        ) from None
+        )
+    first = int(rows.min())
     before, after = series.iloc[:first].count(), series.iloc[first:].count()
     if before < FEWEST_BEFORE or not after:
         raise ValueError(
@@ -145,10 +159,62 @@ def _quiet_level(setting: components.Setting) -> Any:
     return components.level(sd).build(setting)
 
 
+def _require_known_weights(controls: Controls) -> None:
+    """A weight that the data cannot tell matters once its control takes new values."""
+    if controls.waking:
+        raise ValueError(
+            f"The controls {named(controls.waking)} are constant before start and move later, so "
+            "nothing tells how the series responds to them, and the effect would depend on their "
+            "unit. Drop them. If their effect is known, take it off y first; with a model that has "
+            'your own prior for it, pass the controls as covariates={"inputs": ...}.'
+        )
+    if controls.parting:
+        warn(
+            f"The controls {named(controls.parting)} follow exactly from one another before start, "
+            "but not later, so the effect rests on the prior of their weights. Drop one."
+        )
+
+
+def _require_least_squares(controls: Controls) -> None:
+    """The weights of a point estimate have no prior, so the data must settle each of them."""
+    most = controls.num_before - 2  # the level takes one observation, and the noise another
+    if controls.constant:
+        raise ValueError(
+            f"The controls {named(controls.constant)} are constant before start, so their weights "
+            "cannot be told from the level. Drop them."
+        )
+    if controls.distant:
+        raise ValueError(
+            f"The controls {named(controls.distant)} lie millions of their standard deviations "
+            "from zero, so their weights cannot be told from the level. Subtract their means."
+        )
+    if len(controls.labels) > most:
+        raise ValueError(
+            f'With {controls.num_before} observations before start, method="map" takes at most '
+            f"{most} controls, but there are {len(controls.labels)}: {named(controls.labels)}. "
+            'Keep fewer, or use method="nuts", whose prior shrinks their weights.'
+        )
+    if controls.tied:
+        raise ValueError(
+            f"The controls {named(controls.tied)} repeat or follow exactly from one another before "
+            'start, so method="map" cannot tell their weights apart. Drop the repeats, or use '
+            'method="nuts".'
+        )
+
+
+def _offset_sites(program: Program) -> list[str]:
+    uses = program.uses.items()
+    return [k for k, own in uses if any(x.argument in ("input_weights", "bias") for x in own)]
+
+
+def _has_diffuse_weights(program: Program) -> bool:
+    structures = (path.dynamics.structure for path in program.trace.paths.values())
+    return any(x and x.weights_are_states for x in structures)
+
+
 def _warn_of_fixed_offsets(fit: Fit) -> None:
     """The error of a weight adds up over the steps, and is often most of the total's."""
-    uses = fit.record.model.program.uses.items()
-    names = [k for k, own in uses if any(x.argument in ("input_weights", "bias") for x in own)]
+    names = _offset_sites(fit.record.model.program)
     if names and len(fit.record.draws) == 1:
         warn(
             f'method="{fit.method}" takes {names} as known, so the intervals may be far too '

@@ -79,3 +79,61 @@ def test_a_point_estimate_keeps_the_uncertainty_of_the_weights_or_warns():
         ssm.causal_impact(
             Y, DAYS[40], model=ssm.zoo.structural(c.level(), c.regression()), **options
         )
+
+
+LATER = np.arange(60) >= 45
+OTHERS = pd.DataFrame(RNG.normal(size=(60, 39)), DAYS).add_prefix("town ")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"method": "map"},
+        {"model": ssm.zoo.structural(c.level(), c.regression())},
+        {"model": ssm.zoo.structural(c.level(), c.regression(sparse=True))},
+        {"model": ssm.zoo.structural(c.level(), c.regression(), maximum_likelihood=True)},
+    ],
+)
+def test_a_control_that_first_moves_under_treatment_is_named(options):
+    with pytest.raises(ValueError, match="controls 'sale' are constant before start"):
+        ssm.causal_impact(Y, DAYS[40], controls=X.assign(sale=1000.0 * LATER), **options)
+
+
+def test_a_control_must_move_at_an_observed_step():
+    sale = 0.1 + (LATER | (np.arange(60) == 7))
+    with pytest.raises(ValueError, match="controls 'sale' are constant before start"):
+        ssm.causal_impact(Y.mask(DAYS[7] == DAYS), DAYS[40], controls=X.assign(sale=sale))
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_controls_that_part_under_treatment_are_named(unit):
+    controls = X.assign(other=OTHERS["town 0"], twin=unit * (3 - X["north"] + LATER))
+    with pytest.raises(ssm.FitWarning, match="controls 'north', 'twin' follow exactly"):
+        ssm.causal_impact(Y, DAYS[40], controls=controls)
+
+
+@pytest.mark.parametrize(
+    ("controls", "message"),
+    [
+        (X.assign(one=1.0), "controls 'one' are constant.*Drop them"),
+        (X.assign(other=OTHERS["town 0"], copy=X), "controls 'north', 'copy' repeat"),
+        (X + 1e9, "controls 'north' lie millions.*Subtract their means"),
+        (X.to_numpy()[:, [0, 0]], "controls 0, 1 repeat"),
+        (OTHERS.iloc[:, :2].assign(both=lambda x: x.sum(axis=1)), "'town 1', 'both' repeat"),
+        (OTHERS, "at most 38 controls, but there are 39: 'town 0'.*29 more.*nuts"),
+    ],
+)
+def test_a_point_estimate_names_the_controls_that_it_cannot_weigh(controls, message):
+    with pytest.raises(ValueError, match=message):
+        ssm.causal_impact(Y, DAYS[40], controls=controls, method="map")
+
+
+@pytest.mark.slow
+def test_a_known_weight_needs_no_data_and_a_quarter_is_the_calendar_s():
+    quarters = pd.date_range("1998", periods=60, freq="QS")
+    model = ssm.zoo.structural(c.level(0), c.regression(2.0), noise_sd=1.0, maximum_likelihood=True)
+    y = pd.Series(20 + 2.0 * LATER, quarters)
+    impact = ssm.causal_impact(y, "2008Q1", controls=1.0 * LATER, model=model, progress=False)
+    assert impact.effects.index[0] == pd.Timestamp("2008-01-01")
+    np.testing.assert_allclose(impact.effects["effect"], 0, atol=1e-8)
