@@ -70,15 +70,15 @@ def factors_from_information(precision: Array, shift: Array, *, definite: bool =
 
 
 def factors_from_cells(
-    loadings: Array, weights: Array, pulls: Array, *, definite: bool = True
+    loadings: Array, weights: Array, potentials: Array, *, definite: bool = True
 ) -> Factors:
-    """Factors proportional to exp(pulls·η - ½ weights·η²) in each entry of η = C z, kept apart."""
+    """A factor proportional to exp(potentials·η - ½ weights·η²) for each entry of η = C z."""
     informs = weights > 0 if definite else weights != 0
     roots = jnp.sqrt(jnp.where(informs, jnp.abs(weights), 1))
     signs = jnp.where(informs & (weights < 0), -1, 1).astype(weights.dtype)
     noise = jnp.eye(weights.shape[-1], dtype=weights.dtype) if definite else diagonal_matrix(signs)
     H = jnp.where(informs, roots, 0)[..., None] * loadings
-    return Factors(H, noise, jnp.where(informs, signs * pulls / roots, 0), definite)
+    return Factors(H, noise, jnp.where(informs, signs * potentials / roots, 0), definite)
 
 
 def at_step(array: Array, t: Array, ndim: int = 2) -> Array:

@@ -22,9 +22,9 @@ def solve_scalar(chain: Chain, precision: Array, shift: Array) -> tuple[Array, A
     Q = leaving(chain.noise_cov)[..., 0]
 
     def advance(belief: tuple[Array, Array], t: Array) -> tuple[tuple, tuple]:
-        (m, P), (a, offset, q, j, pull) = belief, (at_step(x, t, 1) for x in (A, b, Q, J, h))
+        (m, P), (a, offset, q, j, potential) = belief, (at_step(x, t, 1) for x in (A, b, Q, J, h))
         S = 1 + j * P
-        return (a * (m + P * pull) / S + offset, a * a * P / S + q), belief
+        return (a * (m + P * potential) / S + offset, a * a * P / S + q), belief
 
     def retreat(r: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         return (inputs[0] * r + inputs[1],) * 2

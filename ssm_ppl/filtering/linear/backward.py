@@ -31,13 +31,13 @@ def smooth_means(
         E, d, G, P = update = updates.at(t)
         H, scaled = at_step(factors.loadings, t), at_step(filtered.innovations, t, 1) / d
         ahead = matvec(at_step(A, t).T, r)
-        pull = matvec(E.T, scaled - matvec(G.T, ahead))
+        smoothing_error = matvec(E.T, scaled - matvec(G.T, ahead))
         if len(r) == 1:  # regrouped, as in `filter_means`
             carried = matvec(matmul(at_step(A, t), retained(update, H)), r)
             r = carried + matvec(matmul(E, H).T, scaled)
         else:
-            r = ahead + matvec(H.T, pull)
-        return r, Adjoints(at_step(filtered.means, t, 1) + matvec(P, ahead), r, pull)
+            r = ahead + matvec(H.T, smoothing_error)
+        return r, Adjoints(at_step(filtered.means, t, 1) + matvec(P, ahead), r, smoothing_error)
 
     start = jnp.zeros_like(chain.initial_mean)
     return jax.lax.scan(step, start, steps(len(factors.values)), reverse=True)[1]

@@ -25,9 +25,9 @@ class Step(NamedTuple):
     noise_cov: Array
 
 
-def _times(left: Array, right: Array) -> Array:
+def _times(final_transition: Array, right: Array) -> Array:
     """Matrix products with the gaps as the last axis, along which they run in vector registers."""
-    return (left[:, :, None] * right[None]).sum(1)
+    return (final_transition[:, :, None] * right[None]).sum(1)
 
 
 def _over_gaps(drift: Array, bias: Array, diffusion: Array, gaps: Array, counts: Array) -> Step:
@@ -83,8 +83,8 @@ def stationary(drift: Array, bias: Array, diffusion: Array) -> tuple[Array, Arra
         return jax.tree.map(lambda x: x[0], found)
 
     identity = jnp.eye(len(drift), dtype=drift.dtype)
-    left = identity + endless(jax.lax.stop_gradient(drift)).change
-    is_stable = (jnp.abs(jnp.linalg.matrix_power(left, 4)) < 1e-6).all()
+    final_transition = identity + endless(jax.lax.stop_gradient(drift)).change
+    is_stable = (jnp.abs(jnp.linalg.matrix_power(final_transition, 4)) < 1e-6).all()
     # An unstable drift is rejected by that flag; this keeps its gradient finite.
     _, mean, cov = endless(jnp.where(is_stable, drift, -identity))
     return mean, cov, is_stable

@@ -113,15 +113,15 @@ def _both_passes(
         adjoints, curvatures = adjoints_in_parallel(chain, factors, updates.entries, filtered)
     else:
         adjoints, curvatures = smooth_means(chain, factors, updates, filtered), None
-    left, remainder = None, reduction.remainder.sum()
+    fit_errors, remainder = None, reduction.remainder.sum()
     if data.collapses:
         # The remainder is the errors' density less its part within the factors, at any states. At
         # the smoothed ones the gradient needs the first, and the second is the adjoint.
-        left = residuals(data, adjoints.means, fast_path=fast_paths)
-        cells = left.squares / data.noise + data.counts() * (LOG_2PI + jnp.log(data.noise))
+        fit_errors = residuals(data, adjoints.means, fast_path=fast_paths)
+        cells = fit_errors.squares / data.noise + data.counts() * (LOG_2PI + jnp.log(data.noise))
         remainder = ((adjoints.factors**2).sum() - cells.sum()) / 2
     value = factor_cells(updates, filtered).sum() + remainder
-    return value, score(chain, data, factors, updates, adjoints, curvatures, left)
+    return value, score(chain, data, factors, updates, adjoints, curvatures, fit_errors)
 
 
 def _diffuse_passes(

@@ -57,8 +57,8 @@ def complete_log_density(series: Array, autocovariances: Array, start: Array | N
     ahead, behind, predicted = (x[size - 1 :: -1] for x in last)
     conditional = diagonal_sums(outer(ahead, ahead) - outer(behind, behind)) / ahead[-1]
     errors = series[:size] - predicted
-    pull, log_det = _solve(conditional + start, errors)
-    return total - (errors @ pull + log_det) / 2
+    scaled_errors, log_det = _solve(conditional + start, errors)
+    return total - (errors @ scaled_errors + log_det) / 2
 
 
 @jax.custom_jvp
@@ -115,13 +115,13 @@ def gappy_log_density(
     across = at_lags(gain / density, units, gaps) * is_gap
     gram = jnp.block([[among_gaps, across.T], [across, at_lags(1 / density, units, units)]])
     data = spectrum_of(series)
-    pulls = jnp.concatenate(
+    projections = jnp.concatenate(
         [
             sequence_of(gain.conj() * data / density)[gaps] * is_gap,
             sequence_of(data / density)[units],
         ]
     )
-    weights, penalty = _regress(gram, pulls, start)
+    weights, penalty = _regress(gram, projections, start)
     # The squares come from explicit residuals, since those of the data would cancel.
     fills = jnp.zeros(ring_size).at[gaps].add(weights[: len(gaps)])
     offsets = jnp.zeros(ring_size).at[units].set(weights[len(gaps) :])
@@ -130,20 +130,20 @@ def gappy_log_density(
     return -(squares + jnp.log(density).sum() + penalty) / 2
 
 
-def _regress(gram: Array, pulls: Array, start: Array | None) -> tuple[Array, Array]:
+def _regress(gram: Array, projections: Array, start: Array | None) -> tuple[Array, Array]:
     """The weights, and what integrating them out adds to -2 log L.
 
     Their prior is flat, but for the last ones, whose covariance `start` need not be definite.
     """
     if start is None:
-        return _solve(gram, pulls)
+        return _solve(gram, projections)
     flat = len(gram) - len(start)
     solved, log_det = _solve(
-        gram[:flat, :flat], jnp.column_stack([gram[:flat, flat:], pulls[:flat]])
+        gram[:flat, :flat], jnp.column_stack([gram[:flat, flat:], projections[:flat]])
     )
     explained = gram[flat:, :flat] @ solved
     system = jnp.eye(len(start)) + (gram[flat:, flat:] - explained[:, :-1]) @ start
-    adjoint = jnp.linalg.solve(system, pulls[flat:] - explained[:, -1])
+    adjoint = jnp.linalg.solve(system, projections[flat:] - explained[:, -1])
     last = start @ adjoint
     weights = jnp.append(solved @ jnp.append(-last, 1), last)
     return weights, log_det + jnp.linalg.slogdet(system)[1] + adjoint @ last

@@ -92,9 +92,9 @@ def gram(loadings: Array, weights: Array) -> Array:
     return (loadings.mT * weights[..., None, :]) @ loadings
 
 
-def information(loadings: Array, weights: Array, pulls: Array) -> tuple[Array, Array]:
-    """J[t] = Cᵀ diag(weights[t]) C and h[t] = Cᵀ pulls[t]."""
-    return gram(loadings, weights), pull_back(loadings, pulls)
+def information(loadings: Array, weights: Array, potentials: Array) -> tuple[Array, Array]:
+    """J[t] = Cᵀ diag(weights[t]) C and h[t] = Cᵀ potentials[t]."""
+    return gram(loadings, weights), pull_back(loadings, potentials)
 
 
 def fill_gaps(noise_cov: Array, seen: Array) -> Array:

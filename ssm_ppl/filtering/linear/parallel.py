@@ -98,8 +98,8 @@ def adjoints_in_parallel(
     steps = (A @ jax.vmap(retained)(updates, H)).mT, matvec(EH.mT, scaled), own
     _, r, N = jax.lax.associative_scan(compose, steps, reverse=True)
     ahead = matvec(A.mT, leaving(r, 1))
-    pulls = matvec(updates.decorrelator.mT, scaled - matvec(updates.gain.mT, ahead))
-    return Adjoints(filtered.means + matvec(updates.cov, ahead), r, pulls), symmetrize(N)
+    smoothing_errors = matvec(updates.decorrelator.mT, scaled - matvec(updates.gain.mT, ahead))
+    return Adjoints(filtered.means + matvec(updates.cov, ahead), r, smoothing_errors), symmetrize(N)
 
 
 def smooth_in_parallel(chain: Chain, factors: Factors) -> Gaussian:

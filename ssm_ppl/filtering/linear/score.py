@@ -50,7 +50,7 @@ def chain_score(
     A, num_steps = transitions_of(chain), len(factors.values)
 
     def step(N: Array, t: Array) -> tuple[Array, tuple]:
-        update, (NA, ahead) = updates.at(t), A.pull(t, N)
+        update, (NA, ahead) = updates.at(t), A.pull_back(t, N)
         entry = N, A.free_entries(NA, update.cov), collect(update, ahead)
         return step_curvature(ahead, update, at_step(factors.loadings, t)), entry
 
@@ -107,17 +107,24 @@ def score(
     collect = disturbance_terms if residuals is None else smoothed_cov
     in_chain, collected = chain_score(chain, factors, updates, adjoints, collect, curvatures)
     if residuals is None:
-        pulls, in_loadings, in_noise = _score_from_disturbances(data, adjoints, collected)
+        smoothing_errors, in_loadings, in_noise = _score_from_disturbances(
+            data, adjoints, collected
+        )
     else:
-        pulls, in_loadings, in_noise = _score_from_moments(
+        smoothing_errors, in_loadings, in_noise = _score_from_moments(
             data, adjoints.means, collected, residuals
         )
     if residuals and data.bias.ndim == data.noise.ndim == 1:
         in_bias = residuals.sums / data.noise
     else:
-        in_bias = to_ndim(pulls, data.bias.ndim)
+        in_bias = to_ndim(smoothing_errors, data.bias.ndim)
     return in_chain, replace(
-        data, loadings=in_loadings, bias=in_bias, noise=in_noise, values=-pulls, seen=None
+        data,
+        loadings=in_loadings,
+        bias=in_bias,
+        noise=in_noise,
+        values=-smoothing_errors,
+        seen=None,
     )
 
 
@@ -131,12 +138,15 @@ def disturbance_terms(update: Update, ahead: Array) -> tuple[Array, Array]:
 def _score_from_disturbances(
     data: Observations, adjoints: Adjoints, terms: tuple[Array, Array]
 ) -> tuple[Array, Array, Array]:
-    pulls, (cross, precision) = adjoints.factors, terms
+    smoothing_errors, (cross, precision) = adjoints.factors, terms
     if data.seen is not None:
         precision = jnp.where(outer(data.seen, data.seen), precision, 0)
-    in_noise = _outer_less(pulls, pulls, precision, data.noise.ndim + data.diagonal) / 2
-    in_loadings = _outer_less(pulls, adjoints.means, cross, data.loadings.ndim)
-    return pulls, in_loadings, diagonal(in_noise) if data.diagonal else in_noise
+    in_noise = (
+        _outer_less(smoothing_errors, smoothing_errors, precision, data.noise.ndim + data.diagonal)
+        / 2
+    )
+    in_loadings = _outer_less(smoothing_errors, adjoints.means, cross, data.loadings.ndim)
+    return smoothing_errors, in_loadings, diagonal(in_noise) if data.diagonal else in_noise
 
 
 def _score_from_moments(

@@ -114,10 +114,10 @@ def _smooth_covariances(
         update, transition, X = updates.at(t), at_step(A, t), response.at(t)
         NA = matmul(N, transition)
         ahead = matmul(transition.T, NA)
-        pull = matmul(update.cov, ahead)
-        cov = symmetrize(update.cov - matmul(pull, update.cov))
+        shrinkage = matmul(update.cov, ahead)
+        cov = symmetrize(update.cov - matmul(shrinkage, update.cov))
         lag_cov = matmul(transition, cov) - matmul(at_step(Q, t), matmul(NA, update.cov))
-        entry = cov, lag_cov, X - matmul(pull, X)
+        entry = cov, lag_cov, X - matmul(shrinkage, X)
         return step_curvature(ahead, update, at_step(factors.loadings, t)), entry
 
     N0, moments = run_backward(step, jnp.zeros_like(F), len(factors.values), response.settled)
@@ -132,28 +132,32 @@ def leave_one_out(chain: Chain, factors: Factors) -> Array:
     """
     chain, updates, spread, _ = resolve(chain, factors)
 
-    def pulls_of(chain: Chain, factors: Factors) -> Array:
+    def smoothing_errors_of(chain: Chain, factors: Factors) -> Array:
         return smooth_means(chain, factors, updates, filter_means(chain, factors, updates)).factors
 
-    pulls, A = pulls_of(chain, factors), transitions_of(chain)
+    smoothing_errors, A = smoothing_errors_of(chain, factors), transitions_of(chain)
 
     def step(N: Array, t: Array) -> tuple[Array, Any]:
         update = E, d, G, _ = updates.at(t)
-        ahead = A.pull(t, N)[1]
+        ahead = A.pull_back(t, N)[1]
         precision = matmul(E.T / d, E) + sandwich(matmul(G, E).T, ahead)
         entry = precision if len(spread) else decorrelate(precision, definite=factors.definite)
         return step_curvature(ahead, update, at_step(factors.loadings, t)), entry
 
     start = jnp.zeros_like(chain.initial_cov)
-    _, found = run_backward(step, start, len(pulls), updates.settled)
-    is_needed = jnp.zeros(len(pulls), bool)
+    _, found = run_backward(step, start, len(smoothing_errors), updates.settled)
+    is_needed = jnp.zeros(len(smoothing_errors), bool)
     if len(spread):
-        moved = jax.vmap(lambda x: pulls_of(*at_rest(chain, factors, x)), out_axes=-1)(spread)
-        least = jnp.finfo(pulls.dtype).eps ** 0.6 * jnp.abs(diagonal(found))
+        moved = jax.vmap(lambda x: smoothing_errors_of(*at_rest(chain, factors, x)), out_axes=-1)(
+            spread
+        )
+        least = jnp.finfo(smoothing_errors.dtype).eps ** 0.6 * jnp.abs(diagonal(found))
         found = jax.vmap(partial(decorrelate, definite=False))(found - moved @ moved.mT)
         is_needed = (jnp.abs(found[1]) <= least).any(-1)
     rotations, pivots = found
-    terms = (jnp.log(jnp.abs(pivots)) - matvec(rotations, pulls) ** 2 / pivots).sum(-1) / 2
+    terms = (jnp.log(jnp.abs(pivots)) - matvec(rotations, smoothing_errors) ** 2 / pivots).sum(
+        -1
+    ) / 2
     return jnp.where(is_needed, -jnp.inf, terms)
 
 

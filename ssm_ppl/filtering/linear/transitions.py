@@ -18,7 +18,7 @@ class Transitions:
         """A P Aᵀ."""
         return sandwich(at_step(self.matrix, t), cov)
 
-    def pull(self, t: Array, N: Array) -> tuple[Array, Array]:
+    def pull_back(self, t: Array, N: Array) -> tuple[Array, Array]:
         """N A and AᵀNA, for a symmetric N."""
         A = at_step(self.matrix, t)
         NA = matmul(N, A)
@@ -43,7 +43,7 @@ class SparseTransitions(Transitions):
     def push(self, t: Array, cov: Array) -> Array:
         return self.forward(self.forward(cov).T)
 
-    def pull(self, t: Array, N: Array) -> tuple[Array, Array]:
+    def pull_back(self, t: Array, N: Array) -> tuple[Array, Array]:
         NA = self.backward(N).T
         return NA, self.backward(NA)
 

@@ -65,8 +65,8 @@ def translate(
     gradient, precision = jnp.zeros(len(units)), jnp.zeros((len(units), len(units)))
     for regression, sites in free.items():
         if regression.is_latent:
-            moved, pull, curvature = _latent_terms(regression, trace, tuple(sites), z, v, units)
-            gradient, precision = gradient + pull, precision + curvature
+            moved, slope, curvature = _latent_terms(regression, trace, tuple(sites), z, v, units)
+            gradient, precision = gradient + slope, precision + curvature
         else:
             weights = regression.arrays(trace).weights
             C = weights.reshape(weights.shape[-2:])[:, regression.columns(trace, ("loadings",))]
@@ -77,8 +77,8 @@ def translate(
             changes[name] = moved[..., :own].reshape(len(units), *jnp.shape(values[name]))
             moved = moved[..., own:]
     for block in (x for x in plan.weights if changes.keys() & set(x.sites)):
-        pull, curvature = _prior_terms(block, trace, changes, len(units))
-        gradient, precision = gradient + pull, precision + curvature
+        slope, curvature = _prior_terms(block, trace, changes, len(units))
+        gradient, precision = gradient + slope, precision + curvature
 
     root = jnp.linalg.cholesky(precision)
     standard = solve_triangular(root, gradient, lower=True) + random.normal(gradient.shape)
@@ -117,9 +117,9 @@ def _latent_terms(
         taken = jnp.linalg.solve(gram + jnp.diag(DAMPING * sizes + (sizes <= 0)), x.T @ seen)
         seen = seen - x @ taken
     weighted = inverse.reshape(len(W), len(W)) @ effect
-    pull = -jnp.tensordot(weighted, errors.T @ seen, 2)
+    slope = -jnp.tensordot(weighted, errors.T @ seen, 2)
     curvature = jnp.tensordot(weighted, effect @ (seen.T @ seen), ((1, 2), (1, 2)))
-    return effect @ taken.T, pull, curvature
+    return effect @ taken.T, slope, curvature
 
 
 def _prior_terms(

@@ -166,8 +166,8 @@ def with_prior(
         return Quadratic(
             point, gradient, precision + diagonal_matrix(DAMPING * sizes + (sizes <= 0))
         )
-    pull = matvec(prior.precision, layout.stack(prior.mean) - point)
-    return Quadratic(point, gradient + pull, precision + prior.precision)
+    prior_slope = matvec(prior.precision, layout.stack(prior.mean) - point)
+    return Quadratic(point, gradient + prior_slope, precision + prior.precision)
 
 
 def restrict(blocks: Array, kept: Array) -> Array:
