@@ -17,12 +17,14 @@ from ssm_ppl.data.dataset import Data
 from ssm_ppl.data.panels import Panel
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.methods.outcome import Correction, Outcome
+from ssm_ppl.priors.constants import call_name, is_same, static_constants
 from ssm_ppl.results.encoding import decode
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.results.rebinding import rebind
 from ssm_ppl.results.record import Record
 from ssm_ppl.results.saving import FORMAT_VERSION, GROUP, describe_handler, digest
 from ssm_ppl.results.signature import differing_site
+from ssm_ppl.validation import warn
 
 
 @in_float64
@@ -56,6 +58,7 @@ def load(path: str | PathLike, model: Callable) -> Fit:
         raise ValueError(
             f'{wrong}: the site "{name}" differs. Pass that model, with the same options.'
         )
+    _warn_of_shared_constants(labelled, draws, saved["constants"], path)
     correction = saved["correction"] and Correction(**saved["correction"])
     parts = (
         "params",
@@ -83,6 +86,27 @@ def load(path: str | PathLike, model: Callable) -> Fit:
     }
     labelled = labelled.named(saved.get("state_names"))
     return Fit(Record(labelled, saved["method"], saved["seed"], options, outcome, bases, groups))
+
+
+def _warn_of_shared_constants(
+    model: LabelledModel, draws: Draws, kept: dict[str, Any], path: str | PathLike
+) -> None:
+    """Older files hold one constant for each name, and their fits gave it to every call."""
+    constants = model.program.constants
+    if not (repeated := [name for name in kept if call_name(name, 2) in constants]):
+        return
+    fresh = LabelledModel.create(
+        model.function, model.data, static_constants(constants), draws.at(0)
+    ).program.constants
+    for name in repeated:
+        own = [x for key, x in fresh.items() if key.rpartition("#")[0] == name]
+        if not all(is_same(own[0], x) for x in own[1:]):
+            warn(
+                f"The fit in {path} was made by a version of ssm-ppl that gave every call of "
+                f'from_data("{name}") the value of the last, so parts of its model have the '
+                "priors of another part. It opens as it was saved. Fit it again."
+            )
+            return
 
 
 def _from_format_1(saved: dict[str, Any], file: Path, model: LabelledModel) -> dict[str, Any]:

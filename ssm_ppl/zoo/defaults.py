@@ -1,7 +1,7 @@
 """The default priors that have changed between releases, by edition.
 
 A fit records its edition, and keeps it when it is loaded. So an edition never changes once it is
-released: add another.
+released: add another, and make it `NEWEST_EDITION`.
 """
 
 from collections.abc import Callable
@@ -76,7 +76,7 @@ EDITIONS = {
 
 def defaults() -> Defaults:
     """The newest edition, unless the model runs within a fit that was made with an older one."""
-    name = edition(list(EDITIONS)[-1])
+    name = edition()
     if name not in EDITIONS:
         raise ValueError(f"The fit has the default priors of edition {name}. Upgrade ssm-ppl.")
     return EDITIONS[name]
