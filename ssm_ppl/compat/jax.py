@@ -1,19 +1,20 @@
-"""What this library takes from JAX's internals. tests/compat checks each assumption."""
+"""What this library takes from JAX's internals. tests/compat checks each assumption.
+
+Private names are imported where they are used, so that a JAX which moves one can still be loaded.
+"""
 
 import hashlib
+import weakref
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax._src.dtypes import canonicalize_value
-from jax.extend.core import ClosedJaxpr, Literal, Primitive, jaxpr_as_fun
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 # What `jax.make_jaxpr` returns: a program, and the constants that it closed over.
 Traced = Any
@@ -155,6 +156,10 @@ def has_stale_precision(array: np.ndarray) -> bool:
     """JAX reuses its form of an array while any trace holds that, whatever precision is now set."""
     if array.dtype not in (np.float64, np.int64) or is_float32():
         return False
+    try:
+        from jax._src.dtypes import canonicalize_value
+    except ImportError:
+        return jax.eval_shape(lambda: jnp.asarray(array)).dtype != array.dtype
     return canonicalize_value(array).dtype != array.dtype
 
 
@@ -170,77 +175,32 @@ def call_widened(function: Callable[..., Any], *arguments: Any) -> Any:
     later, outside the context. So the function stays opaque in a primitive whose operands are
     float32, and each transformation goes inside it.
     """
-    leaves, structure = jax.tree.flatten(arguments)
-    results = []
+    from ssm_ppl.compat import widening
 
-    @jax.jit
-    def flat(*leaves: Any) -> list[Any]:
-        result = function(*jax.tree.unflatten(structure, _cast(leaves, jnp.float64)))
-        results.append(jax.tree.structure(result))
-        return _cast(jax.tree.leaves(result), jnp.float32)
-
-    outputs = _call.bind(*leaves, function=flat)
-    return jax.tree.unflatten(results[0], outputs)
+    return widening.call(function, arguments)
 
 
-def _cast(leaves: Sequence[Any], dtype: Any) -> list[Any]:
-    return [x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in leaves]
+def forget_traces(functions: Sequence[Callable]) -> None:
+    """Make `jit`, `scan`, `cond` and their like trace these functions again.
 
+    JAX keeps each trace under a weak reference to the function, whatever that function reads.
+    """
+    jitted: Any = type(jax.jit(abs))
+    for function in (x for x in functions if isinstance(x, jitted)):
+        function.clear_cache()  # type: ignore[attr-defined]
+    if not (cached := [x for x in functions if weakref.getweakrefcount(x)]):
+        return
+    try:
+        from jax._src.util import _caches
 
-def _run(*operands: Any, function: Callable) -> list[Any]:
-    with jax.enable_x64(True):
-        return function(*operands)
-
-
-def _shapes(*operands: Any, function: Callable) -> list[Any]:
-    with jax.enable_x64(True):
-        return jax.make_jaxpr(function)(*operands).out_avals
-
-
-def _lower(context: Any, *operands: Any, function: Callable) -> Any:
-    with jax.enable_x64(True):
-        return mlir.lower_fun(function, multiple_results=True)(context, *operands)
-
-
-def _batch(operands: Any, axes: Any, *, function: Callable) -> tuple[list[Any], list[int]]:
-    outputs = _call.bind(*operands, function=jax.vmap(function, tuple(axes)))
-    return outputs, [0] * len(outputs)
-
-
-def _varying(function: Callable, operands: Sequence[Any], places: list[int], *values: Any) -> Any:
-    """The function with other values at some places."""
-    changed = dict(zip(places, values, strict=True))
-    return function(*(changed.get(i, x) for i, x in enumerate(operands)))
-
-
-def _jvp(primals: Any, tangents: Any, *, function: Callable) -> tuple[list[Any], list[Any]]:
-    places, count = [i for i, x in enumerate(tangents) if type(x) is not ad.Zero], len(primals)
-
-    def push(*operands: Any) -> list[Any]:
-        moved = partial(_varying, function, operands[:count], places)
-        return jax.jvp(moved, tuple(operands[i] for i in places), operands[count:])[1]
-
-    slopes = _call.bind(*primals, *(tangents[i] for i in places), function=push)
-    return _call.bind(*primals, function=function), slopes
-
-
-def _transpose(cotangents: Any, *operands: Any, function: Callable) -> list[Any]:
-    places, count = [i for i, x in enumerate(operands) if ad.is_undefined_primal(x)], len(operands)
-
-    def pull(*operands: Any) -> list[Any]:
-        moved = partial(_varying, function, operands[:count], places)
-        return list(jax.vjp(moved, *(operands[i] for i in places))[1](list(operands[count:])))
-
-    at = [ad.zeros_like_aval(x.aval) if i in places else x for i, x in enumerate(operands)]
-    pulled = _call.bind(*at, *map(ad.instantiate_zeros, cotangents), function=pull)
-    return [pulled[places.index(i)] if i in places else None for i in range(count)]
-
-
-_call = Primitive("in_float64")
-_call.multiple_results = True
-_call.def_impl(_run)
-_call.def_abstract_eval(_shapes)
-mlir.register_lowering(_call, _lower)
-batching.primitive_batchers[_call] = _batch
-ad.primitive_jvps[_call] = _jvp
-ad.primitive_transposes[_call] = _transpose
+        evictions = [x.evict_weakref for x in list(_caches) if hasattr(x, "evict_weakref")]
+    except ImportError:
+        evictions = []
+    if not evictions:
+        return jax.clear_caches()
+    for function in cached:
+        with suppress(TypeError):  # it cannot be hashed, so it is no key
+            for evict in evictions:
+                evict(function)
+            # A `jit` that the model makes in each run shares its compiled code with this one.
+            jax.jit(function).clear_cache()  # type: ignore[attr-defined]

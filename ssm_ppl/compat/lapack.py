@@ -5,6 +5,7 @@ and waits for them on one of those threads. Once every thread waits so, as under
 core, the process hangs for good. A small stack is not handed on, so large ones are cut up here.
 """
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from math import prod
@@ -12,9 +13,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax._src.interpreters import mlir
-from jax._src.lax import linalg
-from jax.extend.core import Primitive
 
 FIXED_IN = (0, 11, 2)
 # jaxlib keeps a stack on one thread if it reckons on fewer operations than this.
@@ -36,14 +34,33 @@ def prevent_deadlock() -> None:
     """This holds for the whole process, since a model's code is also compiled by its user."""
     if jax.__version_info__ >= FIXED_IN:
         return
-    for name, cost in COSTS.items():
-        primitive = getattr(linalg, f"{name}_p")
-        whole = mlir._platform_specific_lowerings["cpu"][primitive].rule
-        mlir.register_lowering(primitive, partial(_lower, primitive, whole, cost), platform="cpu")
+    try:
+        from jax._src.interpreters import mlir
+        from jax._src.lax import linalg
+
+        for name, cost in COSTS.items():
+            primitive = getattr(linalg, f"{name}_p")
+            whole = mlir._platform_specific_lowerings["cpu"][primitive].rule
+            rule = partial(_lower, mlir.lower_fun, primitive, whole, cost)
+            mlir.register_lowering(primitive, rule, platform="cpu")
+    except (ImportError, AttributeError, KeyError) as error:
+        warnings.warn(
+            f"JAX {jax.__version__} can hang in linear algebra on several threads, and ssm-ppl "
+            f"could not guard against that ({error!r}). Upgrade to JAX "
+            f"{'.'.join(map(str, FIXED_IN))} or later.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def _lower(
-    primitive: Primitive, whole: Callable, cost: int, context: Any, *operands: Any, **params: Any
+    lower_fun: Callable,
+    primitive: Any,
+    whole: Callable,
+    cost: int,
+    context: Any,
+    *operands: Any,
+    **params: Any,
 ) -> Any:
     types = context.avals_in
     # Shapes that are symbolic, or explicitly split over devices, cannot be cut up.
@@ -62,4 +79,4 @@ def _lower(
         )
         return jax.tree.map(lambda x: x.reshape(*stack, *x.shape[1:]), results)
 
-    return mlir.lower_fun(in_parts, primitive.multiple_results)(context, *operands)
+    return lower_fun(in_parts, primitive.multiple_results)(context, *operands)

@@ -1,4 +1,7 @@
-"""What this library takes from NumPyro's internals. tests/compat checks each assumption."""
+"""What this library takes from NumPyro's internals. tests/compat checks each assumption.
+
+A name that only one feature needs is imported there, so that the rest outlives its removal.
+"""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -11,13 +14,8 @@ from numpyro import handlers, primitives
 from numpyro.distributions import Distribution, MaskedDistribution
 from numpyro.distributions.distribution import validation_enabled
 from numpyro.distributions.util import lazy_property
-from numpyro.infer.gibbs import GIBBS_SITES_KWARG
-from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import euclidean_kinetic_energy
 from numpyro.infer.mcmc import MCMCKernel
-from numpyro.infer.util import ParamInfo
-from numpyro.ops.provenance import track_deps_jaxpr
-from numpyro.util import is_prng_key
 
 Message = dict[str, Any]
 Trace = dict[str, Message]
@@ -114,6 +112,8 @@ def take_whole_plate(site: Message) -> tuple[int, bool]:
 
 def sources_of_outputs(jaxpr: Any, sources: list[frozenset[str]]) -> list[frozenset[str]]:
     """For each output of a program, the union of the `sources` of the inputs that reach it."""
+    from numpyro.ops.provenance import track_deps_jaxpr
+
     return track_deps_jaxpr(jaxpr, sources)
 
 
@@ -130,6 +130,9 @@ def nuts(
     potential: Callable, point: tuple[Any, Any, Any], num_warmup: int, key: Array, **options: Any
 ) -> tuple[Any, Callable]:
     """NUTS' state at a position, energy and gradient, and the function that advances a state."""
+    from numpyro.infer.hmc import hmc
+    from numpyro.infer.util import ParamInfo
+
     start, advance = hmc(potential, kinetic_fn=kinetic_energy, algo="NUTS")
     state = start(ParamInfo(*point), num_warmup, trajectory_length=None, rng_key=key, **options)
     return state, advance
@@ -137,12 +140,16 @@ def nuts(
 
 def split_gibbs_sites(model_kwargs: dict | None) -> tuple[dict, dict]:
     """The values of the other blocks of NumPyro's `Gibbs`, and the model's own arguments."""
+    from numpyro.infer.gibbs import GIBBS_SITES_KWARG
+
     kwargs = dict(model_kwargs or {})
     return kwargs.pop(GIBBS_SITES_KWARG, {}), kwargs
 
 
 def is_one_chain(key: Array) -> bool:
     """Under `chain_method="vectorized"` a kernel gets a key for each chain."""
+    from numpyro.util import is_prng_key
+
     return is_prng_key(key)
 
 

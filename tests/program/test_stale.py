@@ -164,8 +164,8 @@ def test_a_change_in_place_is_seen_in_every_part_of_a_model(model):
 def test_what_a_model_caches_or_never_uses_is_no_change(hidden, monkeypatch):
     prior = dist.TruncatedNormal(1.0, 0.7, low=0.0, high=5.0)
     if hidden:  # where `settle_captured_arrays` does not look
-        monkeypatch.setattr(walk, "prior", prior, raising=False)
-    shared = (lambda: walk.prior) if hidden else (lambda: prior)
+        monkeypatch.setattr(np, "prior", prior, raising=False)
+    shared = (lambda: np.prior) if hidden else (lambda: prior)
 
     def model(y):
         r = positive("r", np.exp(np.random.default_rng().normal()))
@@ -178,6 +178,71 @@ def test_what_a_model_caches_or_never_uses_is_no_change(hidden, monkeypatch):
         prior.log_prob(1.0)
     assert (set(vars(prior)) > cached) == hidden
     structure.require_unchanged()
+
+
+RATE = 1.0
+
+
+def add_rate(*arguments):
+    return arguments[-1] + RATE
+
+
+def step_by_rate(total, _):
+    return total + RATE, None
+
+
+def is_below_rate(total):
+    return total < RATE
+
+
+def add_one(total):
+    return total + 1
+
+
+class Helpers:
+    jitted = staticmethod(jax.jit(lambda x: x + RATE))
+
+
+JITTED, PARTIAL = jax.jit(add_rate), partial(add_rate, None)
+REMEMBERED = {
+    "fori_loop": lambda: jax.lax.fori_loop(0, 1, add_rate, 0.0),
+    "scan": lambda: jax.lax.scan(step_by_rate, 0.0, length=1)[0],
+    "while_loop": lambda: jax.lax.while_loop(is_below_rate, add_one, 0.0),
+    "cond": lambda: jax.lax.cond(True, add_rate, add_one, 0.0),
+    "switch": lambda: jax.lax.switch(1, [add_one, PARTIAL], 0.0),
+    "checkpoint": lambda: jax.checkpoint(add_rate)(0.0),
+    "jitted": lambda: JITTED(0.0),
+    "jitted in place": lambda: jax.jit(add_rate)(0.0),
+    "in a class": lambda: Helpers.jitted(0.0),
+    "in a module": lambda: jax.lax.fori_loop(0, 1, walk.body, 0.0),
+}
+
+
+@pytest.mark.parametrize("kind", REMEMBERED)
+def test_a_function_that_jax_has_traced_reads_its_globals_again(kind, monkeypatch):
+    monkeypatch.setattr(walk, "body", add_rate, raising=False)
+    rate = REMEMBERED[kind]
+
+    def model(y):
+        emit(y, rate(), 1.0)
+
+    first = bind(model, (Y,), {}, "fit")
+    first.structure.require_unchanged()
+    monkeypatch.setitem(globals(), "RATE", 3.0)
+    second = bind(model, (Y,), {}, "fit")
+    noise = second.compile(lambda x: x.run({}).paths["z"].dynamics.raw("noise_var"))()
+    assert noise == second.trace.paths["z"].dynamics.raw("noise_var") == 3
+    with pytest.raises(ValueError, match=CHANGED):
+        first.structure.require_unchanged()
+
+
+def test_two_fits_with_one_loop_body_have_their_own_likelihoods(monkeypatch):
+    def model(y):
+        emit(y, jax.lax.fori_loop(0, 2, add_rate, 0.0), 1.0)
+
+    for rate in (1.0, 30.0):
+        monkeypatch.setitem(globals(), "RATE", rate)
+        np.testing.assert_allclose(fit(model, Y).objective, walk.log_likelihood(Y, 2 * rate, 1))
 
 
 def test_a_model_that_differs_in_each_run_is_refused():
