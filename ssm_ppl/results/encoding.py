@@ -212,4 +212,9 @@ def plain_labels(index: pd.Index) -> np.ndarray:
     if (values := index.to_numpy()).dtype.kind in "iufmM":
         return values
     spell = str if len(set(map(str, index))) == len(index.unique()) else repr
-    return np.array([spell(label) for label in index], object)
+    return np.array([plain_text(spell(label)) for label in index], object)
+
+
+def plain_text(text: str) -> str:
+    """HDF5 takes only valid UTF-8, with no null character."""
+    return text.encode(errors="backslashreplace").decode().replace("\0", "\\0")

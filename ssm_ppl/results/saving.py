@@ -2,12 +2,9 @@
 
 import hashlib
 import json
-import os
 from dataclasses import asdict
 from os import PathLike
-from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 import numpy as np
 import xarray as xr
@@ -15,8 +12,9 @@ import xarray as xr
 from ssm_ppl.compat.arviz import in_axis_order
 from ssm_ppl.filtering.nonlinear.rules import RULES
 from ssm_ppl.handlers.marginalize import Marginalized
-from ssm_ppl.results.encoding import encode, plain_labels
+from ssm_ppl.results.encoding import encode, plain_labels, plain_text
 from ssm_ppl.results.export import all_groups
+from ssm_ppl.results.files import file_to_write, replace_file
 from ssm_ppl.results.rebinding import describe_model
 from ssm_ppl.results.record import Record
 
@@ -25,9 +23,7 @@ GROUP = "ssm_ppl"
 
 
 def save(record: Record, posterior: xr.Dataset, path: str | PathLike) -> None:
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir() or target.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: give a file name in a folder that exists.")
+    target = file_to_write(path)
     model = describe_model(record.model, record.draws)
     groups = {name: _storable(group) for name, group in all_groups(record, posterior).items()}
     arrays: list[np.ndarray] = []
@@ -41,14 +37,9 @@ def save(record: Record, posterior: xr.Dataset, path: str | PathLike) -> None:
         {name: (f"{name}_entry", array) for name, array in zip(names, flat, strict=True)}
     )
     groups[GROUP] = own.assign_attrs(format_version=FORMAT_VERSION, sha256=digest(flat))
-    temporary = target.with_name(f".{target.name}.{uuid4().hex}.tmp")
-    try:
-        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf")
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
+    # The file is made in memory, since HDF5 ends the process if one of its own writes fails.
+    with xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf") as content:
+        replace_file(target, content)
 
 
 def digest(arrays: list[np.ndarray]) -> str:
@@ -111,7 +102,11 @@ def describe_handler(model: Any) -> dict[str, Any] | None:
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:
-    """The group with labels that NetCDF can hold. The exact ones are among the fit's contents."""
-    return in_axis_order(group).assign_coords(
+    """With names and labels that NetCDF can hold. The exact ones are among the fit's contents."""
+    group = in_axis_order(group).assign_coords(
         {name: (x.dims, plain_labels(x.to_index())) for name, x in group.coords.items()}
     )
+    names = {x: plain_text(str(x)) for x in {*group.dims, *group.variables}}
+    # To HDF5, a dot is the group itself.
+    names = {old: new if new.strip(".") else f"{new}_" for old, new in names.items()}
+    return group.rename({old: new for old, new in names.items() if old != new})

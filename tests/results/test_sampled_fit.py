@@ -207,19 +207,10 @@ def test_a_saved_fit_opens_whole(sampled, tmp_path):
             ssm.load(file, other)
 
 
-def test_a_failed_save_leaves_the_old_file_and_bad_files_are_named(sampled, tmp_path, monkeypatch):
+def test_bad_files_are_named(sampled, tmp_path, monkeypatch):
     file = tmp_path / "fit.nc"
     sampled.save(file)
     whole = file.read_bytes()
-
-    def fail(self, path, **_):
-        path.write_bytes(b"half")
-        raise OSError("disk full")
-
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="disk full"):  # noqa: PT012
-        patch.setattr(xr.DataTree, "to_netcdf", fail)
-        sampled.save(file)
-    assert [path.read_bytes() for path in tmp_path.iterdir()] == [whole]
 
     inside = whole.index(sampled.record.draws.values["loadings"].tobytes()[:64])
     for damaged in (whole[: len(whole) // 2], b"", whole[:inside] + b"\x01" + whole[inside + 1 :]):
