@@ -15,11 +15,14 @@ from ssm_ppl.components.arrays import library
 from ssm_ppl.components.scales import Scales
 from ssm_ppl.distributions.arguments import as_array
 from ssm_ppl.priors import BetaPrime
+from ssm_ppl.priors.constants import FIRST_EDITION, edition
 
 # The density of a default sd rises from zero as the power LOWER - 1, and has moments up to UPPER.
 LOWER, UPPER = 2.0, 5.0
 # Its mean, as a share of the data's steps, unless a component says otherwise.
 STEP_SHARE = 0.6
+# On data that the components fit exactly, a learned sd stops at this share of its typical size.
+LEAST_SD_SHARE = 1e-6
 
 Options = ParamSpec("Options")
 
@@ -108,7 +111,7 @@ class Setting:
     def sd(self, parameter: str, given: Any, typical: Any = None, **options: Any) -> Any:
         """A standard deviation, whose default prior has the mean `typical`."""
         typical = STEP_SHARE * self.scales.step if typical is None else typical
-        return self.parameter(
+        value = self.parameter(
             parameter,
             given,
             lambda own: BetaPrime(own(typical) * (UPPER - 1) / LOWER, lower=LOWER, upper=UPPER),
@@ -116,6 +119,10 @@ class Setting:
             start=typical / 2,
             **options,
         )
+        # A file that names no edition, and so has the first, was fitted without this floor.
+        if not (given is None or isinstance(given, Distribution)) or edition() == FIRST_EDITION:
+            return value
+        return (value**2 + (LEAST_SD_SHARE * typical) ** 2) ** 0.5
 
     def parameter(
         self,
