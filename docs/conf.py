@@ -38,6 +38,7 @@ CONTENTS = {
         "figures",
         "identifiability",
         "saving",
+        "limits",
         "troubleshooting",
     ],
     "Reference": ["api", "reference/index", "performance", "calibration", "architecture"],

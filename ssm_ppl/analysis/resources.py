@@ -1,12 +1,19 @@
 """The precision that a fit works in, and the memory that it may ask for."""
 
 import functools
-import os
 from collections.abc import Callable
-from pathlib import Path
+from math import prod
 from typing import ParamSpec, TypeVar
 
 import jax
+
+from ssm_ppl.limits import require_memory
+from ssm_ppl.program.program import Program
+from ssm_ppl.program.size import joint_states, require_covariances
+from ssm_ppl.solvers.path import Path
+
+# The data, labels, masks and means of a forecast's step take at least so many numbers per state.
+VECTORS_PER_STEP = 20
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -21,22 +28,12 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     return wrapped
 
 
-def memory_limit() -> float:
-    """Bytes of memory in this machine, or in this container if that is less."""
-    limit = float("inf")
-    if hasattr(os, "sysconf"):
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        file = Path("/sys/fs/cgroup") / name
-        if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
-            limit = min(limit, int(text))
-    return limit
-
-
-def require_memory(num_floats: float, what: str, remedy: str) -> None:
-    size, limit = 8 * num_floats, memory_limit()
-    if size > 0.75 * limit:
-        raise MemoryError(
-            f"{what} would take {size / 1e9:,.1f} GB, and this machine has {limit / 1e9:,.1f} GB. "
-            f"{remedy}"
-        )
+def require_room(program: Program, path: Path, num_ahead: int = 0, num_futures: int = 0) -> None:
+    """For one draw's beliefs about a path, and for its simulated futures."""
+    size = prod(path.batch_shape) * int(num_ahead) * joint_states(path)
+    require_memory(
+        size * (int(num_futures) + VECTORS_PER_STEP),
+        "This forecast",
+        "Ask for fewer draws or fewer steps.",
+    )
+    require_covariances(path, program.solver_class(path), num_ahead)

@@ -1,8 +1,11 @@
 """Everything that differs between ArviZ 0.23 and ArviZ 1. Its slow import is put off."""
 
+import sys
+import threading
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from importlib import import_module
 from importlib.metadata import version
 from itertools import combinations
 from typing import Any
@@ -12,9 +15,14 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
+# The filters of warnings belong to the process. Two threads that overlap would leave theirs on.
+_FILTERS = threading.RLock()
+
 
 def _arviz() -> Any:
-    with warnings.catch_warnings():
+    if "arviz" in sys.modules:
+        return import_module("arviz")
+    with _FILTERS, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces version 1
         import arviz
     return arviz
@@ -25,9 +33,16 @@ def _is_legacy() -> bool:
 
 
 def container(groups: Mapping[str, xr.Dataset]) -> Any:
+    groups = {name: without_slashes(group) for name, group in groups.items()}
     if _is_legacy():
         return _arviz().InferenceData(**groups)
     return xr.DataTree.from_dict({name: in_axis_order(group) for name, group in groups.items()})
+
+
+def without_slashes(group: xr.Dataset) -> xr.Dataset:
+    """A DataTree reads a slash in the name of an axis as a path, as NetCDF does."""
+    names = {*group.dims, *group.variables}
+    return group.rename({x: str(x).replace("/", ".") for x in names if "/" in str(x)})
 
 
 def in_axis_order(group: xr.Dataset) -> xr.Dataset:
@@ -51,7 +66,7 @@ def in_axis_order(group: xr.Dataset) -> xr.Dataset:
 
 def summary(posterior: xr.Dataset, with_diagnostics: bool, **options: Any) -> pd.DataFrame:
     options = {"kind": "all" if with_diagnostics else "stats", "round_to": "none"} | options
-    with warnings.catch_warnings():
+    with _FILTERS, warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a constant has no R-hat
         table = _summary(posterior, options)
         if _is_legacy() or options.get("fmt", "wide") != "wide":

@@ -9,6 +9,7 @@ from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.components.arrays import block_diagonal, join, library
 from ssm_ppl.components.base import Block, Component, Setting, picklable
 from ssm_ppl.components.trends import FIRST_LEVEL
+from ssm_ppl.limits import require_size
 from ssm_ppl.priors.polynomials import LagPolynomial, lag_polynomial_prior
 from ssm_ppl.validation import require_count
 
@@ -38,6 +39,11 @@ def arima(
     P, D, Q, s = _orders("seasonal_order", seasons, "(P, D, Q, s)")
     if P or D or Q:
         require_count("The period s of seasonal_order", s, least=2)
+    require_size(
+        d + D * s + max(p + P * s, q + Q * s + 1),
+        f"An ARIMA of order {tuple(order)}{f' × {tuple(seasons)}' * bool(s)} has {{}} states",
+        "Lower the orders. For a long season, use seasonal(period, harmonics=10) beside it.",
+    )
     # Each polynomial's parameter, order, lag and sign.
     polynomials = {
         "ar": (ar, p, 1, -1),
@@ -70,7 +76,7 @@ def _orders(name: str, orders: Any, form: str) -> tuple[int, ...]:
         raise ValueError(f"{name} must be {form}, but is {orders!r}.")
     for entry in orders:
         require_count(f"Each entry of {name}", entry, least=0)
-    return tuple(orders)
+    return tuple(map(int, orders))
 
 
 def _coefficients(setting: Setting, parameter: str, given: Any, count: int, sign: int) -> Any:

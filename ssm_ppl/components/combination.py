@@ -16,6 +16,7 @@ from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.distributions.arguments import PerStep, as_array, per_step
 from ssm_ppl.distributions.structure import ComponentStructure
 from ssm_ppl.filtering.sparsity import Pattern
+from ssm_ppl.limits import require_matrices, require_size
 from ssm_ppl.priors import from_data
 from ssm_ppl.priors.scales import column_means
 
@@ -73,6 +74,7 @@ def combine(
     states = {name: x.states if isinstance(x, Effect) else x for name, x in built.items()}
     blocks = {k: x for k, x in states.items() if x is not None} or dict.fromkeys(built, _INERT)
     blocks = {name: _checked(name, block, setting) for name, block in blocks.items()}
+    _require_room(blocks, y.shape[-1])
 
     count, center, offsets = y.shape[-1], scales.center, {}
     for effect in effects.values():
@@ -107,6 +109,18 @@ def by_step(name: str, values: Any, y: Any) -> Any:
     if shape[:-1] not in (steps, steps[-1:]):
         raise ValueError(f"{name} must have a row for each of the steps {steps}, but has {shape}.")
     return values
+
+
+def _require_room(blocks: dict[str, Block], num_channels: int) -> None:
+    sizes = {name: len(block.diffuse) for name, block in blocks.items()}
+    size = sum(sizes.values())
+    require_size(
+        size,
+        f"The components {sizes} have {{}} states in all",
+        "Give each long season harmonics=, or leave a component out.",
+    )
+    owner = f"these components on {num_channels:,} channels"
+    require_matrices(size * num_channels, owner, "Fit the channels one by one, with fit_each.")
 
 
 def _mean_where_seen(inputs: Any, y: Any) -> Any:

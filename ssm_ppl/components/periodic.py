@@ -9,6 +9,7 @@ from numpyro.distributions import Beta, LogUniform, constraints
 from ssm_ppl.components.arrays import block_diagonal, library, stack
 from ssm_ppl.components.base import Block, Component, Setting, picklable
 from ssm_ppl.components.scales import pattern_size
+from ssm_ppl.limits import require_size
 from ssm_ppl.priors import from_data
 from ssm_ppl.priors.scales import column_means
 from ssm_ppl.validation import require_count
@@ -53,9 +54,19 @@ def seasonal(
         )
     if harmonics is None:
         size = int(period) - 1
+        require_size(
+            size,
+            f"seasonal({period:g}) in dummy form has {{}} states",
+            f"Use a few sinusoids instead: seasonal({period:g}, harmonics=10).",
+        )
         transition = np.vstack([-np.ones(size), np.eye(size - 1, size)])
         loadings = shocked = np.eye(size)[0]
     else:
+        require_size(
+            2 * int(harmonics),
+            f"harmonics={harmonics} makes {{}} states",
+            "Lower it: a few dozen draw even a sharp pattern.",
+        )
         turns = [_rotation(2 * np.pi * (j + 1) / period) for j in range(harmonics)]
         # At the frequency π the second state would never show.
         size = 2 * harmonics - (2 * harmonics == period)

@@ -9,6 +9,7 @@ from ssm_ppl.components.arrays import is_zero, library
 from ssm_ppl.components.base import Block, Component, Effect, Setting, picklable
 from ssm_ppl.distributions.arguments import as_array, per_step
 from ssm_ppl.distributions.structure import DRIFT
+from ssm_ppl.limits import require_size
 from ssm_ppl.priors import from_data
 from ssm_ppl.priors.scales import column_scales
 from ssm_ppl.priors.shrinkage import SparseWeights
@@ -51,6 +52,13 @@ def regression(
         axis, unit = ("input", count), from_data(f"{name}_scales", lambda: column_scales(inputs))
         is_diffuse = setting.maximum_likelihood and weights is None
         drifts = has_default_drift or not is_zero(as_array(drift_sd))
+
+        if drifts or is_diffuse:
+            require_size(
+                count,
+                f'The component "{name}" has a state for each of {{}} inputs',
+                "Use fewer inputs, or constant weights with a prior.",
+            )
 
         def prior(own: Any) -> Distribution:
             if not sparse:

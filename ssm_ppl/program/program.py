@@ -21,6 +21,7 @@ from ssm_ppl.program.arguments import Arguments
 from ssm_ppl.program.captured_arrays import settle_captured_arrays
 from ssm_ppl.program.model_trace import ModelTrace, Values, is_free, scale_of
 from ssm_ppl.program.site_values import SiteValues, feasible_value, typical_value, with_leaves
+from ssm_ppl.program.size import require_tractable
 from ssm_ppl.program.staging import stage
 from ssm_ppl.program.structure import ModelStructure, Use
 from ssm_ppl.solvers.base import Solver
@@ -249,7 +250,7 @@ def bind(
         trace = trace or program.run_with(replace(site_values, fallback=typical_value))
     _require_usable_sites(trace, engine)
     for path in trace.paths.values():
-        program.solver_class(path)
+        require_tractable(path, program.solver_class(path))
     declared = {name: trace.sites[name]["value"] for name in site_values.declared}
     program = replace(program, constants=trace.constants(), declared=declared, trace=trace)
     try:

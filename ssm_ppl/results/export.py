@@ -5,8 +5,10 @@ import xarray as xr
 from jax import Array
 
 from ssm_ppl.analysis import comparison
-from ssm_ppl.analysis.draws import for_each_draw
+from ssm_ppl.analysis.draws import Draws, for_each_draw
 from ssm_ppl.analysis.labels import LabelledModel, file_safe
+from ssm_ppl.analysis.resources import require_room
+from ssm_ppl.compat.arviz import without_slashes
 from ssm_ppl.data.uneven import FROM_INDEX
 from ssm_ppl.methods.outcome import Outcome
 from ssm_ppl.program.companion import matrix_sites, num_lags
@@ -23,7 +25,7 @@ def all_groups(record: Record, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
     if "sample_stats" not in record.groups:
         record.groups.update(draw_groups(record.model, record.outcome))
     groups = {"posterior": posterior, **data_groups(record.model), **record.groups}
-    return {name: group for name, group in groups.items() if group.data_vars}
+    return {name: without_slashes(group) for name, group in groups.items() if group.data_vars}
 
 
 def posterior_group(record: Record) -> xr.Dataset:
@@ -66,7 +68,7 @@ def posterior_group(record: Record) -> xr.Dataset:
                 group = group.merge(
                     model.dataset({label: (("chain", "draw", state, f"other_{state}"), cov)})
                 )
-    return group
+    return without_slashes(group)
 
 
 def data_groups(model: LabelledModel) -> dict[str, xr.Dataset]:
@@ -112,7 +114,17 @@ def draw_groups(model: LabelledModel, outcome: Outcome) -> dict[str, xr.Dataset]
     if outcome.thinning is not None:
         attributes["thinning"] = outcome.thinning
     stats = model.dataset({name: (("chain", "draw"), value) for name, value in statistics.items()})
-    terms = comparison.leave_one_out(model, draws)
+    terms = _leave_one_out(model, draws)
     if isinstance(terms, str):
         return {"sample_stats": stats.assign_attrs(attributes, no_log_likelihood=terms)}
     return {"sample_stats": stats.assign_attrs(attributes), "log_likelihood": terms}
+
+
+def _leave_one_out(model: LabelledModel, draws: Draws) -> xr.Dataset | str:
+    """A fit that is too large to smooth can still be saved."""
+    try:
+        for path in model.trace.paths.values():
+            require_room(model.program, path)
+    except MemoryError as error:
+        return str(error)
+    return comparison.leave_one_out(model, draws)

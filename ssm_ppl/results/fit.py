@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
+from numbers import Integral
 from os import PathLike
 from typing import Any
 
@@ -21,13 +22,14 @@ from ssm_ppl.analysis.other_data import on_other_data
 from ssm_ppl.analysis.periods import by_own_period
 from ssm_ppl.analysis.prediction_checks import warn_of_unlearned_inputs
 from ssm_ppl.analysis.predictive import Kept, predictive_groups, prior_groups
-from ssm_ppl.analysis.resources import in_float64
+from ssm_ppl.analysis.resources import in_float64, require_room
 from ssm_ppl.compat import arviz
 from ssm_ppl.compat.pickling import pack, unpack
 from ssm_ppl.data.dataset import read_data
 from ssm_ppl.data.vintages import read_vintages
+from ssm_ppl.limits import MOST_RESPONSE_STEPS, require_size
 from ssm_ppl.methods.outcome import Correction
-from ssm_ppl.results import copying, display, export, factors, saving, views
+from ssm_ppl.results import copying, display, export, factors, left_out, saving, views
 from ssm_ppl.results.inclusion import inclusion_probabilities
 from ssm_ppl.results.record import Record
 from ssm_ppl.results.refits import refit_until
@@ -246,9 +248,8 @@ class Fit:
             (100, 100, 1)
         """
         require_count("num_draws", num_draws)
-        return estimates.path_draws(
-            self._bind(y, covariates), self._draws, self.record.bases, site, num_draws, seed
-        )
+        model = _with_room(self._bind(y, covariates))
+        return estimates.path_draws(model, self._draws, self.record.bases, site, num_draws, seed)
 
     @in_float64
     def forecast(
@@ -272,6 +273,9 @@ class Fit:
         """
         horizon = read_horizon(self._model, num_steps, times)
         require_count("num_draws", num_draws)
+        count = int(horizon) if isinstance(horizon, Integral) else np.size(horizon)
+        path = self._model.emission(site)[0]
+        require_room(self._model.program, path, count, num_draws // len(self._draws))
         return forecast(self._model, self._draws, horizon, covariates, site, num_draws, seed)
 
     @in_float64
@@ -292,6 +296,7 @@ class Fit:
         require_count("num_steps", num_steps)
         if y is not None:
             raise ValueError("A forecast goes on from the training data. Give y or num_steps.")
+        require_room(self._model.program, self._model.emission(site)[0], num_steps)
         return decomposition.future_components(
             self._model, self._draws, num_steps, covariates, site
         )
@@ -399,6 +404,7 @@ class Fit:
         *,
         new_states: bool = False,
         keep_start: bool = False,
+        leave_out: bool = False,
         seed: int = 0,
     ) -> Any:
         """Add the group `posterior_predictive` to `idata`, and return that.
@@ -410,11 +416,21 @@ class Fit:
             keep_start: Begin each new path at a posterior draw of the first state, and not at one
                 from its prior. That keeps what never moves, such as an intercept or a fixed season.
                 It does not work with regimes.
+            leave_out: Draw each observed step given all the others, as `az.loo_pit` needs. This
+                returns a container of its own, and leaves `idata` as it is. It takes one
+                linear-Gaussian channel.
             seed: The same seed gives the same draws.
 
         Example:
             >>> idata = fit.sample_posterior_predictive(new_states=True, keep_start=True)
         """
+        if leave_out:
+            if num_draws is not None or new_states or keep_start:
+                raise ValueError(
+                    "leave_out makes one replicate for each posterior draw, with no path. Leave "
+                    "num_draws, new_states and keep_start out."
+                )
+            return arviz.container(left_out.groups(self.record, self.posterior, seed))
         num_draws = 500 if num_draws is None and len(self._draws) == 1 else num_draws
         if num_draws is not None:
             require_count("num_draws", num_draws)
@@ -424,7 +440,8 @@ class Fit:
             for path in self._model.trace.paths.values():
                 path.dynamics.refuse_diffuse("prior to draw a path from, so set keep_start=True")
         kept: Kept = "start" if keep_start else "nothing" if new_states else "path"
-        replicates, _ = predictive_groups(self._model, self._draws, num_draws, kept, seed)
+        model = self._model if kept == "nothing" else _with_room(self._model)
+        replicates, _ = predictive_groups(model, self._draws, num_draws, kept, seed)
         return self._add_groups(posterior_predictive=replicates)
 
     @in_float64
@@ -470,6 +487,7 @@ class Fit:
         predictor.
         """
         require_count("num_steps", num_steps)
+        require_size(num_steps, "num_steps is {}", "Ask for fewer.", MOST_RESPONSE_STEPS)
         require_choice("to", to, ("state", "input"))
         require_probability("prob", prob)
         basis = (
@@ -532,6 +550,12 @@ class Fit:
         self.record.groups.update(groups)
         vars(self)["idata"] = arviz.container(export.all_groups(self.record, self.posterior))
         return self.idata
+
+
+def _with_room(model: LabelledModel) -> LabelledModel:
+    for path in model.trace.paths.values():
+        require_room(model.program, path)
+    return model
 
 
 def _when(filtered: bool, one_step: bool) -> "estimates.Given":

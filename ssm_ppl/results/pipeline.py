@@ -14,6 +14,7 @@ from ssm_ppl.program.program import Program
 from ssm_ppl.results import views
 from ssm_ppl.results.factors import strongest_first
 from ssm_ppl.results.fit import Fit
+from ssm_ppl.results.preflight import checked
 from ssm_ppl.results.record import Record
 from ssm_ppl.validation import require_choice, require_count, warn
 
@@ -93,7 +94,9 @@ def make_request(
 
 def fit_data(request: Request, data: Data, program: Program | None = None) -> Fit:
     """`program` is the request's model bound to the data, if that is at hand."""
-    labelled, outcome = run_method(request, data, program or request.bind(data))
+    labelled, outcome = run_method(
+        request, data, checked(request, data, program or request.bind(data))
+    )
     record, align = (
         Record(labelled, request.method, request.seed, request.options, outcome),
         request.align,

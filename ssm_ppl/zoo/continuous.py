@@ -11,9 +11,10 @@ import numpyro.distributions as dist
 
 from ssm_ppl.compat.numpyro import send
 from ssm_ppl.distributions import ContinuousDynamics, GaussianEmission
+from ssm_ppl.limits import require_dimension
 from ssm_ppl.priors import MatrixF, from_data
 from ssm_ppl.priors.scales import column_means, column_scales, constant
-from ssm_ppl.validation import require_count, require_positive
+from ssm_ppl.validation import require_positive
 from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import DIMS, Priors, Sites, data_shape, emit
 
@@ -45,7 +46,7 @@ def continuous_lds(
         >>> fit = ssm.fit(ssm.zoo.continuous_lds(1), visits, method="map")
         >>> between = fit.predict(times=[1900.5, 1901.5])
     """
-    require_count("num_states", num_states)
+    require_dimension("num_states", num_states)
     if rate is not None:
         require_positive("rate", rate)
 

@@ -9,9 +9,9 @@ import numpyro.distributions as dist
 from jax import Array
 
 from ssm_ppl.distributions import LinearDynamics, PoissonEmission, per_step
+from ssm_ppl.limits import require_dimension
 from ssm_ppl.priors import ard as ard_block
 from ssm_ppl.priors.scales import constant
-from ssm_ppl.validation import require_count
 from ssm_ppl.zoo.linear import linear_arguments
 from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import (
@@ -50,7 +50,7 @@ def poisson_lds(
         >>> counts = ssm.datasets.seatbelts()[["DriversKilled", "VanKilled"]]
         >>> rates = ssm.fit(ssm.zoo.poisson_lds(1), counts, method="em").predict()["mean"]
     """
-    require_count("num_states", num_states)
+    require_dimension("num_states", num_states)
     if ard and (maximum_likelihood or "loadings" in (priors or {})):
         raise ValueError(
             'ard=True sets the prior of "loadings": it excludes another, and maximum_likelihood.'

@@ -15,7 +15,7 @@ from ssm_ppl.priors.conjugate import ConjugateNormal
 from ssm_ppl.priors.scales import column_means, column_scales, constant
 from ssm_ppl.validation import require_choice, require_count, require_positive
 from ssm_ppl.zoo.defaults import VAGUE, Gamma
-from ssm_ppl.zoo.lags import companion, decaying, padded
+from ssm_ppl.zoo.lags import companion, decaying, padded, require_factor_states
 from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import (
     DIMS,
@@ -122,6 +122,7 @@ class _FactorOptions:
     def model(self, num_factors: int, dynamic: bool, lags: int = 1) -> Callable:
         require_count("num_factors", num_factors)
         require_count("lags", lags)
+        require_factor_states(num_factors, lags)
 
         def model(y: Any, inputs: Any = None) -> None:
             num_steps, size = data_shape(y)

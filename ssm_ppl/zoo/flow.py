@@ -14,9 +14,10 @@ from scipy.special import ndtr
 from ssm_ppl.distributions import FlowEmission, LinearDynamics
 from ssm_ppl.distributions.arguments import as_float
 from ssm_ppl.distributions.spline import SplineTransform
+from ssm_ppl.limits import require_dimension
 from ssm_ppl.priors import from_data
 from ssm_ppl.priors.scales import column_means, column_scales
-from ssm_ppl.validation import require_count, require_positive
+from ssm_ppl.validation import require_positive
 from ssm_ppl.zoo.linear import gaussian_emission, linear_arguments
 from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import Priors, Sites, count_inputs, data_shape, emit, read_inputs
@@ -58,8 +59,8 @@ def flow_lds(
     Example:
         >>> fit = ssm.fit(ssm.zoo.flow_lds(2), ssm.datasets.sunspots(), method="map")
     """
-    require_count("num_states", num_states)
-    require_count("num_bins", num_bins, least=2)
+    require_dimension("num_states", num_states)
+    require_dimension("num_bins", num_bins, least=2)
     require_positive("roughness", roughness)
     grid = np.linspace(-REACH, REACH, num_bins + 1)
 

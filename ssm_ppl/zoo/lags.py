@@ -5,6 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ssm_ppl.limits import require_size
+
+
+def require_factor_states(num_factors: int, lags: int) -> None:
+    what = f"num_factors={num_factors} with lags={lags} makes {{}} states"
+    require_size(int(num_factors) * int(lags), what, "Lower them.")
+
 
 def companion(transition: Any, size: int) -> Any:
     """Rows that copy, under a transition that may reach back fewer steps than the state holds."""

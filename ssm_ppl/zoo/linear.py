@@ -11,11 +11,12 @@ import numpyro.distributions as dist
 from jax import Array
 
 from ssm_ppl.distributions import GaussianEmission, LinearDynamics
+from ssm_ppl.limits import require_dimension, require_matrices
 from ssm_ppl.priors import stable_transition
 from ssm_ppl.priors.blocks import inverse_wishart_distribution
 from ssm_ppl.priors.scales import column_means, column_scales, constant
 from ssm_ppl.priors.stable import stable as stable_matrices
-from ssm_ppl.validation import require_choice, require_count
+from ssm_ppl.validation import require_choice
 from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import (
     DIMS,
@@ -53,6 +54,7 @@ def local_level(
 
     def model(y: Any) -> None:
         num_steps, size = data_shape(y)
+        require_matrices(size, "local_level", "Fit the channels one by one, with fit_each.")
         site = Sites(priors, maximum_likelihood, state=size, channel=size)
         middle = constant("center", center, size, lambda: column_means(y))
         spread = constant("scale", scale, size, lambda: column_scales(y))
@@ -113,7 +115,7 @@ def lds(
         >>> fit = ssm.fit(ssm.zoo.lds(2), np.sqrt(ssm.datasets.sunspots()), method="em")
         >>> period = fit.eigenvalues()["period"]
     """
-    require_count("num_states", num_states)
+    require_dimension("num_states", num_states)
     require_choice("obs_noise", obs_noise, ("diagonal", "full"))
 
     def model(y: Any, inputs: Any = None) -> None:

@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from ssm_ppl.distributions import NonlinearDynamics, NonlinearEmission
+from ssm_ppl.limits import require_matrices
 from ssm_ppl.priors.scales import column_scales, constant
 from ssm_ppl.validation import require_count
 from ssm_ppl.zoo.defaults import NONLINEAR_OBS_SHARE, NONLINEAR_STATE_VAR
@@ -53,6 +54,8 @@ def gauss_markov(
         ... )
     """
     require_count("num_states", num_states)
+    # An ensemble or particles take more states than the other filters do.
+    require_matrices(num_states, "gauss_markov", "Lower num_states.")
 
     def model(y: Any) -> None:
         num_steps, size = data_shape(y)

@@ -18,9 +18,10 @@ from ssm_ppl.distributions import (
     by_regime,
 )
 from ssm_ppl.distributions.regimes import CHAIN_DIMS
+from ssm_ppl.limits import require_dimension
 from ssm_ppl.priors.polynomials import LagPolynomial, lag_polynomial_prior
 from ssm_ppl.priors.scales import column_means, column_scales, constant
-from ssm_ppl.validation import require_choice, require_count
+from ssm_ppl.validation import require_choice
 from ssm_ppl.zoo.counts import log_rates, poisson_emission
 from ssm_ppl.zoo.lags import companion, padded
 from ssm_ppl.zoo.linear import gaussian_emission, linear_arguments, step_scales
@@ -90,8 +91,8 @@ def switching_lds(
         >>> fit = ssm.fit(ssm.zoo.switching_lds(1, 2), growth, method="em")
         >>> probabilities = fit.regimes()
     """
-    require_count("num_states", num_states)
-    require_count("num_regimes", num_regimes)
+    require_dimension("num_states", num_states)
+    require_dimension("num_regimes", num_regimes)
     require_choice("emission", emission, ("gaussian", "poisson"))
     require_choice("recurrent", recurrent, (True, False))
     _require_duration(expected_duration)
@@ -160,8 +161,8 @@ def markov_switching(
     Example:
         >>> durations = ssm.fit(ssm.zoo.markov_switching(2), growth["realgdp"]).durations()
     """
-    require_count("num_regimes", num_regimes)
-    require_count("order", order, least=0)
+    require_dimension("num_regimes", num_regimes)
+    require_dimension("order", order, least=0)
     require_choice("switching_variance", switching_variance, (True, False))
     _require_duration(expected_duration)
     dims = CHAIN_DIMS | {"mean": ("regime", "channel"), "ar": ("lag",)}
