@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from ssm_ppl.validation import require_probability
 
 DATA_COLOR = "0.25"
+MOST_LABELS = 40
 
 
 def axes_or_new(ax: Any, size: tuple[float, float] = (8, 3.6), **layout: Any) -> Any:
@@ -73,6 +74,11 @@ def label_time(ax: Any, places: np.ndarray, label: str) -> None:
     ax.set_xlabel(label)
     if places.dtype.kind == "M":
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+
+
+def label_channels(ax: Any, labels: Any) -> None:
+    rows = range(0, len(labels), -(-len(labels) // MOST_LABELS))
+    ax.set_yticks(rows, [literal(labels[row]) for row in rows], fontsize="small")
 
 
 def half_width(prob: float) -> float:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from ssm_ppl.analysis.any_times import own_times
 from ssm_ppl.plots.canvas import (
     DATA_COLOR,
     axes_or_new,
@@ -14,6 +15,7 @@ from ssm_ppl.plots.canvas import (
     require_panels,
     times,
 )
+from ssm_ppl.plots.series import has_own_times, time_label
 from ssm_ppl.results.display import objective_name
 from ssm_ppl.results.fit import Fit
 
@@ -61,10 +63,13 @@ def residuals(fit: Fit, *, channel: Any = None, site: str | None = None, ax: Any
         axes_or_new(ax, (11, 3.1), ncols=3, width_ratios=(2, 1.1, 1.4))
     )
 
-    over_time.plot(times(errors, time), rows.T, ".", color="C0", markersize=4)
+    places = times(errors, time)
+    if has_own_times(fit):
+        places = own_times(fit.record.model.data).reshape(rows.shape).T
+    over_time.plot(places, rows.T, ".", color="C0", markersize=4)
     over_time.axhspan(-1.96, 1.96, color="0.92", zorder=0)
     over_time.set_ylabel(f"residual of {axis_label(errors, axis, 'channel')}")
-    label_time(over_time, times(errors, time), "time")
+    label_time(over_time, places, time_label(fit))
 
     normal = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
     quantiles.plot(normal, ordered, ".", color="C0", markersize=4)

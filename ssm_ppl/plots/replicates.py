@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ssm_ppl.analysis.labels import file_safe
 from ssm_ppl.data.uneven import TIMES
 from ssm_ppl.plots.canvas import (
     DATA_COLOR,
@@ -113,7 +114,7 @@ def _read_groups(
             f"There are no replicates in {group if prior is not None else 'this'}. Pass the result "
             "of ssm.sample_prior_predictive(model, y) or of fit.sample_posterior_predictive()."
         )
-    observed = idata.observed_data.data_vars
+    observed, site = idata.observed_data.data_vars, site and file_safe(site)
     names = [name for name, x in observed.items() if x.ndim > 1 and x.dims[-2].endswith("time")]
     if site not in names and (site is not None or len(names) != 1):
         raise ValueError(f"Set site= to one of the series {names}.")

@@ -3,13 +3,22 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ssm_ppl.analysis.any_times import own_times
 from ssm_ppl.analysis.periods import labelled_data
 from ssm_ppl.data.calendar import is_temporal
 from ssm_ppl.data.uneven import TIMES
-from ssm_ppl.plots.canvas import axes_or_new, literal, one_trial, set_heading, times, trial_label
+from ssm_ppl.plots.canvas import (
+    axes_or_new,
+    label_channels,
+    literal,
+    one_trial,
+    set_heading,
+    times,
+    trial_label,
+)
 from ssm_ppl.results.fit import Fit
 
 
@@ -55,24 +64,26 @@ def past_and_future(past: Any, ahead: Any, time: Any, in_steps: bool) -> list[np
 def raster(fit: Fit, *, trial: Any = None, site: str | None = None, ax: Any = None) -> Any:
     """One trial's counts as ticks, longer for higher counts, over the expected counts."""
     counts, rates = observed_data(fit, site), fit.predict(site=site)["mean"]
-    dims = counts.dims
+    dims, channels = counts.dims, counts.get_index(counts.dims[-1])
     heading = trial_label(one_trial(counts, dims, trial), dims)
     counts, rates = (one_trial(x, dims, trial).to_numpy() for x in (counts, rates))
     length = np.flatnonzero(~np.isnan(counts).all(1)).max(initial=0) + 1
-    ax = axes_or_new(ax, (8, 4.5))
+    ax, is_signed = axes_or_new(ax, (8, 4.5)), (counts < 0).any()
     image = ax.imshow(
         rates[:length].T,
         aspect="auto",
         origin="lower",
         cmap="Oranges",
-        vmin=0,
+        vmin=None if is_signed else 0,
         interpolation="nearest",
     )
     step, unit = np.nonzero(counts > 0)
     reach = 0.15 + 0.3 * counts[step, unit] / np.nanmax(counts, initial=1)
     ax.vlines(step, unit - reach, unit + reach, color="black", linewidth=0.9)
-    ax.figure.colorbar(image, ax=ax, label="expected count")
+    ax.figure.colorbar(image, ax=ax, label="expected value" if is_signed else "expected count")
     ax.set(xlabel="step", ylabel="channel")
     ax.locator_params(integer=True)
+    if not channels.equals(pd.RangeIndex(len(channels))):
+        label_channels(ax, channels)
     set_heading(ax, heading)
     return ax

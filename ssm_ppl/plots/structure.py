@@ -8,8 +8,10 @@ from ssm_ppl.analysis import invariants
 from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.plots.canvas import (
     DATA_COLOR,
+    MOST_LABELS,
     axes_or_new,
     axis_label,
+    label_channels,
     legend_in_headroom,
     literal,
     require_panels,
@@ -21,7 +23,6 @@ from ssm_ppl.results.modes import growth_rates, is_continuous
 from ssm_ppl.results.views import basis_of
 from ssm_ppl.validation import require_probability
 
-MOST_LABELS = 40
 MOST_DRAWS = 500
 
 
@@ -46,7 +47,7 @@ def loadings(
     image = ax.imshow(
         matrix, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest"
     )
-    _label_channels(ax, labels)
+    label_channels(ax, labels)
     _label_states(ax, matrix.get_index(matrix.dims[1]))
     ax.set(xlabel="state", ylabel="channel")
     ax.figure.colorbar(image, ax=ax, label="loading")
@@ -84,13 +85,8 @@ def _intervals(fit: Fit, prob: float, site: str | None, ax: Any) -> np.ndarray:
         panel.plot(own.mean("draw"), rows, "o", color="C0", markersize=3.5)
         panel.set(xlabel=f"loading, {prob:.0%} interval", ylim=(len(rows) - 0.5, -0.5))
         set_heading(panel, axis_label(own, state, "state"))
-    _label_channels(axes[0], labels)
+    label_channels(axes[0], labels)
     return axes
-
-
-def _label_channels(ax: Any, labels: Any) -> None:
-    rows = range(0, len(labels), -(-len(labels) // MOST_LABELS))
-    ax.set_yticks(rows, [literal(labels[row]) for row in rows], fontsize="small")
 
 
 def relevance(fit: Fit, threshold: float = 0.02, *, site: str | None = None, ax: Any = None) -> Any:

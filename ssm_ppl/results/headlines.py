@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ssm_ppl.analysis.labels import file_safe
 from ssm_ppl.analysis.symmetry import Symmetry, find_symmetry
 from ssm_ppl.infer.relevance import find_relevances
 from ssm_ppl.results.modes import mode_rows
@@ -39,7 +40,7 @@ def _quantiles(rows: dict[str, np.ndarray]) -> pd.DataFrame:
 def _small_sites(record: Record) -> tuple[dict[str, np.ndarray], list[str]]:
     """The draws of each entry of the smallest sites, but for those in an arbitrary basis."""
     model, values = record.model, record.shown.values
-    precisions = {x.site for x in find_relevances(model.trace, model.program.uses)}
+    precisions = {file_safe(x.site) for x in find_relevances(model.trace, model.program.uses)}
     sites = dict(model.site_dataset(values).data_vars.items())
     sites |= {
         name: xr.DataArray(x[None, None], dims=("chain", "draw", *map(str, range(x.ndim))))

@@ -148,6 +148,15 @@ def test_trials_are_drawn_at_their_own_times():
     for line in (plots.states(fit, trial=1).lines[0], fan.lines[0], check.lines[-1]):
         np.testing.assert_array_equal(line.get_xdata(), own)
     np.testing.assert_array_equal(fan.lines[-1].get_xdata(), [5, 7.5])
+    np.testing.assert_array_equal(plots.residuals(fit)[0].lines[1].get_xdata()[:3], own)
+
+
+@pytest.mark.slow
+def test_a_raster_names_its_rows_and_shows_values_below_zero():
+    fit = ssm.fit(KNOWN, NILE - 900)
+    ax = plots.raster(fit)
+    assert [x.get_text() for x in ax.get_yticklabels()] == ["flow"]
+    assert ax.images[0].get_clim()[0] == fit.predict()["mean"].min() < 0
 
 
 @pytest.mark.slow
