@@ -166,6 +166,21 @@ def eigen_root(cov: Array) -> Array:
     return axes * jnp.sqrt(jnp.maximum(variances, 0))[..., None, :]
 
 
+def root_in_any_units(cov: Array) -> Array:
+    """`eigen_root`; or that of the correlations, where a variance is lost beside a far larger one.
+
+    Those of a state that has only rounding for a variance are nonsense, so the closer root is kept.
+    """
+    sd = jnp.sqrt(jnp.maximum(diagonal(cov), 0))
+    units = jnp.where(sd > 0, sd, sd.max(-1, keepdims=True) + (sd == 0).all(-1, keepdims=True))
+    plain, scaled = eigen_root(cov), units[..., None] * eigen_root(cov / outer(units, units))
+    errors = [
+        jnp.abs((x @ x.mT - cov) / outer(units, units)).max((-2, -1)) for x in (plain, scaled)
+    ]
+    bound = jnp.finfo(sd.dtype).eps ** 0.5
+    return jnp.where(((errors[0] > bound) & (errors[1] < bound))[..., None, None], scaled, plain)
+
+
 def sum_to(array: Array, shape: tuple[int, ...]) -> Array:
     """Undo broadcasting, by summing."""
     array = jnp.broadcast_to(array, jnp.broadcast_shapes(jnp.shape(array), shape))

@@ -9,6 +9,7 @@ import pytest
 
 import ssm_ppl as ssm
 from ssm_ppl.filtering.chain import Chain
+from ssm_ppl.filtering.linalg import root_in_any_units
 from ssm_ppl.filtering.linear.forward import filter_covariances
 from ssm_ppl.filtering.linear.likelihood import log_likelihood
 from ssm_ppl.filtering.linear.observations import Observations, reduce_observations
@@ -147,3 +148,14 @@ def test_the_program_does_not_grow_with_time_or_square_the_channels():
 def test_exact_data_through_noise_var_is_refused():
     with pytest.raises(ValueError, match="Use noise_cov for exact data"):
         ssm.GaussianEmission(np.zeros((3, 1)), np.ones((2, 1)), noise_var=np.array([1.0, 0]))
+
+
+def test_a_root_keeps_small_variances_beside_large_ones():
+    units = np.array([1.0, 1e9, 1e-3, 0.0])
+    correlations = 0.6 ** np.abs(np.subtract.outer(*[np.arange(4)] * 2))
+    root = root_in_any_units(correlations * np.outer(units, units))
+    np.testing.assert_allclose(
+        (root @ root.T)[:3, :3], (correlations * np.outer(units, units))[:3, :3]
+    )
+    rounded = np.array([[1.0, 1e-14], [1e-14, 1e-32]])
+    np.testing.assert_allclose((root := root_in_any_units(rounded)) @ root.T, rounded, atol=1e-15)

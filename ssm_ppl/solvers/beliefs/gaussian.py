@@ -10,7 +10,7 @@ from jax import Array
 from ssm_ppl.distributions.arguments import Shape
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.filtering.chain import Gaussian, at_step
-from ssm_ppl.filtering.linalg import diagonal, eigen_root, outer, sandwich
+from ssm_ppl.filtering.linalg import diagonal, outer, root_in_any_units, sandwich
 from ssm_ppl.filtering.linear.diffuse_filter import Unbounded
 from ssm_ppl.solvers.beliefs.base import Belief, Point, Sampler, Summary
 
@@ -28,7 +28,7 @@ class GaussianBelief(Belief):
         return GaussianBelief(self.mean @ matrix.T + shift, matrix @ self.cov @ matrix.T)
 
     def sampler(self) -> Sampler:
-        roots = eigen_root(self.cov)
+        roots = root_in_any_units(self.cov)
 
         def draw(key: Array, sample_shape: Shape) -> Point:
             normals = jax.random.normal(key, sample_shape + self.mean.shape)

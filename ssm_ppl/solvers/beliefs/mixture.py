@@ -9,7 +9,7 @@ from jax import Array
 
 from ssm_ppl.distributions.arguments import Shape
 from ssm_ppl.distributions.emissions import Emission
-from ssm_ppl.filtering.linalg import eigen_root, matvec, outer
+from ssm_ppl.filtering.linalg import matvec, outer, root_in_any_units
 from ssm_ppl.solvers.beliefs.base import Belief, Point, Sampler, Summary, choose
 from ssm_ppl.solvers.beliefs.gaussian import GaussianBelief
 
@@ -37,7 +37,7 @@ class Mixture(Belief):
         return replace(self, mean=self.mean @ matrix.T + shift, cov=matrix @ self.cov @ matrix.T)
 
     def sampler(self) -> Sampler:
-        roots = eigen_root(self.cov)
+        roots = root_in_any_units(self.cov)
 
         def draw(key: Array, sample_shape: Shape) -> Point:
             member_key, noise_key = jax.random.split(key)
