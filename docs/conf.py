@@ -41,7 +41,14 @@ CONTENTS = {
         "limits",
         "troubleshooting",
     ],
-    "Reference": ["api", "reference/index", "performance", "calibration", "architecture"],
+    "Reference": [
+        "api",
+        "reference/index",
+        "performance",
+        "calibration",
+        "architecture",
+        "contributing",
+    ],
 }
 # These would show as stray blocks where the pages are read as plain Markdown.
 TREES = {

@@ -63,7 +63,7 @@ def test_the_nile_maximum():
         progress=False,
     )
     assert fit.converged
-    assert (np.diff(fit.objective) >= 0).all()
+    assert np.diff(fit.objective).min() >= 0
     np.testing.assert_allclose(
         [fit.params["obs_noise_var"][0], fit.params["state_noise_var"][0]],
         [15098.65, 1469.16],

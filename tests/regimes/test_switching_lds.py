@@ -100,7 +100,7 @@ def test_the_elbo_is_a_bound_that_rises():
         emit(y, dynamics | {"bias": numpyro.param("b", dynamics["bias"])}, emission)
 
     fit = ssm.fit(model, trials, method="em", num_starts=1, accelerate=False, progress=False)
-    assert (np.diff(fit.objective) > -1e-9).all()
+    assert np.diff(fit.objective).min() > -1e-9
     total = sum(enumerated(dynamics | {"bias": fit.params["b"]}, emission, x)[0] for x in trials)
     assert fit.objective[-1] < total
 
