@@ -14,10 +14,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 
 import ssm_ppl as ssm
+from ssm_ppl import components as c
 from ssm_ppl import zoo
 
 NUM_STEPS, AHEAD = 24, 3
@@ -38,6 +40,11 @@ def table(values, make_index, freq):
 
 
 MONTHLY, WEEKLY = table(TRIALS[0], pd.period_range, "M"), table(TRIALS[0], pd.date_range, "W-MON")
+UNEVEN = pd.DataFrame(TRIALS[0], np.cumsum(0.1 + rng.exponential(size=NUM_STEPS)), [*"abc"])
+QUARTERS = MONTHLY.index.asfreq("Q")
+MIXED = {"monthly": MONTHLY[["a", "b"]], "quarterly": MONTHLY[["c"]].groupby(QUARTERS).sum()}
+TRIES = np.full((NUM_STEPS + AHEAD, 1), 40.0)
+QUICKLY = {"method": "map", "max_iter": 20, "num_starts": 1}
 
 
 def swing(state, t, parameters):
@@ -48,17 +55,27 @@ def seen_thrice(state, t, parameters):
     return state * jnp.array([1.0, 0.5, -1.0])
 
 
+def two_sums(y):
+    for name, series in y.items():
+        total = c.combine(c.level(name=f"{name}_level"), y=series)
+        z = numpyro.sample(f"{name}_path", total.dynamics)
+        numpyro.sample(name, ssm.GaussianEmission(z, total.loadings, noise_var=0.25), obs=series)
+
+
 class Case(NamedTuple):
     model: Callable
     y: Any
     options: dict
     covariates: dict = {}  # noqa: RUF012
+    ahead: dict = {"num_steps": AHEAD}  # noqa: RUF012
+    by_step: tuple = ("states",)  # the methods whose last step is kept
+    path: str | None = None
 
 
 NONLINEAR = zoo.gauss_markov(swing, seen_thrice, 1, parameters={"pull": dist.Normal(1, 0.3)})
 CUBATURE = partial(ssm.handlers.gaussian_filter, rule="cubature")
 
-CASES = {
+FIRST_CASES = {
     "local_level_nuts": Case(zoo.local_level(), MONTHLY[["a"]], {"method": "nuts", **CHAINS}),
     "local_level_svi": Case(
         zoo.local_level(), WEEKLY, {"method": "svi", "max_iter": 200, "num_samples": 20}
@@ -103,6 +120,92 @@ CASES = {
     "flow_lds_map": Case(zoo.flow_lds(1, num_bins=3), MONTHLY, {"method": "map", "max_iter": 20}),
 }
 
+PARTS, REGIMES = ("states", "predict", "components"), ("states", "predict", "regimes")
+EM = {"method": "em", "max_iter": 10, "num_starts": 1}
+# Models and options that came after the first release.
+CASES = FIRST_CASES | {
+    "structural_nuts_inputs": Case(
+        zoo.structural(c.trend(damped=True), c.seasonal(4), c.regression()),
+        MONTHLY[["a"]],
+        {"method": "nuts", **CHAINS, "num_chains": 1},
+        {"inputs": INPUTS[0]},
+        by_step=PARTS,
+    ),
+    "structural_cycle_drift_map_channels": Case(
+        zoo.structural(
+            c.level(), c.cycle(), c.seasonal(6.5, harmonics=1), c.regression(drift_sd=None)
+        ),
+        WEEKLY[["a", "b"]],
+        QUICKLY,
+        {"inputs": INPUTS[0]},
+        by_step=PARTS,
+    ),
+    "structural_arima_maximum_likelihood_map": Case(
+        zoo.structural(
+            c.arima((1, 1, 1), (0, 0, 1, 4)), c.regression(), noise_sd=0, maximum_likelihood=True
+        ),
+        MONTHLY[["b"]],
+        QUICKLY,
+        {"inputs": INPUTS[0]},
+        by_step=PARTS,
+    ),
+    "structural_student_t_map": Case(
+        zoo.structural(c.level(), family="student_t"), MONTHLY[["b"]], QUICKLY, by_step=PARTS
+    ),
+    "structural_poisson_sparse_map": Case(
+        zoo.structural(c.level(), c.regression(sparse=True), family="poisson"),
+        COUNTS[0, :, :1],
+        QUICKLY,
+        {"inputs": INPUTS[0], "exposure": EXPOSURE},
+        by_step=PARTS,
+    ),
+    "structural_negative_binomial_map_trials": Case(
+        zoo.structural(c.level(), family="negative_binomial"), COUNTS[..., :1], QUICKLY
+    ),
+    "structural_binomial_map": Case(
+        zoo.structural(c.level(), family="binomial"),
+        np.minimum(COUNTS[0, :, :1], 40),
+        QUICKLY,
+        {"exposure": TRIES},
+    ),
+    "two_sums_map": Case(
+        two_sums,
+        {"first": MONTHLY[["a"]], "second": MONTHLY[["b"]]},
+        QUICKLY,
+        ahead={"num_steps": AHEAD, "site": "first"},
+        path="first_path",
+    ),
+    "continuous_lds_map": Case(
+        zoo.continuous_lds(2), UNEVEN, QUICKLY, ahead={"times": UNEVEN.index[-1] + np.array([1, 4])}
+    ),
+    "dynamic_factor_lags_vbem": Case(
+        zoo.dynamic_factor(1, lags=2),
+        MONTHLY,
+        {"method": "vbem", "max_iter": 10, "num_samples": 20},
+        by_step=("states", "predict"),
+    ),
+    "nowcast_em": Case(zoo.nowcast(1), MIXED, EM, ahead={"num_steps": 2, "site": "quarterly"}),
+    "nowcast_blocks_outliers_gibbs": Case(
+        zoo.nowcast(2, lags=2, blocks={"all": [*"abc"], "some": [*"ac"]}, outliers=True),
+        MIXED,
+        {"method": "gibbs", **CHAINS},
+        ahead={"num_steps": 2, "site": "quarterly"},
+    ),
+    "switching_lds_em": Case(zoo.switching_lds(1, 2), MONTHLY, EM, by_step=REGIMES),
+    "switching_lds_recurrent_poisson_em": Case(
+        zoo.switching_lds(1, 2, "poisson", recurrent=True), COUNTS[0], EM, by_step=REGIMES
+    ),
+    "markov_switching_gibbs": Case(
+        zoo.markov_switching(2, switching_variance=True),
+        MONTHLY,
+        {"method": "gibbs", **CHAINS},
+        by_step=("predict", "regimes"),
+    ),
+    "markov_switching_autoregression_map": Case(
+        zoo.markov_switching(2, order=2), MONTHLY[["a"]], QUICKLY, by_step=REGIMES
+    ),
+}
+
 
 def label(path):
     return f"{path.parent.name}-{path.stem}"
@@ -119,9 +222,12 @@ def results(fit, case):
         labels = {dim: [str(x) for x in array.get_index(dim)] for dim in array.dims}
         return {"labels": labels, "values": array.to_numpy().ravel().tolist()}
 
-    ahead = fit.forecast(AHEAD, covariates=covariates(case, slice(NUM_STEPS, None)))
+    ahead = fit.forecast(**case.ahead, covariates=covariates(case, slice(NUM_STEPS, None)))
     found = {f"forecast {name}": plain(ahead[name]) for name in ("mean", "sd")}
-    found["last states"] = plain(fit.states()["mean"].isel(time=[-1]))
+    for method in case.by_step:
+        result = getattr(fit, method)(site=case.path)
+        means = result if method == "regimes" else result["mean"]
+        found[f"last {method}"] = plain(means.isel(time=[-1]))
     for name, draws in fit.posterior.data_vars.items():
         found[f"posterior {name}"] = plain(draws.isel(chain=[-1], draw=[-1]))
     return found

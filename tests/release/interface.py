@@ -8,7 +8,7 @@ import numpy as np
 
 import ssm_ppl as ssm
 
-MODULES = ("handlers", "infer", "priors", "zoo", "plots", "datasets")
+MODULES = ("handlers", "infer", "priors", "zoo", "plots", "datasets", "components")
 METHODS = ("nuts", "gibbs", "pmmh", "svi", "map", "em", "vbem")
 ENGINE_METHODS = ("init", "update", "run", "get_params", "sample_posterior")
 
@@ -43,6 +43,8 @@ def describe():
     for engine in (ssm.infer.EM, ssm.infer.VBEM):
         own = (name for name in ENGINE_METHODS if hasattr(engine, name))
         members |= {f"{engine.__name__}.{name}": getattr(engine, name) for name in own}
+    for name in ("sd", "parameter"):
+        members[f"Setting.{name}"] = getattr(ssm.components.Setting, name)
     found = {name: arguments(member) for name, member in members.items()}
     for method in METHODS:
         found[f"options of {method}"] = options(

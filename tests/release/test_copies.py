@@ -109,6 +109,7 @@ def test_a_local_model_is_copied_and_needs_cloudpickle_to_be_pickled(monkeypatch
 @pytest.mark.slow
 @pytest.mark.usefixtures("without_cloudpickle")
 @pytest.mark.filterwarnings("ignore:.*particles collapsed")
+@pytest.mark.filterwarnings("ignore:.*two_sums_map.nc was made by")
 @pytest.mark.parametrize("path", sorted(HERE.glob("format_*/*.json")), ids=fits.label)
 def test_a_copy_of_a_fit_by_any_method_gives_its_results(path):
     case = fits.CASES[path.stem]

@@ -15,30 +15,50 @@ from ssm_ppl.zoo.defaults import EDITIONS, defaults
 from tests.release import fits, interface
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "interface_0_1.json").read_text())
+# By release, its interface and the format in which it saved its fits.
+RELEASES = {
+    "2e65535": ("interface_0_1.json", "format_1"),
+    "ef80e47": ("interface_ef80e47.json", "format_2"),
+}
+INTERFACES = {name: json.loads((HERE / x).read_text()) for name, (x, _) in RELEASES.items()}
 FILES = sorted(HERE.glob("format_*/*.json"))
-# Every file is opened by the quick tests, and these are also asked for their results.
-QUICK = ("local_level_nuts",)
+# The quick tests open these files, and ask the first for its results.
+QUICK = (
+    "local_level_nuts",
+    *fits.FIRST_CASES,
+    "structural_arima_maximum_likelihood_map",
+    "nowcast_em",
+    "markov_switching_gibbs",
+)
+# It was fitted with one sum's scales for both, of which loading warns.
+pytestmark = pytest.mark.filterwarnings("ignore:.*two_sums_map.nc was made by")
 
 
-def test_every_released_name_and_argument_stands():
+def files(quick):
+    marked = [pytest.param(x, marks=[pytest.mark.slow] * (x.stem not in quick)) for x in FILES]
+    return pytest.mark.parametrize("path", marked, ids=fits.label)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_name_and_argument_stands(release):
     current = interface.describe()
-    assert RELEASED.keys() <= current.keys()
-    for name, then in RELEASED.items():
+    assert INTERFACES[release].keys() <= current.keys()
+    for name, then in INTERFACES[release].items():
         now = current[name]
         assert now["positional"][: len(then["positional"])] == then["positional"], name
         assert set(then["named"]) <= set(now["named"]), name
         assert set(now["required"]) <= set(then["required"]), name
 
 
-def test_the_released_fits_cover_the_zoo_and_the_methods():
-    saved = [path.stem for path in HERE.glob("format_1/*.json")]
-    zoo = [name.removeprefix("ssm.zoo.") for name in RELEASED if name.startswith("ssm.zoo.")]
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_released_fits_cover_the_zoo_and_the_methods(release):
+    saved = [path.stem for path in FILES if path.parent.name <= RELEASES[release][1]]
+    zoo = [x.removeprefix("ssm.zoo.") for x in INTERFACES[release] if x.startswith("ssm.zoo.")]
     assert [model for model in zoo if not any(name.startswith(model) for name in saved)] == []
     assert {fits.CASES[name].options["method"] for name in saved} == set(interface.METHODS)
 
 
-@pytest.mark.parametrize("path", FILES, ids=fits.label)
+@files(QUICK)
 def test_a_released_fit_opens_whole(path):
     case, file = fits.CASES[path.stem], path.with_suffix(".nc")
     fit = ssm.load(file, case.model)
@@ -52,11 +72,7 @@ def test_a_released_fit_opens_whole(path):
 
 
 @pytest.mark.filterwarnings("ignore:.*particles collapsed")
-@pytest.mark.parametrize(
-    "path",
-    [pytest.param(x, marks=[pytest.mark.slow] * (x.stem not in QUICK)) for x in FILES],
-    ids=fits.label,
-)
+@files(QUICK[:1])
 def test_a_released_fit_computes_what_it_did(path):
     case, expected = fits.CASES[path.stem], json.loads(path.read_text())
     fit = ssm.load(path.with_suffix(".nc"), case.model)
@@ -65,6 +81,11 @@ def test_a_released_fit_computes_what_it_did(path):
     for name, then in expected["results"].items():
         assert list(found[name]["labels"].items()) == list(then["labels"].items())
         np.testing.assert_allclose(found[name]["values"], then["values"], 1e-6, 1e-9, err_msg=name)
+
+
+def test_a_file_whose_parts_shared_their_constants_says_so():
+    with pytest.warns(ssm.FitWarning, match='"component_scales".*Fit it again'):
+        ssm.load(HERE / "format_2/two_sums_map.nc", fits.two_sums)
 
 
 def test_a_file_of_format_1_refuses_a_model_that_transforms_its_data():
