@@ -154,3 +154,14 @@ def test_a_stored_calendar_goes_on_as_it_would_have(index):
     arrays = []
     stored = decode(json.loads(json.dumps(encode(index[:5], arrays))), arrays)
     assert list(continue_index(stored, 4)) == list(index[5:])
+
+
+def test_only_data_with_no_observation_at_all_is_refused():
+    empty = FRAME * np.nan
+    for y in (FRAME.assign(a=np.nan), [FRAME, empty], {"a": empty, "b": FRAME}):
+        read_data(y, None).require_observations()
+    for y in (empty, [empty, empty], {"a": empty, "b": empty}):
+        with pytest.raises(ValueError, match="has no observations"):
+            read_data(y, None).require_observations()
+    with pytest.raises(ValueError, match="has no observations"):
+        ssm.fit_each(ssm.zoo.local_level(), empty, progress=False)
