@@ -134,14 +134,17 @@ def _time_axis(panel: Panel, target: Panel, name: str) -> int:
 
 
 def require_where_seen(panel: Panel, observed: list[Panel], name: str) -> None:
-    absent = np.isnan(panel.values)
+    absent, faults = np.isnan(panel.values), []
     for data in observed:
         seen = ~np.isnan(data.values)
         if seen.shape[:-1] != observed[0].values.shape[:-1]:
             continue
         seen = seen.any(0) if data.time_axis > panel.time_axis else seen
-        if seen.shape != absent.shape:
-            seen = seen.any(-1).reshape(seen.shape[:-1] + (1,) * (absent.ndim - seen.ndim + 1))
-        panel.refuse(
-            absent & seen, name, "NaN", "A covariate may be NaN only where the data is missing."
-        )
+        is_by_cell = absent.shape[: seen.ndim] == seen.shape
+        seen = seen if is_by_cell else seen.any(-1)
+        faults.append(absent & seen.reshape(seen.shape + (1,) * (absent.ndim - seen.ndim)))
+        # A row for each cell, as loadings have, belongs to one part of the data alone.
+        if is_by_cell and absent.ndim > seen.ndim and not faults[-1].any():
+            return
+    for fault in faults:
+        panel.refuse(fault, name, "NaN", "A covariate may be NaN only where the data is missing.")

@@ -20,7 +20,7 @@ UNSEEN = (
 
 
 def warn_of_unseen_channels(model: LabelledModel) -> None:
-    """Only where they have parameters of their own. Data that is all missing asks for the prior."""
+    """Only where they have parameters of their own."""
     counts = {name: _cells(site).count(0) for name, (_, site) in model.emissions.items()}
     if all(count.max() <= 2 for count in counts.values()):
         return

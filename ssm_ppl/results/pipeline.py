@@ -94,6 +94,7 @@ def make_request(
 
 def fit_data(request: Request, data: Data, program: Program | None = None) -> Fit:
     """`program` is the request's model bound to the data, if that is at hand."""
+    data.require_observations()
     labelled, outcome = run_method(
         request, data, checked(request, data, program or request.bind(data))
     )

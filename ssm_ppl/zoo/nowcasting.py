@@ -20,7 +20,7 @@ from ssm_ppl.priors.zeros import WithZeros
 from ssm_ppl.validation import require_choice, require_count
 from ssm_ppl.zoo.blocks import read_blocks
 from ssm_ppl.zoo.factors import OFFSET_PRECISION
-from ssm_ppl.zoo.lags import companion, decaying, padded
+from ssm_ppl.zoo.lags import companion, decaying, padded, require_factor_states
 from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.outliers import robust_moments, shock_scales
 from ssm_ppl.zoo.sites import Priors, Sites, data_shape, trials
@@ -78,6 +78,7 @@ def nowcast(
     """
     require_count("num_factors", num_factors)
     require_count("lags", lags)
+    require_factor_states(num_factors, lags)
     flags = {"idiosyncratic_ar": idiosyncratic_ar, "outliers": outliers, "stationary": stationary}
     flags["independent_blocks"] = independent_blocks
     for name, flag in flags.items():

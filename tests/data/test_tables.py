@@ -3,6 +3,8 @@
 import json
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
@@ -10,6 +12,7 @@ import xarray as xr
 import ssm_ppl as ssm
 from ssm_ppl.data.calendar import continue_index
 from ssm_ppl.data.dataset import read_data
+from ssm_ppl.methods.dispatch import METHODS
 from ssm_ppl.results.encoding import decode, encode
 
 CLEAN = np.array([[1.0, 4], [np.nan, 5], [3, 6], [2, 7]])
@@ -163,5 +166,38 @@ def test_only_data_with_no_observation_at_all_is_refused():
     for y in (empty, [empty, empty], {"a": empty, "b": empty}):
         with pytest.raises(ValueError, match="has no observations"):
             read_data(y, None).require_observations()
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("fit", [ssm.fit, ssm.fit_each])
+def test_no_method_fits_a_series_that_is_all_missing(fit, method):
     with pytest.raises(ValueError, match="has no observations"):
-        ssm.fit_each(ssm.zoo.local_level(), empty, progress=False)
+        fit(ssm.zoo.local_level(), FRAME[["a"]] * np.nan, method=method, progress=False)
+
+
+LOADINGS = np.cos(np.arange(24.0)).reshape(4, 2, 3) + 0 * CLEAN[..., None]
+
+
+def test_loadings_may_be_missing_where_their_cell_is():
+    read_data(CLEAN, {"x": LOADINGS})
+    read_data([CLEAN, CLEAN], {"x": LOADINGS})
+    read_data([CLEAN, CLEAN[::-1]], {"x": np.stack([LOADINGS, LOADINGS[::-1]])})
+    read_data({"other": np.ones((4, 2)), "own": CLEAN}, {"x": LOADINGS})
+    for y in (CLEAN[:, ::-1], [CLEAN, CLEAN[::-1]]):
+        with pytest.raises(ValueError, match=r"'x' holds NaN at \(1, 0, 0\)"):
+            read_data(y, {"x": LOADINGS})
+
+
+@pytest.mark.slow
+def test_missing_loadings_give_the_fit_of_zeros():
+    def model(y, x):
+        walk = ssm.LinearDynamics(np.eye(3), noise_var=1.0, initial_cov=np.eye(3), num_steps=len(y))
+        z, noise = numpyro.sample("z", walk), numpyro.sample("noise", dist.LogNormal())
+        numpyro.sample("y", ssm.GaussianEmission(z, ssm.per_step(x), noise_var=noise), obs=y)
+
+    gappy, filled = (
+        ssm.fit(model, CLEAN, covariates={"x": x}, method="map", num_starts=1, progress=False)
+        for x in (LOADINGS, np.nan_to_num(LOADINGS))
+    )
+    np.testing.assert_allclose(gappy.objective[-1], filled.objective[-1])
+    np.testing.assert_allclose(gappy.states()["mean"], filled.states()["mean"])

@@ -137,3 +137,16 @@ def test_a_known_weight_needs_no_data_and_a_quarter_is_the_calendar_s():
     impact = ssm.causal_impact(y, "2008Q1", controls=1.0 * LATER, model=model, progress=False)
     assert impact.effects.index[0] == pd.Timestamp("2008-01-01")
     np.testing.assert_allclose(impact.effects["effect"], 0, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_point_estimate_gives_one_answer_in_any_unit():
+    plain, tiny = (
+        ssm.causal_impact(
+            Y, DAYS[40], controls=X.assign(z=unit * OTHERS["town 0"]), method="map", progress=False
+        ).summary()
+        for unit in (1, 1e-9)
+    )
+    columns = ["lower", "effect", "upper"]
+    width = plain.loc["average", "upper"] - plain.loc["average", "lower"]
+    np.testing.assert_allclose(*(x.loc["average", columns] for x in (tiny, plain)), atol=width / 25)
