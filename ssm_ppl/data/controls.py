@@ -24,7 +24,7 @@ class Controls(NamedTuple):
     parting: list[Any]  # those of them whose relation fails later
 
 
-def survey_controls(panel: Panel, is_seen: np.ndarray, first: int) -> Controls:
+def examine_controls(panel: Panel, is_seen: np.ndarray, first: int) -> Controls:
     """Only the steps at which the series `is_seen` count. The treatment begins at step `first`."""
     values = panel.values.reshape(panel.num_steps, -1)
     labels = list(range(values.shape[1])) if panel.columns is None else panel.columns.tolist()

@@ -9,6 +9,7 @@ from ssm_ppl.data.calendar import local_time
 from ssm_ppl.data.panels import Panel
 from ssm_ppl.data.periods import num_months, step_name, stride
 from ssm_ppl.data.tables import Table
+from ssm_ppl.validation import warn
 
 _NAMES = {1: "month", 3: "quarter", 12: "year"}
 
@@ -29,20 +30,21 @@ def _as_periods(dates: pd.DatetimeIndex, period: str, name: str) -> pd.Index:
     if index is None or not (np.diff(index.asi8) == 1).all():
         return dates
     if num_months(index.freq) == 3:
-        _refuse_other_quarters(local, index, name)
+        _warn_of_other_quarters(local, index, name)
     return index
 
 
-def _refuse_other_quarters(dates: pd.DatetimeIndex, quarters: pd.PeriodIndex, name: str) -> None:
+def _warn_of_other_quarters(dates: pd.DatetimeIndex, quarters: pd.PeriodIndex, name: str) -> None:
     """31 January may end a fiscal quarter, and 1 February may begin one."""
     months_left = quarters.asfreq("M", "end").asi8 - dates.to_period("M").asi8
     begin = (dates.day == 1) & (months_left == 1)
     end = (dates.day == dates.days_in_month) & (months_left > 0)
     if begin.all() or end.all():
         last_month = (dates[0].month + 2 * bool(begin.all()) - 1) % 3
-        raise ValueError(
+        warn(
             f"{name} has dates such as {dates[0]:%Y-%m-%d}, which may "
-            f"{'end' if end.all() else 'begin'} fiscal quarters. Say which quarters they stand "
+            f"{'end' if end.all() else 'begin'} fiscal quarters. They are taken for calendar "
+            "quarters. Say which they stand "
             f'for, with .to_period("Q") or .to_period("Q-{("JAN", "FEB", "MAR")[last_month]}").'
         )
 

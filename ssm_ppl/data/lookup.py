@@ -15,6 +15,7 @@ import pandas as pd
 from ssm_ppl.data.calendar import are_days, local_time
 from ssm_ppl.data.periods import bounds, length, num_months
 from ssm_ppl.data.spellings import NUMBER, as_text, looks_like_time, readings
+from ssm_ppl.validation import warn
 
 Span: TypeAlias = pd.Period | pd.Timestamp
 
@@ -30,8 +31,9 @@ def rows_at(index: pd.Index, label: Any, name: str) -> np.ndarray:
         return _rows_by_value(index, label)
     rows, *others = [_rows_within(index, x) for x in _spans(label, index)] or [_NO_ROWS]
     if any(len(x) and not np.array_equal(x, rows) for x in others):
-        raise ValueError(
-            f"In {name}={label!r}, the day and the month could swap. Write it as year-month-day."
+        warn(
+            f"In {name}={label!r}, the day and the month could swap. The month is taken to come "
+            "first. Write it as year-month-day."
         )
     if len(rows) == 2 and _straddles(index, read_span(label, index)):
         raise ValueError(

@@ -10,7 +10,7 @@ import pandas as pd
 from ssm_ppl import components, zoo
 from ssm_ppl.analysis import effects
 from ssm_ppl.analysis.resources import in_float64
-from ssm_ppl.data.controls import Controls, survey_controls
+from ssm_ppl.data.controls import Controls, examine_controls
 from ssm_ppl.data.dataset import Data, read_data
 from ssm_ppl.data.lookup import rows_at
 from ssm_ppl.data.panels import named
@@ -98,7 +98,7 @@ def causal_impact(
     before, after = data.between(0, first), data.between(first, len(series))
     survey = None
     if "inputs" in data.covariates and (controls is not None or model is None):
-        survey = survey_controls(data.covariates["inputs"], series.notna().to_numpy(), first)
+        survey = examine_controls(data.covariates["inputs"], series.notna().to_numpy(), first)
     if model is None:
         is_point_estimate = options.get("method") == "map"
         if survey and is_point_estimate:

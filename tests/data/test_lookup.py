@@ -12,6 +12,7 @@ from ssm_ppl.data.dataset import read_data
 from ssm_ppl.data.lookup import rows_at
 from ssm_ppl.data.uneven import as_numbers, read_times
 from ssm_ppl.data.vintages import read_vintages
+from ssm_ppl.validation import FitWarning
 
 NOWCAST = {"monthly": "M", "quarterly": "Q"}
 
@@ -94,9 +95,9 @@ def test_a_label_of_no_row(label):
     assert not len(rows_at(read(dates("2005", "QS")), label, "start"))
 
 
-def test_a_label_with_two_meanings_is_refused():
-    with pytest.raises(ValueError, match="start='01/02/2008', the day and the month could swap"):
-        rows_at(dates("2008", "D"), "01/02/2008", "start")
+def test_a_label_with_two_meanings():
+    with pytest.warns(FitWarning, match="start='01/02/2008', the day and the month could swap"):
+        assert rows_at(dates("2008", "D"), "01/02/2008", "start").tolist() == [1]
     with pytest.raises(ValueError, match="covers parts of two of the data's periods"):
         rows_at(periods("2008", "W-WED"), "2008-W03", "start")
 

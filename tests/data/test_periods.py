@@ -9,6 +9,7 @@ import ssm_ppl as ssm
 from ssm_ppl.data.calendar import continue_index
 from ssm_ppl.data.dataset import read_data
 from ssm_ppl.data.periods import periods_ending_in, steps_until
+from ssm_ppl.validation import FitWarning
 
 NOWCAST = {"monthly": "M", "quarterly": "Q"}
 
@@ -92,8 +93,6 @@ MONTHS, QUARTERS = series("2020", "M", 48), series("2020", "Q", 16)
         ),
         ("quarterly", MONTHS, "month 1 of the year, which ends no quarter"),
         ("quarterly", dated("2020", "MS", 48), "month 1 of the year, which ends no quarter"),
-        ("quarterly", dated("2020", "QE-JAN", 16), "may end fiscal quarters.*Q-JAN"),
-        ("quarterly", dated("2020", "QS-FEB", 16), "may begin fiscal quarters.*Q-JAN"),
         *(
             ("monthly", x, "must have a row for each month")
             for x in (QUARTERS, series("2020", "2M", 24), MONTHS[::2], dated("2020", "W", 99))
@@ -159,3 +158,10 @@ def test_results_agree_on_the_labels_of_a_coarser_site(fine, coarse, tmp_path):
     assert list(fit.forecast(1, site="coarse").get_index("time")) == [coarse.index[-1] + 1]
     table = fit.news(y, channel="total", time=str(coarse.index[2]))
     np.testing.assert_allclose(table.attrs["after"], 2, atol=1e-4)
+
+
+@pytest.mark.parametrize(("step", "verb"), [("QE-JAN", "end"), ("QS-FEB", "begin")])
+def test_dates_that_may_be_of_fiscal_quarters(step, verb):
+    y = {"monthly": MONTHS, "quarterly": dated("2020", step, 16)}
+    with pytest.warns(FitWarning, match=f"may {verb} fiscal quarters.*Q-JAN"):
+        assert read_data(y, None, periods=NOWCAST).observed["quarterly"].period == "Q-DEC"
