@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ssm_ppl.filtering.ascent import backtrack
+from ssm_ppl.filtering.ascent import NewtonRun, NewtonStep, damped_newton
 from ssm_ppl.filtering.chain import Chain, FilterRun, Gaussian, at_step, leaving
-from ssm_ppl.filtering.laplace.mode import MAX_NEWTON_STEPS
 from ssm_ppl.filtering.linalg import psd_root, sandwich
 from ssm_ppl.filtering.recursion import steps
 
@@ -39,34 +38,18 @@ def laplace_update(
     def merit(x: Array) -> Array:
         return log_density(belief.mean + root @ x) - x @ x / 2
 
-    mode, curvatures, axes = _climb(merit, jnp.zeros_like(belief.mean))
+    def expand(run: NewtonRun) -> NewtonStep:
+        height, gradient = jax.value_and_grad(merit)(run.point)
+        curvatures, axes = jnp.linalg.eigh(-jax.hessian(merit)(run.point))
+        curvatures = jnp.maximum(jnp.abs(curvatures), 1e-3)
+        move = axes @ (axes.T @ gradient / curvatures)
+        return NewtonStep(move, gradient @ move, height=height, extra=(curvatures, axes))
+
+    start = jnp.zeros_like(belief.mean)
+    # The covariance comes from before the last step, so that step must be a very short one.
+    tolerance = float(jnp.finfo(start.dtype).eps) ** 0.6
+    prior = jnp.ones_like(start), jnp.eye(len(start), dtype=start.dtype)
+    mode, (curvatures, axes), *_ = damped_newton(merit, expand, start, tolerance, extra=prior)
     spread = root @ axes / jnp.sqrt(curvatures)
     updated = Gaussian(belief.mean + root @ mode, spread @ spread.T)
     return updated, merit(mode) - jnp.log(curvatures).sum() / 2
-
-
-def _climb(merit: Callable[[Array], Array], start: Array) -> tuple[Array, Array, Array]:
-    """The maximum by damped Newton, and the eigensystem of minus the Hessian there."""
-    tolerance = float(jnp.finfo(start.dtype).eps) ** 0.6
-
-    def newton(state: tuple) -> tuple:
-        count, x, *_ = state
-        (height, gradient), hessian = jax.value_and_grad(merit)(x), jax.hessian(merit)(x)
-        curvatures, axes = jnp.linalg.eigh(-hessian)
-        curvatures = jnp.maximum(jnp.abs(curvatures), 1e-3)
-        direction = axes @ (axes.T @ gradient / curvatures)
-        decrement = gradient @ direction
-        size, _ = backtrack(
-            lambda size: merit(x + size * direction), height, decrement < tolerance**0.5
-        )
-        return (
-            count + 1,
-            x + size * direction,
-            curvatures,
-            axes,
-            (decrement > tolerance) & (size > 0),
-        )
-
-    state = (0, start, jnp.ones_like(start), jnp.eye(len(start), dtype=start.dtype), True)
-    state = jax.lax.while_loop(lambda s: s[-1] & (s[0] < MAX_NEWTON_STEPS), newton, state)
-    return state[1:4]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssm_ppl.compat.jax import as_function
-from ssm_ppl.filtering.ascent import backtrack
+from ssm_ppl.filtering.ascent import NewtonRun, NewtonStep, damped_newton
 from ssm_ppl.filtering.chain import Chain, Factors, factors_from_cells, factors_from_information
 from ssm_ppl.filtering.laplace.scalar import solve_scalar
 from ssm_ppl.filtering.linalg import matvec
@@ -24,7 +24,6 @@ from ssm_ppl.filtering.linear.forward import filter_means
 from ssm_ppl.filtering.linear.observations import apply_loadings, information
 from ssm_ppl.filtering.recursion import in_turn
 
-MAX_NEWTON_STEPS = 200
 # A Poisson cell's curvature grows as exp(η), and a Newton step climbs if none doubles along it. The
 # first step only picks a start, for which it need only stay clear of rates far above the guess.
 SAFE_RISE, SAFE_FIRST_RISE = 0.5, 4.0
@@ -82,10 +81,7 @@ def pose(
 
 
 class Mode(NamedTuple):
-    """A path z = E[z] + Cov(z) a, with a kept so that the prior density needs no inverse."""
-
     states: Array  # (N, T, K)
-    pulls: Array  # (N, T, K), a
     converged: Array  # (N,)
     num_steps: Array  # Newton steps taken
 
@@ -114,14 +110,16 @@ def expansion_factors(problem: Problem, states: Array) -> Factors:
 
 
 def _informative(slope: Array, curvature: Array, predictor: Array) -> tuple[Array, Array]:
-    """Weights and pulls. To pass as an observation, a cell with a slope needs curvature."""
+    """Weights and linear terms. To pass as an observation, a cell with a slope needs curvature."""
     least = jnp.finfo(slope.dtype).eps ** 0.75 * slope**2
     weights = jnp.where(jnp.abs(curvature) < least, least, curvature)
     return weights, slope + weights * predictor
 
 
-def _newton_target(problem: Problem, weights: Array, pulls: Array) -> tuple[Array, Array, Array]:
-    """The smoothed path, its pulls, and whether the posterior precision is positive definite."""
+def _newton_target(
+    problem: Problem, weights: Array, linear_terms: Array
+) -> tuple[Array, Array, Array]:
+    """The smoothed path, its duals, and whether the posterior precision is positive definite."""
 
     def from_cells(chain: Chain, *cells: Array) -> tuple[Array, Array, Array]:
         return _solve(chain, factors_from_cells(*cells, definite=problem.concave))
@@ -132,8 +130,8 @@ def _newton_target(problem: Problem, weights: Array, pulls: Array) -> tuple[Arra
         return _solve(chain, factors_from_information(J, h, definite=problem.concave))
 
     if problem.keeps_cells:
-        return in_turn(from_cells, problem.chain, problem.loadings, weights, pulls)
-    J, h = jax.vmap(information)(problem.loadings, weights, pulls)
+        return in_turn(from_cells, problem.chain, problem.loadings, weights, linear_terms)
+    J, h = jax.vmap(information)(problem.loadings, weights, linear_terms)
     return in_turn(from_information, problem.chain, J, h)
 
 
@@ -150,52 +148,32 @@ def find_mode(problem: Problem, prior_means: Array, guess: Array) -> Mode:
     """The most probable path, by damped Newton from an expansion about the predictor `guess`.
 
     Where the cells are not log-concave, a step that the true curvature does not support uses its
-    absolute value instead. The result is not differentiable.
+    absolute value instead. A path z = E[z] + Cov(z) a is carried with its duals a, so that the
+    prior density needs no inverse. The result is not differentiable.
     """
     problem, prior_means, guess = jax.lax.stop_gradient((problem, prior_means, guess))
-    eps = float(jnp.finfo(guess.dtype).eps)
 
-    def merit(states: Array, pulls: Array) -> Array:
+    def merit(point: tuple[Array, Array]) -> Array:
+        states, duals = point
         fit = problem.log_cells(problem.predictor(states)).sum((1, 2))
-        total = fit - 0.5 * (pulls * (states - prior_means)).sum((1, 2))
-        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+        return fit - 0.5 * (duals * (states - prior_means)).sum((1, 2))
 
-    def newton(state: tuple[Mode, Array, Array, Array]) -> tuple[Mode, Array, Array, Array]:
-        mode, predictor, cautious, _ = state
+    def propose(run: NewtonRun) -> NewtonStep:
+        is_first = run.num_steps == 0
+        predictor = jnp.where(is_first, guess, problem.predictor(run.point[0]))
         slope, curvature = problem.slopes(predictor)
-        exact = problem.concave or ~cautious | jnp.all(curvature >= 0, axis=(1, 2))
-        curvature = jnp.where(cautious[:, None, None], jnp.abs(curvature), curvature)
-        weights, cell_pulls = _informative(slope, curvature, predictor)
-        states, pulls, proper = _newton_target(problem, weights, cell_pulls)
-        move, change, is_first = states - mode.states, pulls - mode.pulls, mode.num_steps == 0
-
-        def partway(size: Array) -> tuple[Array, Array]:
-            size = size[:, None, None]
-            return mode.states + size * move, mode.pulls + size * change
-
-        # The Newton decrement: twice the gain that the expansion promises.
+        is_exact = problem.concave or ~run.cautious | jnp.all(curvature >= 0, axis=(1, 2))
+        curvature = jnp.where(run.cautious[:, None, None], jnp.abs(curvature), curvature)
+        weights, linear_terms = _informative(slope, curvature, predictor)
+        states, duals, proper = _newton_target(problem, weights, linear_terms)
+        move, change = states - run.point[0], duals - run.point[1]
         in_cells = (weights * problem.predictor(move) ** 2).sum((1, 2))
-        decrement = jnp.abs(in_cells + (move * change).sum((1, 2)))
-        # So near the top the merit's rounding hides the gain, and the full step is safe.
-        safe = near = proper & ~is_first & (decrement < eps ** (1 / 3))
-        if problem.concave:
-            rise = problem.predictor(states) - predictor
-            safe |= (rise < jnp.where(is_first, SAFE_FIRST_RISE, SAFE_RISE)).all((1, 2))
-        trusted = safe | ~proper | mode.converged
-        size, _ = backtrack(lambda size: merit(*partway(size)), None, trusted)
-        moved = proper & (size > 0) & ~mode.converged
-        states, pulls = jax.tree.map(
-            lambda new, old: jnp.where(moved[:, None, None], new, old), partway(size), mode[:2]
-        )
-        converged = mode.converged | (near & exact & (decrement < eps**0.5))
-        mode = Mode(states, pulls, converged, mode.num_steps + 1)
-        stuck = cautious & ~moved & ~is_first
-        return mode, problem.predictor(states), ~moved | (size < 1), stuck
+        decrement = jnp.where(is_first, jnp.inf, jnp.abs(in_cells + (move * change).sum((1, 2))))
+        safe_rise = jnp.where(is_first, SAFE_FIRST_RISE, SAFE_RISE)
+        climbs = problem.concave and (problem.predictor(states) - predictor < safe_rise).all((1, 2))
+        return NewtonStep((move, change), decrement, proper, is_exact, climbs)
 
-    def searching(state: tuple[Mode, Array, Array, Array]) -> Array:
-        mode, *_, stuck = state
-        return jnp.any(~mode.converged & ~stuck) & (mode.num_steps < MAX_NEWTON_STEPS)
-
-    no = jnp.zeros(len(guess), bool)
-    start = Mode(prior_means, jnp.zeros_like(prior_means), no, jnp.int32(0))
-    return jax.lax.while_loop(searching, newton, (start, guess, ~no, no))[0]
+    start = prior_means, jnp.zeros_like(prior_means)
+    tolerance = float(jnp.finfo(guess.dtype).eps) ** 0.5
+    run = damped_newton(merit, propose, start, tolerance, guess.shape[:1])
+    return Mode(run.point[0], run.converged, run.num_steps)

@@ -1,4 +1,9 @@
-"""A few steps of L-BFGS inside compiled code, which never go down."""
+"""A few steps of L-BFGS inside compiled code, which never go down.
+
+`infer/map.py` calls SciPy's instead, and neither can stand in for the other. SciPy's would return
+to Python for each gradient of each M-step. This one holds its own copy of the gradient, which for
+a whole model would double the time to compile, and it cannot report a step or hear Ctrl-C.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
