@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -28,7 +28,10 @@ from ssm_ppl.validation import require_count, require_positive
 BURN_IN, INDICATOR_DRAWS = 100, 100
 # A fall of the objective beyond this, per observed cell, is no rounding error.
 LARGEST_FALL = 1e-7
-# Laplace-EM may fall, so it has converged when its best value has stood for this many steps.
+# Unless the data lies far from zero. Then the whole objective may fall by so many times the data's
+# rounding, since its noise may be far less than its changes; but never by more than the second.
+ROUNDING_MARGIN, LARGEST_ROUNDING = 100, 1.0
+# An objective that may fall has converged when its best value has stood for this many steps.
 PATIENCE = 10
 INTERRUPTED = "was interrupted"
 # Before the first leap, since the first steps are far from a straight line.
@@ -142,6 +145,12 @@ class EMRun:
             else:
                 plain = count + 2
 
+    @cached_property
+    def _rounding(self) -> float:
+        """The largest fall of the objective that the last digits of the data explain."""
+        data = [x.value for path in self.program.trace.paths.values() for x in path.observed]
+        return min(ROUNDING_MARGIN * float(_data_rounding(data)), LARGEST_ROUNDING)
+
     def climb(self, state: EMState, num_steps: int, show: bool, leaps: bool = False) -> EMResult:
         require_count("The number of iterations", num_steps)
         name, may_fall = self.recipe.how.value, bool(state.modes)
@@ -157,7 +166,10 @@ class EMRun:
                     state, value, is_leap = next(iterates)
                     comparable = len(history) > settled_from
                     gain = (value - history[best_at]) / num_cells if comparable else np.inf
-                    if not np.isfinite(value) or (gain < -LARGEST_FALL and not may_fall):
+                    has_failed = gain < -LARGEST_FALL and not state.modes
+                    if has_failed and -gain * num_cells <= self._rounding:
+                        has_failed, may_fall = False, True
+                    if has_failed or not np.isfinite(value):
                         message = _failure(name, len(history) + 1, value)
                         if not history:
                             raise FloatingPointError(message)
@@ -176,12 +188,24 @@ class EMRun:
         return EMResult(self.params(best), best, np.array(history), converged, message)
 
 
+@jax.jit
+def _data_rounding(data: list[Array]) -> Array:
+    """Each cell's rounding in float64, against its channel's changes, summed as random errors."""
+    total = jnp.zeros(())
+    for cells in (jnp.asarray(x, float) for x in data):
+        leading = tuple(range(cells.ndim - 1))
+        spread = jnp.fmin(jnp.nanstd(jnp.diff(cells, axis=-2), leading), jnp.nanstd(cells, leading))
+        total += jnp.nansum(jnp.where(spread > 0, cells / spread, 0) ** 2)
+    return np.finfo(float).eps * jnp.sqrt(total)
+
+
 def _failure(engine: str, iteration: int, value: float) -> str:
     fault = "lost its precision and fell" if np.isfinite(value) else f"became {value}"
     return (
         f"{engine} stopped at iteration {iteration}, where the objective {fault}. The usual cause "
         "is a noise variance that runs to zero, as for a constant or repeated channel: give it a "
-        "prior, or drop the channel."
+        "prior, or drop the channel. If the data lies far from zero for its spread, subtract a "
+        "constant."
     ) + (" If float32 is at fault, call numpyro.enable_x64()." if is_float32() else "")
 
 

@@ -152,18 +152,22 @@ def flatten_model(
 
 
 def equilibrate(
-    evaluate: ValueAndGradient, point: np.ndarray, scale: np.ndarray, is_logarithmic: np.ndarray
+    evaluate: ValueAndGradient,
+    point: np.ndarray,
+    scale: np.ndarray,
+    is_logarithmic: np.ndarray,
+    probe: float = PROBE_STEP,
 ) -> np.ndarray:
     """Scales under which each row of the Hessian has about unit length, whatever the data's units.
 
     The rows' lengths come from the change of the gradient along random signs, so the cost does not
-    grow with the number of coordinates.
+    grow with the number of coordinates. `probe` is the length of those steps, in the scales.
     """
     rng, gradient = np.random.default_rng(0), evaluate(point)[1]
     for _ in range(SCALING_ROUNDS):
-        steps = PROBE_STEP * scale * rng.choice([-1.0, 1.0], (PROBES_PER_ROUND, len(point)))
+        steps = probe * scale * rng.choice([-1.0, 1.0], (PROBES_PER_ROUND, len(point)))
         responses = (
-            np.array([evaluate(point + step)[1] - gradient for step in steps]) * scale / PROBE_STEP
+            np.array([evaluate(point + step)[1] - gradient for step in steps]) * scale / probe
         )
         if not np.isfinite(responses).all():
             scale = scale / 30
