@@ -11,7 +11,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 
 from ssm_ppl.analysis.alignment import measure
-from ssm_ppl.analysis.draws import Basis, Draws, over_draws
+from ssm_ppl.analysis.draws import Basis, Draws, for_each_draw, over_draws
 from ssm_ppl.analysis.invariants import ACTIVE_SHARE, factor_table
 from ssm_ppl.analysis.labels import LabelledModel, file_safe
 from ssm_ppl.analysis.symmetry import in_bases, require_symmetry, without_states
@@ -20,7 +20,14 @@ from ssm_ppl.program.model_trace import Values, support_of
 from ssm_ppl.program.program import Program
 from ssm_ppl.solvers.diagnostics import SolverDiagnostics
 
-LARGEST_RHAT, LEAST_EFFECTIVE_SIZE = 1.05, 100
+LARGEST_RHAT = 1.05
+# The bulk effective size must be this share of the draws, within these limits. So a run of the
+# default length is held to the usual 400, and one that was asked to be short is not.
+EFFECTIVE_SHARE, EFFECTIVE_LIMITS = 0.1, (100, 400)
+# The tails' size is a noisier figure, and need only be this share of that.
+TAIL_SHARE = 0.5
+# A larger deterministic site is only computed when the user asks for the posterior.
+MOST_DERIVED_ENTRIES = 1000
 # A state's share of the variance is judged from this many draws of each chain.
 SHARE_DRAWS = 40
 # Ranks and autocorrelations take many copies of their input, so they get this many numbers at once.
@@ -31,14 +38,17 @@ def identified(program: Program, draws: Draws, bases: Mapping[str, Basis]) -> Va
     """The continuous sites that a sampler moved, in those bases, as far as the data bears on them.
 
     Once a column is off, its ARD precision wanders over decades, and so may its state's sites.
+    Deterministic sites may follow those, so they join only where no site is left out.
     """
-    trace, shown = program.trace, in_bases(program, draws, bases).values
+    trace, shown = program.trace, in_bases(program, draws, bases)
     precisions = {x.site for x in find_relevances(trace, program.uses)}
     values = {
-        name: shown[name]
+        name: shown.values[name]
         for name, site in trace.free_sites().items()
         if site["type"] == "sample" and not support_of(site).is_discrete and name not in precisions
     }
+    if values.keys() == set(trace.sites_of_type("sample")):
+        return values | _derived_sites(program, shown)
     for name, basis in bases.items():
         path, (num_chains, length) = trace.paths[name], draws.shape
         symmetry = require_symmetry(program, path)
@@ -57,10 +67,31 @@ def identified(program: Program, draws: Draws, bases: Mapping[str, Basis]) -> Va
     return values
 
 
+def _derived_sites(program: Program, draws: Draws) -> Values:
+    sites = program.trace.sites | program.trace.hidden
+    names = tuple(
+        name
+        for name in program.structure.deterministic
+        if getattr(value := sites[name]["value"], "dtype", None) == np.float64
+        and 0 < value.size <= MOST_DERIVED_ENTRIES
+    )
+    found = for_each_draw(_derive, (names,), program, draws) if names else {}
+    return {name: x for name, x in found.items() if np.isfinite(x).all()}
+
+
+def _derive(
+    program: Program, values: Values, key: Array, _: None, names: tuple[str, ...]
+) -> Values:
+    found = program.deterministic(values)
+    return {name: found[name] for name in names}
+
+
 class Entry(NamedTuple):
     figure: float
     site: str
     place: tuple[int, ...]
+    needed: float = 0.0  # of an effective size, to pass
+    label: str = "effective size"
 
     def plot_command(self) -> str:
         index = ", ".join([":", ":", *map(str, self.place)])
@@ -69,14 +100,19 @@ class Entry(NamedTuple):
 
 class Mixing(NamedTuple):
     rhat: Entry  # the largest
-    size: Entry  # the least
+    size: Entry  # the least in the bulk; or in the tails, if only that fails
 
 
 def measure_mixing(draws: Values) -> Mixing | None:
     """None if the chains are too short for that."""
     if any(value.shape[1] < 8 for value in draws.values()):
         return None
-    return Mixing(largest_rhat(draws), least_effective_size(draws))
+    count = max((prod(value.shape[:2]) for value in draws.values()), default=0)
+    needed = float(np.clip(EFFECTIVE_SHARE * count, *EFFECTIVE_LIMITS))
+    bulk = least_effective_size(draws)._replace(needed=needed)
+    tail = least_tail_size(draws)._replace(needed=TAIL_SHARE * needed, label="tail effective size")
+    size = next((x for x in (bulk, tail) if x.figure < x.needed), bulk)
+    return Mixing(largest_rhat(draws), size)
 
 
 def mixing_problem(mixing: Mixing | None, needs_basis: bool) -> str | None:
@@ -85,8 +121,9 @@ def mixing_problem(mixing: Mixing | None, needs_basis: bool) -> str | None:
     rhat, size = mixing
     if rhat.figure > LARGEST_RHAT:
         worst, sign = rhat, f"have not converged: R-hat is {rhat.figure:.2f}"
-    elif size.figure < LEAST_EFFECTIVE_SIZE:
-        worst, sign = size, f"are too short: the effective size is {size.figure:.0f}"
+    elif size.figure < size.needed:
+        worst = size
+        sign = f"are too short: the {size.label} is {int(size.figure)}, under {size.needed:.0f},"
     else:
         return None
     remedy = f"Raise thinning or num_samples, and look for several modes in {worst.plot_command()}."
@@ -113,12 +150,31 @@ def least_effective_size(draws: Values) -> Entry:
     """In the bulk: of the normal scores of split chains."""
 
     def size(entries: np.ndarray) -> np.ndarray:
-        half = entries.shape[1] // 2
-        halves = np.concatenate([entries[:, :half], entries[:, -half:]])
-        found = effective_sample_size(_normal_scores(halves))
-        return np.where(found < 0, np.inf, np.nan_to_num(found))  # negative if antithetic
+        return _effective_size(_normal_scores(_split(entries)))
 
     return min(_by_entry(size, draws), default=Entry(np.inf, "", ()))
+
+
+def least_tail_size(draws: Values) -> Entry:
+    """Of the 5% and 95% quantiles."""
+
+    def size(entries: np.ndarray) -> np.ndarray:
+        below = (1.0 * _split(entries <= x) for x in np.quantile(entries, (0.05, 0.95), (0, 1)))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            # Where draws tie at their largest value, none lies above the quantile.
+            return np.min([np.where(x.all((0, 1)), np.inf, _effective_size(x)) for x in below], 0)
+
+    return min(_by_entry(size, draws), default=Entry(np.inf, "", ()))
+
+
+def _split(chains: np.ndarray) -> np.ndarray:
+    half = chains.shape[1] // 2
+    return np.concatenate([chains[:, :half], chains[:, -half:]])
+
+
+def _effective_size(chains: np.ndarray) -> np.ndarray:
+    found = effective_sample_size(chains)
+    return np.where(found < 0, np.inf, np.nan_to_num(found))  # negative if antithetic
 
 
 def _by_entry(statistic: Callable[[np.ndarray], np.ndarray], draws: Values) -> Iterator[Entry]:

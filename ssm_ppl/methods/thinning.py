@@ -21,6 +21,8 @@ LEAST_PER_CHAIN = 12
 # A shorter warm-up shows nothing, and one that is so short asks for a short run.
 SHORTEST_WARMUP = 100
 # The budget counts work and not seconds, so that a seed gives the same draws on any machine.
+# It is for the kept part of a run, and about three minutes on two cores. A sweep costs OVERHEAD
+# beside its work on the data, and NUTS_WORK times that if a site needs NUTS.
 # It is about three minutes on two cores. A sweep costs OVERHEAD beside its work on the data, and
 # NUTS_WORK times that if a site needs NUTS.
 MOST_THINNING, BUDGET, OVERHEAD = 50, 4e9, 3000

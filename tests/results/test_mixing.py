@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import arviz as az
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 import xarray as xr
 from scipy.signal import lfilter
@@ -12,11 +14,14 @@ from scipy.signal import lfilter
 import ssm_ppl as ssm
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.methods.draw_checks import (
+    identified,
     largest_rhat,
     least_effective_size,
+    least_tail_size,
     measure_mixing,
     mixing_problem,
 )
+from ssm_ppl.program.program import bind
 from tests.infer.models import factor_data
 
 slow = pytest.mark.slow
@@ -34,6 +39,8 @@ def test_the_figures_are_those_of_arviz():
     assert size.place == rhat.place == (1,)
     np.testing.assert_allclose(size.figure, az.ess(labelled)["x"].min(), rtol=0.02)
     np.testing.assert_allclose(rhat.figure, az.rhat(labelled)["x"].max(), rtol=1e-9)
+    in_tails = az.ess(labelled, method="tail", prob=(0.05, 0.95))["x"].min()
+    np.testing.assert_allclose(least_tail_size({"x": draws}).figure, in_tails, rtol=0.02)
 
 
 def test_a_large_site_is_checked_to_its_last_entry_in_little_memory():
@@ -59,6 +66,38 @@ def test_few_effective_draws_fail_where_rhat_passes():
         mixing_problem(measure_mixing({"x": autoregressive([0.5, -0.9], (4, 500, 2))}), False)
         is None
     )
+
+
+def test_a_run_of_the_default_length_needs_400_effective_draws_and_a_short_one_fewer():
+    def problem(memory, length):
+        draws = {"x": autoregressive([memory], (4, length, 1))}
+        assert 100 < least_effective_size(draws).figure < 400
+        return mixing_problem(measure_mixing(draws), False)
+
+    assert "under 400" in problem(0.9, 1000)
+    assert problem(0.5, 250) is None
+
+
+def test_a_chain_that_sticks_in_a_tail_fails_where_the_bulk_passes():
+    draws = autoregressive([0.0], (4, 1000, 1))
+    draws[:, 100:130] = draws[:, 600:630] = 3 + draws[:, :30] / 10
+    assert least_effective_size({"x": draws}).figure > 400
+    assert "tail effective size" in mixing_problem(measure_mixing({"x": draws}), False)
+
+
+def test_a_deterministic_site_is_checked_too():
+    def model(y):
+        a, b = numpyro.sample("pair", dist.Normal(np.zeros(2)).to_event())
+        numpyro.deterministic("gap", a - b)
+        numpyro.sample(
+            "z", ssm.LinearDynamics(np.eye(1), noise_var=1.0, initial_cov=np.eye(1), num_steps=3)
+        )
+
+    common, gap = np.moveaxis(autoregressive([0.0, 0.99], (4, 200, 2)), -1, 0)
+    draws = Draws({"pair": np.stack([common, common + gap / 1e3], -1)}, (4, 200))
+    assert mixing_problem(measure_mixing(draws.values), False) is None
+    checked = identified(bind(model, (None,), {}, "nuts"), draws, {})
+    assert 'for "gap"' in mixing_problem(measure_mixing(checked), False)
 
 
 @slow
