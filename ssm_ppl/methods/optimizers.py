@@ -18,6 +18,8 @@ from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.infer.relevance import find_relevances
 from ssm_ppl.infer.starts.checks import checked_density, require_gradients
 from ssm_ppl.infer.svi import Approximation, run_svi
+from ssm_ppl.limits import require_memory
+from ssm_ppl.methods.mode_search import search_modes
 from ssm_ppl.methods.multistart import best_of_starts
 from ssm_ppl.methods.outcome import Outcome, fixed_outcome
 from ssm_ppl.methods.request import Request
@@ -32,6 +34,12 @@ SVI_TOL, SVI_RATE, SVI_DRAWS = 0.01, 0.05, 1000
 def _check_limits(max_iter: int, tol: float) -> None:
     require_count("max_iter", max_iter)
     require_positive("tol", tol, allow_zero=True)
+
+
+def _check_draws(program: Program, num_samples: int) -> None:
+    require_count("num_samples", num_samples)
+    size = sum(np.size(value) for value in program.trace.values().values())
+    require_memory(3 * size * num_samples, "These draws", "Lower num_samples.")
 
 
 def _unfinished(label: str, count: int, interrupted: bool = False) -> str:
@@ -99,7 +107,7 @@ def _maximize(
         problems = (
             f"L-BFGS did not converge: it stalled with a scaled gradient of {ascent.slope:.2g}. "
             "The objective may be unbounded or rough, as when a variance runs to zero. Give such "
-            "sites a prior.",
+            "sites a prior. If the data lies far from zero for its spread, subtract a constant.",
         )
     values = flat.values(program, flat.fixed, ascent.point)
     history = ascent.history[1:] or ascent.history
@@ -118,7 +126,7 @@ def svi(
 ) -> Outcome:
     _check_limits(max_iter, tol)
     require_positive("learning_rate", learning_rate)
-    require_count("num_samples", num_samples)
+    _check_draws(program, num_samples)
     if guide is not None and not (isinstance(guide, type) and issubclass(guide, AutoGuide)):
         raise TypeError(
             "guide must be a class from numpyro.infer.autoguide, such as AutoNormal, but is "
@@ -133,6 +141,8 @@ def svi(
             )
         return map_(program, request, max_iter=max_iter)
     require_gradients(program, "svi")
+    search = search_modes(program, request, max_iter)
+    program = search.start
     flat = flatten_model(program, sampled + points, jacobian=True)
     frame = approach(checked_density(program, flat), flat)
     size = sum(prod(shape) for name, shape in flat.shapes if name in sampled)
@@ -160,11 +170,8 @@ def svi(
             "NaN in the objective. Use priors whose support the model can take, such as "
             "ssm.priors.stable_transition."
         )
-    return Outcome(
-        _one_chain(program, result.draws, num_samples),
-        objective=result.history,
-        problems=tuple(problems),
-    )
+    draws = _one_chain(program, result.draws, num_samples)
+    return search.checked(Outcome(draws, objective=result.history, problems=tuple(problems)))
 
 
 def _expectation_maximization(
@@ -231,7 +238,7 @@ def vbem(
     num_starts: int | None = None,
 ) -> Outcome:
     _check_limits(max_iter, tol)
-    require_count("num_samples", num_samples)
+    _check_draws(program, num_samples)
     if not program.trace.values():
         return fixed_outcome(program, request.key)
     engine = EMRun(

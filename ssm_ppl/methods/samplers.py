@@ -25,6 +25,8 @@ from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.infer.relevance import Relevance, find_relevances, scatter_precisions
 from ssm_ppl.infer.starts.checks import checked_density, explain_bad_start, require_gradients
 from ssm_ppl.methods.correction import correct as importance_correct
+from ssm_ppl.methods.mode_search import search_modes
+from ssm_ppl.methods.multistart import sees_all_data
 from ssm_ppl.methods.outcome import Outcome, fixed_outcome
 from ssm_ppl.methods.reparams import find_reparams
 from ssm_ppl.methods.request import Request
@@ -176,7 +178,8 @@ def nuts(
     if not (names := program.trace.sites_of_type("sample")):
         return fixed_outcome(program, request.key)
     require_gradients(program, "nuts")
-    collapsed = _collapsible(program)
+    search = search_modes(program, request, num_chains * (num_warmup + num_samples))
+    program, collapsed = search.start, _collapsible(program)
     names = tuple(name for name in names if name not in {x.site for x in collapsed})
     setups = find_reparams(program)
     is_careful = setups or any(path.regimes for path in paths)
@@ -203,7 +206,7 @@ def nuts(
         outcome = min(outcome, second, key=lambda x: _diverged_share(x.statistics))
     values, shape = outcome.draws.values, outcome.draws.shape
     values = values | scatter_precisions(collapsed, program.trace, values, request.seed)
-    outcome = replace(outcome, draws=Draws(values, shape))
+    outcome = search.checked(replace(outcome, draws=Draws(values, shape)))
     if not approximate or correct is False:
         return outcome
     return importance_correct(outcome, program, approximate, num_particles, request.seed)
@@ -226,12 +229,11 @@ def gibbs(
     if not program.trace.sites_of_type("sample"):
         return fixed_outcome(program, request.key)
     chain, most = gibbs_chain(program, num_warmup, rotate, burn_in), 1
-    # Each process sees only its own data, and they would have to agree.
-    if thinning is None and not (request.mesh is not None and request.mesh.is_multi_process):
+    if thinning is None and sees_all_data(request):
         most = most_thinning(program, num_chains * num_samples, bool(chain.recipe.plan.numerical))
-    return _sample(
-        program, request, chain, [program.trace.values()] * num_chains, lengths, "Gibbs", most
-    )
+    search = search_modes(program, request, num_chains * (num_warmup + num_samples))
+    starts = [search.start.trace.values()] * num_chains
+    return search.checked(_sample(program, request, chain, starts, lengths, "Gibbs", most))
 
 
 def pmmh(

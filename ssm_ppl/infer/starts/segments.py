@@ -1,4 +1,4 @@
-"""A rough division of a series into regimes, by an autoregressive hidden Markov model."""
+"""Rough divisions of a series into regimes: by time, by clusters, or by an autoregressive model."""
 
 from functools import partial
 
@@ -16,6 +16,10 @@ ITERATIONS, TRIES = 30, 12
 # Pseudo-counts of staying and of leaving; and of steps that share the pooled regression.
 STAYING, LEAVING, POOLED = 20.0, 1.0, 2.0
 WINDOWS = (5, 15, 40)
+# A division into stages is preferred to those from clusters if it fits this much better.
+STAGES_GAIN = 1.0
+# Of the Dirichlet law of the stages' lengths; and the runs of k-means of which the best is taken.
+EVENNESS, CLUSTERINGS = 3.0, 8
 
 
 @partial(jax.jit, static_argnums=4)
@@ -53,6 +57,39 @@ def _clusters(features: np.ndarray, count: int, rng: np.random.Generator) -> np.
     return labels
 
 
+def stages(seen: np.ndarray, count: int, rng: np.random.Generator | None = None) -> np.ndarray:
+    """Each sequence's seen steps in consecutive parts: equal ones, unless there is an `rng`."""
+    shares = np.full(count, 1 / count) if rng is None else rng.dirichlet([EVENNESS] * count)
+    elapsed = (seen.cumsum(1) - 0.5) / np.maximum(seen.sum(1, keepdims=True), 1)
+    return np.searchsorted(shares.cumsum()[:-1], elapsed)
+
+
+def clustered(
+    data: np.ndarray, count: int, window: int, by_spread: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """The steps of (sequence, time, channel) by k-means, on a moving mean and perhaps spread."""
+    cells = np.ma.masked_invalid(data)
+    standard = ((cells - cells.mean((0, 1))) / cells.std((0, 1))).filled(0)
+    seen = ~np.isnan(data)
+
+    def moving_mean(x: np.ndarray) -> np.ndarray:
+        totals, counts = (uniform_filter1d(y, window, 1) for y in (x * seen, 1.0 * seen))
+        return totals / np.maximum(counts, 0.5 / window)
+
+    features = moving_mean(standard)
+    if by_spread:
+        features = np.concatenate([features, moving_mean(np.abs(standard - features))], -1)
+    features, rows = features.reshape(-1, features.shape[-1]), seen.any(-1).ravel()
+    kept = features[rows] / (features[rows].std(0) + 1e-12)
+
+    def scatter(own: np.ndarray) -> float:
+        return sum(((kept[own == j] - kept[own == j].mean(0)) ** 2).sum() for j in np.unique(own))
+
+    labels = np.zeros(len(features), int)
+    labels[rows] = min((_clusters(kept, count, rng) for _ in range(CLUSTERINGS)), key=scatter)
+    return labels.reshape(data.shape[:2])
+
+
 def segment(states: np.ndarray, count: int, seed: int) -> np.ndarray:
     """A regime for each step of (trial, time, state). Seed 0 takes the best of many tries."""
     rng, size = np.random.default_rng(seed), states.shape[-1]
@@ -71,5 +108,9 @@ def segment(states: np.ndarray, count: int, seed: int) -> np.ndarray:
         features = uniform_filter1d(moments if attempt % 4 else now, WINDOWS[attempt % 3], 0)
         labels = _clusters(features / (features.std(0) + 1e-12), count, rng)
         found.append(_fit(now, regressors, 1.0 * seen, labels, count))
+    if not seed:
+        labels = stages(seen.reshape(states.shape[:2]), count).ravel().astype(labels.dtype)
+        probs, height = _fit(now, regressors, 1.0 * seen, labels, count)
+        found.append((probs, float(height) - STAGES_GAIN))
     best = max(found, key=lambda x: np.nan_to_num(x[1], nan=-np.inf))[0]
     return np.asarray(best).argmax(1).reshape(states.shape[:2])
