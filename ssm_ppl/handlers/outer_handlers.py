@@ -32,14 +32,19 @@ class OuterHandlers:
 
     def offer_value(self, msg: Message) -> bool:
         """Whether one holds a value for the site, as `Predictive` does for its samples."""
-        for handler, name in self._meeting(msg["name"], handlers.substitute):
-            # The strategies that start a sampler have a value for any site, unless it is observed.
+
+        def answers(handler: Any, name: str) -> bool:
+            if handler.substitute_fn is None:
+                return name in handler.data
+            # Marked as observed, it makes the strategies that start a sampler draw nothing.
             with suppress(LookupError):
-                ask = handler.substitute_fn or (
-                    lambda site, own=handler: own.data.get(site["name"])
-                )
-                if ask({**msg, "name": name, "is_observed": True}) is not None:
-                    return True
+                return handler.substitute_fn({**msg, "name": name, "is_observed": True}) is not None
+            return False
+
+        # A rule that answers under any name does not mean this site.
+        pairs = self._meeting(msg["name"], handlers.substitute)
+        if any(answers(x, name) and not answers(x, "no such site") for x, name in pairs):
+            return True
         return any(name in x.trace for x, name in self._meeting(msg["name"], handlers.replay))
 
     def plated(self, msg: Message, distribution: Any) -> Any:
