@@ -11,6 +11,8 @@ import ssm_ppl as ssm
 from tests.helpers import log_joint
 from tests.regimes.enumeration import SEQUENCES, START, P, T, log_priors, posterior
 
+# Eight steps are too few to use both regimes.
+pytestmark = pytest.mark.filterwarnings("ignore:The regimes .* are unused")
 rng = np.random.default_rng(0)
 GAPS, RATES, Y = rng.uniform(0.2, 3, T), np.array([0.1, 2.0]), rng.normal(size=(T, 1)).cumsum(0)
 

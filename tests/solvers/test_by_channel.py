@@ -36,7 +36,7 @@ def solver_of(y, is_separate, is_count=False, is_diffuse=False):
 
 
 def results(solver):
-    lengths = np.full(solver.path.batch_shape, 12)
+    lengths = jax.numpy.full(solver.path.batch_shape, 12)
     outlook = Outlook(solver.path, "y", lengths, 2, 1, jax.random.split(jax.random.key(0)))
     return (
         solver.smoothed().states(cov=True),
