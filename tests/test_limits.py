@@ -104,6 +104,13 @@ def test_a_model_past_the_limits(model, shape, message, small_machine):
         fit(model, np.ones(shape))
 
 
+def test_too_many_particles_or_members(small_machine):
+    with pytest.raises(MemoryError, match="num_particles=1,000,000,000"):
+        fit(drifting(2), np.ones((5, 1)), "pmmh", num_particles=HUGE)
+    with pytest.raises(MemoryError, match="num_members=1,000,000,000"):
+        fit(ssm.handlers.ensemble_kalman(drifting(2), HUGE), np.ones((5, 1)))
+
+
 def test_solvers_that_keep_no_covariances_take_more(small_machine):
     with pytest.raises(BeganError):
         fit(drifting(3000), np.ones((5, 1)), handler=ssm.handlers.ensemble_kalman)

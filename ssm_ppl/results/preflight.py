@@ -8,6 +8,7 @@ import numpy as np
 
 from ssm_ppl.analysis.labels import LabelledModel, file_safe
 from ssm_ppl.data.dataset import Data
+from ssm_ppl.limits import require_memory
 from ssm_ppl.methods.request import Request
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.size import has_lean_gradient, require_covariances
@@ -17,10 +18,13 @@ SAMPLE_AXES = ("chain", "draw")
 _OUR_AXES = re.compile(r"(.*_)?(time|state|channel|input|factor|regressor|regime|(dim|batch)_\d+)")
 # These need only the likelihood's gradient, and no smoother.
 GRADIENT_METHODS = ("nuts", "svi", "map")
+# A Monte Carlo filter's step holds its points before, their noise, and the points after.
+POINT_COUNTS, POINT_COPIES = ("num_particles", "num_members"), 3
 
 
 def checked(request: Request, data: Data, program: Program) -> Program:
     _require_distinct_names(LabelledModel(request.model, data, program))
+    _require_room_for_points(program)
     for path in program.trace.paths.values() if program.trace.values() else ():
         solver = program.solver_class(path)
         try:
@@ -29,6 +33,13 @@ def checked(request: Request, data: Data, program: Program) -> Program:
             if not (request.method in GRADIENT_METHODS and has_lean_gradient(path, solver)):
                 raise
     return program
+
+
+def _require_room_for_points(program: Program) -> None:
+    size = max((path.dynamics.event_shape[1] for path in program.trace.paths.values()), default=0)
+    for name in program.solver.options.keys() & POINT_COUNTS:
+        count = int(program.solver.options[name])
+        require_memory(POINT_COPIES * count * size, f"{name}={count:,}", "Lower it.")
 
 
 def _require_distinct_names(model: LabelledModel) -> None:
