@@ -30,6 +30,8 @@ QUICK = (
     "nowcast_em",
     "markov_switching_gibbs",
 )
+# Their forecasts' moments come from 2000 random futures, and so agree within standard errors.
+SIMULATED = ("switching_lds_recurrent_poisson_em",)
 # It was fitted with one sum's scales for both, of which loading warns.
 pytestmark = pytest.mark.filterwarnings("ignore:.*two_sums_map.nc was made by")
 
@@ -80,6 +82,10 @@ def test_a_released_fit_computes_what_it_did(path):
     found = fits.results(fit, case)
     for name, then in expected["results"].items():
         assert list(found[name]["labels"].items()) == list(then["labels"].items())
+        if path.stem in SIMULATED and name.startswith("forecast"):
+            error = np.array(expected["results"]["forecast sd"]["values"]) * (2 / 2000) ** 0.5
+            assert (np.abs(np.subtract(found[name]["values"], then["values"])) < 3 * error).all()
+            continue
         np.testing.assert_allclose(found[name]["values"], then["values"], 1e-6, 1e-9, err_msg=name)
 
 
