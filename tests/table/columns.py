@@ -61,7 +61,8 @@ def cell_labels(row):
 
 
 def future_labels(row):
-    time = times_of(row.data.table(row.emission))[len(times_of(observed(row))) :]
+    num_past = NUM_STEPS if row.data.has_trials else len(observed(row))
+    time = times_of(row.data.table(row.emission))[num_past:][:AHEAD]
     if row.data.has_trials and not row.data.is_uneven:  # the trials end at different steps
         time = range(1, AHEAD + 1)
     return cell_labels(row) | {"time": time}
@@ -127,8 +128,8 @@ def _(fit, row):
 
 @column("correction")
 def _(fit, row):
-    is_approximate = "(approximate)" in repr(fit)
-    assert (fit.correction is not None) == (row.method == "nuts" and is_approximate)
+    is_nuts, is_approximate = row.has_chains and row.method == "nuts", "(approximate)" in repr(fit)
+    assert (fit.correction is not None) == (is_nuts and is_approximate)
     if fit.correction:
         assert_finite(fit.correction.log_weights)
 
