@@ -220,8 +220,12 @@ def _(fit, row):
 def _(fit, row):
     draws = fit.sample_states(NUM_DRAWS, site=row.path)
     assert_array(draws, draw=range(NUM_DRAWS), **step_labels(row))
-    if not row.has(NO_STATES):
-        assert_draws_match(draws, fit.states(site=row.path))
+    if row.has(NO_STATES):
+        return
+    states = fit.states(site=row.path)
+    if row.has(REGIMES):  # these moments come from draws too, which may all miss a rare regime
+        states["sd"] = np.maximum(states["sd"], draws.std("draw"))
+    assert_draws_match(draws, states)
 
 
 @column("predict")
