@@ -417,8 +417,7 @@ class Fit:
                 from its prior. That keeps what never moves, such as an intercept or a fixed season.
                 It does not work with regimes.
             leave_out: Draw each observed step given all the others, as `az.loo_pit` needs. This
-                returns a container of its own, and leaves `idata` as it is. It takes one
-                linear-Gaussian channel.
+                returns a container of its own, and leaves `idata` as it is. It takes one channel.
             seed: The same seed gives the same draws.
 
         Example:

@@ -2,12 +2,14 @@
 
 import arviz as az
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
 import ssm_ppl as ssm
 from ssm_ppl.results.left_out import _normal_from
-from tests.program.walk import emit, fit, walk_data
+from tests.program.walk import ONE, emit, fit, walk_data
 
 
 def test_a_normal_follows_from_its_density_and_slope():
@@ -40,6 +42,25 @@ def test_loo_pit_with_a_gap(num_trials):
     # Five standard errors of a share among 4000 replicates.
     np.testing.assert_allclose(pit, expected, atol=5 * 0.5 / 4000**0.5)
     assert "posterior_predictive" not in found.idata
+
+
+@pytest.mark.slow
+def test_loo_pit_of_another_family():
+    """Normal cells, so that the dense answer holds, on a path that moves little."""
+
+    def model(y):
+        r = numpyro.sample("obs_noise_var", dist.InverseGamma(20, 20))
+        walk = ssm.LinearDynamics(ONE, noise_var=0.05, initial_cov=25 * ONE, num_steps=len(y))
+        cells = ssm.GLMEmission(numpyro.sample("z", walk), ONE, lambda x: dist.Normal(x, r**0.5))
+        numpyro.sample("y", cells, obs=y)
+
+    y = np.random.default_rng(0).normal(size=(30, 1))
+    y[7] = np.nan
+    found = fit(model, y, "nuts", num_chains=2, num_samples=2000, correct=False)
+    idata = found.sample_posterior_predictive(leave_out=True)
+    pit = az.loo_pit(idata, y="y") if az.__version__ < "1" else az.loo_pit(idata)["y"]
+    expected = exact_pit(y[:, 0], found.record.draws.values | {"state_noise_var": np.array(0.05)})
+    np.testing.assert_allclose(pit, expected, atol=5 * 0.5 / 4000**0.5)
 
 
 def test_what_cannot_be_left_out_says_what_to_do():
