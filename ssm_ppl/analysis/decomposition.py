@@ -80,6 +80,7 @@ def future_components(
     site: str | None,
 ) -> xr.Dataset:
     path, observed = past.emission(site)
+    _names(past, site)  # a model with no components is refused before its future is made
     check_request(past, path, path.dynamics.event_shape[1], False)
     future, lengths, labels = extend(past, draws, num_steps, covariates, site)
     whole = _summary(future, draws, site, draws.for_moments(past, path))

@@ -216,9 +216,12 @@ def _warn_of_fixed_offsets(fit: Fit) -> None:
     """The error of a weight adds up over the steps, and is often most of the total's."""
     names = _offset_sites(fit.record.model.program)
     if names and len(fit.record.draws) == 1:
+        structures = (x.dynamics.structure for x in fit.record.model.trace.paths.values())
+        can_integrate = any(x and x.regression and not x.weights_are_states for x in structures)
+        other = ", or maximum_likelihood=True, which integrates weights out" * can_integrate
         warn(
             f'method="{fit.method}" takes {names} as known, so the intervals may be far too '
-            'narrow. Use method="nuts", or maximum_likelihood=True, which integrates weights out.'
+            f'narrow. Use method="nuts"{other}.'
         )
 
 

@@ -14,7 +14,9 @@ from tests.regimes.enumeration import SEQUENCES, START, P, T, log_priors, poster
 # Eight steps are too few to use both regimes.
 pytestmark = pytest.mark.filterwarnings("ignore:The regimes .* are unused")
 rng = np.random.default_rng(0)
-GAPS, RATES, Y = rng.uniform(0.2, 3, T), np.array([0.1, 2.0]), rng.normal(size=(T, 1)).cumsum(0)
+GAPS, RATES = rng.uniform(0.2, 3, T), np.array([0.1, 2.0])
+# The zigzag keeps the likeliest noise away from zero.
+Y = rng.normal(size=(T, 1)).cumsum(0) + (-1) ** np.arange(T)[:, None]
 
 
 def walk(y, gaps, noise=0.3, family=None):
@@ -54,7 +56,7 @@ def test_the_likelihood():
 @pytest.mark.slow
 def test_a_fit_and_its_forecast():
     fit = ssm.fit(learned_noise, Y, covariates={"gaps": GAPS}, method="map", progress=False)
-    best = minimize_scalar(lambda x: -exact(x)[0], bounds=(1e-3, 3)).x
+    best = minimize_scalar(lambda x: -exact(x)[0], bounds=(1e-3, 10)).x
     np.testing.assert_allclose(fit.params["noise"], best, rtol=1e-2)
     marginals = exact(float(fit.params["noise"]))[2]
     np.testing.assert_allclose(fit.regimes(), marginals, atol=1e-8)
