@@ -85,7 +85,9 @@ def differing_site(model: LabelledModel, values: Values, saved: Mapping[str, Any
     found = signature(model, values)
     for name in sorted(found.keys() | saved["signature"].keys()):
         now, then = (x.get(name, np.zeros(0)) for x in (found, saved["signature"]))
-        if now.shape != then.shape or np.any(np.abs(now - then) > TOLERANCE * then[:, :1]):
+        # A log density of zero may round to anything near it on another machine.
+        floor = 0 if name in model.trace.paths or name in model.emissions else 1e-9
+        if now.shape != then.shape or np.any(np.abs(now - then) > TOLERANCE * then[:, :1] + floor):
             return name
     found = details(model, values, saved["probe_states"])
     for key in found.keys() & saved["details"].keys():
