@@ -105,8 +105,8 @@ def test_draws_bridge_a_long_gap():
 def test_draws_survive_an_explosive_transition():
     p, y = edited(random_system(0, 3000, 1, 1), A=np.array([[1.05]]))
     model = model_of(p)
-    mean, cov = solve(kalman(model), y).smoothed()
-    scores = (draw_paths(ffbs(model), y, 1)[0] - mean) / np.sqrt(cov[:, 0])
+    mean, variance, *_ = solve(kalman(model), y).smoothed().states()
+    scores = (draw_paths(ffbs(model), y, 1)[0] - mean) / np.sqrt(variance)
     assert 0.9 < scores.std() < 1.1
 
 
@@ -127,7 +127,8 @@ def test_filter_and_per_step_terms(name):
         results.append(
             (mean[t], cov[t, :, t], earlier_mean[t], earlier_cov[t, :, t], term, left_out)
         )
-    ours = (*solver.filtered(), *solver.predicted(), solver.step_terms(), solver.leave_one_out())
+    now, ahead = solver.filtered(), solver.predicted()
+    ours = now.mean, now.cov, ahead.mean, ahead.cov, solver.step_terms(), solver.leave_one_out()
     assert_trees_close(ours, [np.array(column) for column in zip(*results, strict=True)])
 
 

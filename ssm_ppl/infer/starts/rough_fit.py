@@ -133,7 +133,8 @@ def _regress(targets: np.ndarray, regressors: np.ndarray) -> tuple[np.ndarray, n
     seen = ~np.isnan(targets) & ~np.isnan(regressors).any(-1, keepdims=True)
     rows = seen.reshape(-1, seen.shape[-1])
     x = np.nan_to_num(regressors).reshape(len(rows), -1)
-    sizes = np.sqrt((x**2).mean(0)) + 1e-300
+    sizes = np.sqrt((x**2).mean(0))
+    sizes = np.where(sizes > 0, sizes, np.inf)  # a column of zeros gets a weight of zero
     # In an orthonormal basis, a regressor that is far from zero keeps its digits.
     x, strengths, axes = np.linalg.svd(x / sizes, full_matrices=False)
     kept = strengths > 1e-12 * strengths.max(initial=0)
@@ -222,13 +223,6 @@ def _fit_emission(
     return {(site.name, argument): value for argument, value in found.items()} | _offsets(
         site.name, weights, is_open
     )
-
-
-def _count_correction(counts: np.ndarray, exposure: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-    """The change of bias that makes each channel's expected total match its count."""
-    expected = np.nansum(exposure * np.exp(fitted), (0, 1))
-    counts = np.where(np.isnan(fitted), np.nan, counts)
-    return np.log((np.nansum(counts, (0, 1)) + 0.5) / np.where(expected > 0, expected, 0.5))
 
 
 def _positive(sizes: np.ndarray) -> np.ndarray:
