@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 from ssm_ppl.analysis.draws import Draws, for_each_draw, over_draws, stack
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.resources import require_memory
+from ssm_ppl.analysis.sampled import refuse_sampled
 from ssm_ppl.compat import arviz
 from ssm_ppl.program.model_trace import Values, scale_of
 from ssm_ppl.program.program import Program
@@ -23,7 +24,7 @@ from ssm_ppl.validation import first_index, warn
 def _left_out(program: Program, values: Values, key: Array, _: None) -> dict[str, Array | None]:
     return {
         name: solver.leave_one_out()
-        for name, solver in program.solvers(program.run(values), key).items()
+        for name, solver in program.leading_solvers(program.run(values), key).items()
     }
 
 
@@ -39,7 +40,7 @@ def _other_terms(program: Program, values: Values, key: Array, _: None) -> dict[
 
 def _log_predictive(program: Program, values: Values, key: Array, _: None) -> Array:
     """A `scale` tempers the posterior, and is no part of the density of new data."""
-    terms = [x.log_likelihood() for x in program.solvers(program.run(values), key).values()]
+    terms = [x.log_likelihood() for x in program.leading_solvers(program.run(values), key).values()]
     terms += _other_terms(program, values, key, None).values()
     return sum(map(jnp.sum, terms), start=jnp.zeros(()))
 
@@ -47,7 +48,7 @@ def _log_predictive(program: Program, values: Values, key: Array, _: None) -> Ar
 def _step_terms(program: Program, values: Values, key: Array, _: None) -> tuple[Array, Array]:
     """Summed over paths and trials: as they are, and as they enter the posterior."""
     trace, plain, scaled = program.run(values), jnp.zeros(()), jnp.zeros(())
-    for name, solver in program.solvers(trace, key).items():
+    for name, solver in program.leading_solvers(trace, key).items():
         terms = solver.step_terms()
         weighted = jnp.expand_dims(scale_of(trace.hidden[name]), -1) * terms
         plain, scaled = (
@@ -62,6 +63,7 @@ def _path_terms(program: Program, values: Values, key: Array, _: None, path: str
 
 
 def step_log_likelihood(model: LabelledModel, draws: Draws, path: Path) -> xr.DataArray:
+    refuse_sampled(model.trace, "one-step densities", "Compare models by az.loo(fit.idata).")
     size = len(draws) * prod(path.batch_shape) * path.num_steps
     require_memory(2 * size, "These terms", "Use score, or keep fewer draws.")
     terms = for_each_draw(_path_terms, (path.name,), model.program, draws)
@@ -84,6 +86,7 @@ def log_densities(model: LabelledModel, draws: Draws) -> tuple[np.ndarray, np.nd
 
 
 def score(model: LabelledModel, draws: Draws) -> float:
+    refuse_sampled(model.trace, "score for new sequences", "Compare models by az.loo(fit.idata).")
     for path in model.trace.paths.values():
         path.dynamics.refuse_diffuse("evidence, so new sequences have no score")
     terms = for_each_draw(_log_predictive, (), model.program, draws)
@@ -94,7 +97,7 @@ def score(model: LabelledModel, draws: Draws) -> float:
 
 def leave_one_out(model: LabelledModel, draws: Draws) -> xr.Dataset | str:
     """log p(y[t] | every other step, θ) for each step with data, or else why there are none."""
-    paths = [path for path in model.trace.paths.values() if path.observed[0].name]
+    paths = [path for path in model.trace.paths.values() if path.observed[0].name and path.leads]
     if lacking := [
         model.solver(path).name for path in paths if not model.solver(path).leaves_out()
     ]:
@@ -106,7 +109,9 @@ def leave_one_out(model: LabelledModel, draws: Draws) -> xr.Dataset | str:
         return str(error)
     terms, variables = for_each_draw(_left_out, (), model.program, draws), {}
     for path in paths:
-        if path.dynamics.diffuse and np.isneginf(terms[path.name]).any():
+        if terms[path.name] is None:
+            return f'the data of the sampled path "{path.name}" has no term for each step.'
+        if any(x.dynamics.diffuse for x in path.members) and np.isneginf(terms[path.name]).any():
             step = first_index(np.isneginf(terms[path.name]))[-1]
             return (
                 f"step {step} alone determines a diffuse state, so it cannot be left out. Give "
@@ -153,6 +158,7 @@ def leave_future_out(
 
     Each later step reweights those draws by the steps between, until Pareto's k is too large.
     """
+    refuse_sampled(model.trace, "one-step densities", "Compare models by az.loo(fit.idata).")
     paths = list(model.trace.paths.values())
     num_steps = paths[0].num_steps
     if any(path.num_steps != num_steps for path in paths):

@@ -13,6 +13,7 @@ from ssm_ppl.analysis.draws import Draws, mix, over_draws, warn_of_faults
 from ssm_ppl.analysis.estimates import check_request, to_dataset
 from ssm_ppl.analysis.future import extend
 from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.sampled import with_fresh_shocks
 from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
 from ssm_ppl.solvers.beliefs import Summary
@@ -37,7 +38,7 @@ def _names(model: LabelledModel, site: str | None) -> tuple[str, ...]:
 def _parts(
     program: Program, values: Values, key: Array, _: None, path: str, site: str, names: tuple
 ) -> Any:
-    solver = program.solvers(program.run(values), key)[path]
+    solver = program.solvers(program.run(with_fresh_shocks(program, values, key)), key)[path]
     structure = solver.path.dynamics.structure
     emission = solver.path.emission(site)
     belief = solver.smoothed()
@@ -91,14 +92,20 @@ def future_components(
 
 
 def _last_state(program: Program, values: Values, key: Array, _: None, path: str) -> Array:
-    return program.solvers(program.run(values), key)[path].smoothed().states().mean[..., -1, :]
+    return (
+        program.solvers(program.run(values), key)[path].rough_marginals().states().mean[..., -1, :]
+    )
 
 
 def integrated_weights(model: LabelledModel, draws: Draws) -> Values:
     """At the first draw, the mean of each regression's weights that are constant states."""
     found = {}
     for name, path in model.trace.paths.items():
-        if (structure := path.dynamics.structure) and structure.weights_are_states:
+        if (
+            (structure := path.dynamics.structure)
+            and structure.weights_are_states
+            and model.emissions
+        ):
             (state,) = over_draws(_last_state, (name,), model.program, draws, [0])
             blocks = state.reshape(*path.batch_shape, structure.num_blocks, -1)
             weights = blocks[..., np.array(structure.owners) == structure.regression]

@@ -13,6 +13,7 @@ from jax import Array
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
+from ssm_ppl.solvers.base import Given
 from ssm_ppl.solvers.beliefs import Summary
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.validation import warn
@@ -52,8 +53,12 @@ class Draws:
         """The indices of `count` draws, evenly spread, and repeated if there are fewer."""
         return (np.arange(count) * len(self)) // count
 
-    def for_moments(self, model: LabelledModel, path: Path) -> np.ndarray:
-        return self.spread(int(min(len(self), model.solver(path).most_draws(path))))
+    def for_moments(
+        self, model: LabelledModel, path: Path, given: Given = "smoothed"
+    ) -> np.ndarray:
+        solver = model.solver(path)
+        most = min(len(self), solver.most_draws(path, given))
+        return self.spread(max(int(most), solver.least_draws(path, given)))
 
 
 def over_draws(

@@ -113,7 +113,7 @@ def states(
     if not path.has_states:
         raise ValueError(f'"{path.name}" has regimes but no states. Use fit.regimes().')
     check_request(model, path, path.dynamics.event_shape[1], cov or lag_cov)
-    indices = draws.for_moments(model, path)
+    indices = draws.for_moments(model, path, when)
     totals = dict[str, Any]()
     results = over_draws(
         _state_summary,
@@ -144,13 +144,14 @@ def predictions(
     check_request(model, path, observed.emission.event_shape[1], cov)
     options = (path.name, observed.name, when, cov)
     results = over_draws(
-        _data_summary, options, model.program, draws, draws.for_moments(model, path)
+        _data_summary, options, model.program, draws, draws.for_moments(model, path, when)
     )
     dataset = to_dataset(
         model,
         mix(warn_of_faults(results, model, path), observed.emission.wrap),
         model.dims(observed.name, ()),
     )
+    dataset = dataset.isel({model.dims(observed.name, ())[-2]: observed.emission.steps})
     is_open = np.isposinf(dataset["sd"]) & bool(path.dynamics.diffuse and when != "smoothed")
     if not (np.isfinite(dataset["sd"]) | is_open).all():
         warn(
@@ -160,14 +161,6 @@ def predictions(
     if when == "smoothed":  # the first of the others show only the start's prior
         warn_of_far_tail(dataset, observed, "a prediction")
     return dataset
-
-
-def residuals(model: LabelledModel, draws: Draws, site: str | None) -> xr.DataArray:
-    ahead = predictions(model, draws, site, "predicted", False)
-    _, emission, value = model.emission(site)[1]
-    errors = emission.difference(np.asarray(value), ahead["mean"].to_numpy())
-    is_open = np.isposinf(ahead["sd"]) & bool(model.emission(site)[0].dynamics.diffuse)
-    return (errors / ahead["sd"]).where(~is_open).rename("residual")
 
 
 def path_draws(

@@ -17,6 +17,7 @@ from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.periods import by_own_period, steps_to_cover
 from ssm_ppl.analysis.prediction_checks import warn_of_far_tail
 from ssm_ppl.analysis.resources import require_memory
+from ssm_ppl.analysis.sampled import with_fresh_shocks
 from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
 from ssm_ppl.solvers.forecasting import Outlook
@@ -47,6 +48,8 @@ def forecast(
 
     indices = draws.for_moments(past, path)
     exact = past.solver(path).forecasts_in_closed_form(path)
+    if past.trace.sampled_paths():  # each run gives them one future
+        indices, exact = draws.spread(max(len(indices), num_draws, LEAST_FUTURES)), True
     each = -(-(num_draws if exact else max(num_draws, LEAST_FUTURES)) // len(indices))
     wanted = np.bincount(np.arange(num_draws) * len(indices) // num_draws, minlength=len(indices))
     options = (future.program, path.name, observed.name, num_steps, each)
@@ -84,6 +87,6 @@ def _forecast(
     count: int,
 ) -> Any:
     (inputs, lengths), keys = extra, jax.random.split(key, 3)
-    path = future.with_inputs(inputs).run(values).paths[name]
+    path = future.with_inputs(inputs).run(with_fresh_shocks(future, values, key)).paths[name]
     solver = program.solvers(program.run(values), keys[0])[name]
     return solver.forecast(Outlook(path, site, lengths, num_steps, count, keys[1:]))

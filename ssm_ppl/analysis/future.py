@@ -9,17 +9,18 @@ import pandas as pd
 
 from ssm_ppl.analysis.any_times import future_times
 from ssm_ppl.analysis.draws import Draws
+from ssm_ppl.analysis.future_checks import FROZEN, require_no_future_data, require_same_past
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.prediction_checks import warn_of_unlearned_inputs
+from ssm_ppl.analysis.sampled import with_quiet_steps
 from ssm_ppl.data.calendar import continue_index
 from ssm_ppl.data.covariates import read_covariates
 from ssm_ppl.data.dataset import Data, takes_index_as_times
 from ssm_ppl.data.panels import Panel
 from ssm_ppl.data.uneven import TIMES
+from ssm_ppl.distributions.arguments import until_last
 from ssm_ppl.distributions.emissions import require_inputs
 from ssm_ppl.validation import require_count
-
-_FROZEN = "Wrap any statistic that the model takes of its data in ssm.priors.from_data."
 
 
 class Future(NamedTuple):
@@ -47,28 +48,41 @@ def extend(
     path, observed = past.emission(site)
     *batch, time, _ = past.dims(observed.name, ())
     lengths = np.maximum(path.active_steps().sum(-1), 1) if batch else np.array(path.num_steps)
+    total, spare = path.num_steps, 0
+    if observed.emission.reads_paths:
+        # A site that reads the next step lacks the data's last row, unless its path has one more.
+        _, stop, total = observed.emission.rows
+        lengths, spare = np.minimum(lengths, total), total - stop
+        if batch:
+            lengths = np.where(lengths == stop, _seen_lengths(past.data), lengths)
     if any(panel.period for panel in past.data.observed.values()):
         lengths = np.full_like(lengths, path.num_steps)  # where a period ends depends on the date
     # Trials that end at different steps have no dates in common, only the count of steps ahead.
-    together = (lengths == path.num_steps).all()
+    together, labels = (lengths == total).all(), past.coords[time]
+    if total < path.num_steps:
+        labels = labels[:total] if past.data.first.time is None else past.data.first.time
     if not isinstance(horizon, Integral):
         index, covariates = future_times(past.data, horizon, covariates)
     elif takes_index_as_times(past.data) and TIMES not in (covariates or {}):
         raise ValueError("The model takes uneven times, so say which: forecast(times=[...]).")
     elif together and not takes_index_as_times(past.data):
-        index = continue_index(past.coords[time], int(horizon))
+        index = continue_index(labels, int(horizon))
     else:
         index = pd.RangeIndex(1, int(horizon) + 1)
     num_steps, is_dated = len(index), together and past.data.first.time is not None
     data = _extended(past.data, covariates, index, lengths, is_dated)
+    data, values = (
+        _with_spare_rows(data, spare),
+        with_quiet_steps(past.trace, draws.at(0), num_steps + spare),
+    )
     past.program.structure.require_unchanged()
     try:
-        future = LabelledModel.create(past.function, data, past.program.constants, draws.at(0))
+        future = past.extended_to(data, values)
     except ValueError as error:
-        error.add_note(f"This arose on the data with empty rows added for the forecast. {_FROZEN}")
+        error.add_note(f"This arose on the data with empty rows added for the forecast. {FROZEN}")
         raise
     extended, own = future.emission(observed.name)
-    if extended.num_steps != path.num_steps + num_steps:
+    if extended.num_steps != path.num_steps + num_steps + spare:
         raise ValueError(
             f'The length of "{path.name}" does not follow the data. Take num_steps from the shape '
             "of y."
@@ -76,31 +90,32 @@ def extend(
     needed = np.arange(extended.num_steps) < (lengths + num_steps)[..., None]
     for user in (extended.dynamics, own.emission.inner):
         require_inputs(user, needed)
-    before, after = past.program.run(draws.at(0)).paths[path.name], extended
-    _require_same_past(before.dynamics, after.dynamics, lengths)
-    if before.regimes:
-        _require_same_past(before.regimes.chain, after.regimes.chain, lengths)
-    for old, new in zip(before.observed, after.observed, strict=True):
-        _require_same_past(old.emission.inner, new.emission.inner, lengths)
+    for before in past.program.run(draws.at(0)).paths.values():
+        if before.is_sampled or before.members[0].name == path.members[0].name:
+            require_same_past(before, future.trace.paths[before.name], lengths)
     is_future = needed & (np.arange(extended.num_steps) >= lengths[..., None])
+    is_future = is_future[..., : data.first.num_steps]
+    if observed.emission.reads_paths:
+        require_no_future_data(future, observed.name, values, is_future)
     warn_of_unlearned_inputs(past, draws, data, is_future)
     return Future(future, lengths, index)
 
 
-def _require_same_past(old: Any, new: Any, lengths: np.ndarray) -> None:
-    """A model that, say, standardises a covariate would let the future rewrite the past."""
-    for name in (name for name in old.given() if name != "states"):
-        before = np.asarray(old.raw(name))
-        after = np.asarray(new.raw(name))
-        axes = old.own_axes(name)
-        if axes[:1] == ("time",):
-            after = np.take(after, np.arange(old.event_shape[0]), axis=-len(axes))
-            counted = np.arange(old.event_shape[0]) < lengths[..., None]
-            after = np.where(counted.reshape(counted.shape + (1,) * (len(axes) - 1)), after, before)
-        if not np.allclose(before, after, rtol=1e-9, atol=0, equal_nan=True):
-            raise ValueError(
-                f"Adding future rows changes the model's {name} at the past steps. {_FROZEN}"
-            )
+def _seen_lengths(data: Data) -> np.ndarray:
+    return until_last(~np.isnan(data.first.values).all(-1)).sum(-1)
+
+
+def _with_spare_rows(data: Data, count: int) -> Data:
+    """Empty rows whose covariates are those of the last."""
+    if not count:
+        return data
+    longer = data.padded(data.first.num_steps + count)
+    rows = np.minimum(np.arange(longer.first.num_steps), data.first.num_steps - 1)
+    held = {
+        k: x._replace(values=x.values.take(rows, x.time_axis), time=None)
+        for k, x in data.covariates.items()
+    }
+    return Data(longer.observed, held)
 
 
 def _extended(

@@ -1,7 +1,7 @@
 """A fitted model bound to one data set, with the names and labels of its axes."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ssm_ppl.analysis.resources import in_float64
+from ssm_ppl.analysis.sampled import refuse_sampled
 from ssm_ppl.analysis.state_labels import labels_from_names, labels_of_components
 from ssm_ppl.data.dataset import Data
 from ssm_ppl.data.panels import Panel
@@ -61,9 +62,21 @@ class LabelledModel:
 
     def on(self, data: Data, values: Values) -> "LabelledModel":
         """The same model on other data, with the constants of this one's."""
+        refuse_sampled(
+            self.trace, "results for other data or other times", "Fit the model to those."
+        )
+        return self.extended_to(data, values)
+
+    def extended_to(self, data: Data, values: Values) -> "LabelledModel":
+        """As `on`, for values that hold the shocks of any sampled path at the steps of that data."""
         self.program.structure.require_unchanged()
         other = self.create(self.function, data, self.program.constants, values)
-        return other.named(self.state_names)
+        return other.correcting(self.program.solver.corrects).named(self.state_names)
+
+    def correcting(self, corrects: bool) -> "LabelledModel":
+        """Whether its solvers give corrected states, as after NUTS."""
+        program = replace(self.program, solver=replace(self.program.solver, corrects=corrects))
+        return LabelledModel(self.function, self.data, program, self.state_names)
 
     def named(self, state_names: Mapping[str, Any] | None) -> "LabelledModel":
         return LabelledModel(self.function, self.data, self.program, state_names)
@@ -79,13 +92,20 @@ class LabelledModel:
             site.name: (path, site)
             for path in self.trace.paths.values()
             for site in path.observed
-            if site.name
+            if site.name and site.emission.has_data
         }
 
     def path(self, site: str | None) -> Path:
         return self.trace.paths[_choose(site, list(self.trace.paths), "path")]
 
     def emission(self, site: str | None) -> tuple[Path, Observed]:
+        bare = sorted(self.trace.emission_names() - {"", *self.emissions})
+        if site in bare or (bare and not self.emissions):
+            raise ValueError(
+                f'The site "{site if site in bare else bare[0]}" predicts nothing: it is a factor, '
+                "or its data does not lie along its path's trials and steps. For predictions, give "
+                "a site obs= with the shape of y."
+            )
         return self.emissions[_choose(site, list(self.emissions), "emission")]
 
     def observed(self, site: str | None) -> tuple[Dims, np.ndarray]:
@@ -121,7 +141,7 @@ class LabelledModel:
                 "time" if len({steps for _, steps in sizes}) == 1 else f"{owner}time",
             )
             found[name] = (*leading, "state" if len(paths) == 1 else f"{owner}state")
-            for site in path.observed:
+            for site in (x for x in path.observed if x.emission.has_data):
                 found[site.name] = (
                     *leading,
                     "channel" if len(self.emissions) == 1 else f"{file_safe(site.name)}_channel",
@@ -198,9 +218,14 @@ class LabelledModel:
         for name, path in self.trace.paths.items():
             label(self._sequence_dims[name][-1], path.dynamics.event_shape[1], None)
             for site in path.observed:
-                *batch, time, channel = self._sequence_dims[site.name]
+                *batch, time, _ = self._sequence_dims[name]
                 panel = self.data.panel_of(site.name, site.value)
-                label(channel, site.emission.event_shape[1], panel and panel.columns)
+                if site.name in self.emissions:
+                    label(
+                        self._sequence_dims[site.name][-1],
+                        site.emission.event_shape[1],
+                        panel and panel.columns,
+                    )
                 label(time, path.num_steps, (panel or self.data.first).time)
                 for dim, size in zip(batch, path.batch_shape, strict=True):
                     label(dim, size, (panel or self.data.first).trials)
@@ -228,7 +253,10 @@ class LabelledModel:
             size, lags = path.dynamics.event_shape[1], num_lags(self.program, path.name)
             return labels_from_names(names, path.name, size, lags)
         if structure := path.dynamics.structure:
-            channels = coords[self._sequence_dims[path.observed[0].name][-1]]
+            axis = self._sequence_dims.get(path.observed[0].name, ("",))[-1]
+            channels = coords.get(axis, ())
+            if len(channels) != structure.num_blocks:
+                channels = pd.RangeIndex(structure.num_blocks)
             return labels_of_components(structure, channels, coords.get("input"))
         return None
 

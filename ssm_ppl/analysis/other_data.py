@@ -17,6 +17,8 @@ from ssm_ppl.program.site_values import SiteValues, feasible_value
 
 def on_other_data(model: LabelledModel, data: Data, values: Values) -> LabelledModel:
     """`model.on`, for data that may have the training data's shape and yet be another series."""
+    if model.trace.sampled_paths() and _is_identical(model.data, data):
+        return model
     other = model.on(data, values)
     if not _is_same_series(model.data, data):
         _refuse(_sites_by_step(model), "step")
@@ -32,6 +34,11 @@ def _refuse(sites: list[str], unit: str) -> None:
             f'The site "{sites[0]}" has entries for the {unit}s of the training data, and cannot '
             f"serve other {unit}s, even as many. Fit the model to the new data."
         )
+
+
+def _is_identical(old: Data, new: Data) -> bool:
+    has_same_arrays = Arguments.of(*old.arguments).has_arrays_of(Arguments.of(*new.arguments))
+    return has_same_arrays and _is_same_series(old, new)
 
 
 def _is_same_series(old: Data, new: Data) -> bool:

@@ -1,6 +1,6 @@
 """Draws of data from a model: from its prior, from a posterior, or at given values."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any, Literal
@@ -8,6 +8,7 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import xarray as xr
 from jax import Array
 from numpyro import handlers
@@ -22,6 +23,7 @@ from ssm_ppl.distributions import MarkovRegimes
 from ssm_ppl.distributions.batching import over_batch_with_keys
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import Emission
+from ssm_ppl.distributions.families import draw
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.handlers.site_checks import unwrap
 from ssm_ppl.priors.constants import KeepConstants
@@ -36,28 +38,36 @@ Kept = Literal["path", "start", "nothing"]
 
 
 class _FreeData(handlers.Messenger):
-    """Draw the data anew. Leave `factor` sites, and parameters that `condition` fixes, alone."""
+    """Draw the data anew. Leave `factor` sites, and parameters that `condition` fixes, alone.
+
+    The `readers` are drawn in the shape of their data. Each path in `starts` is drawn from its
+    first state there, with its key.
+    """
+
+    def __init__(
+        self, model: Callable, readers: Collection[str] = (), starts: Values | None = None
+    ) -> None:
+        super().__init__(model)
+        self.readers, self.starts = readers, starts or {}
 
     def process_message(self, msg: Message) -> None:
+        if msg["type"] == "sample" and msg["name"] in self.starts:
+            msg["value"] = _from_same_start(unwrap(msg["fn"])[0], *self.starts[msg["name"]])
         if msg["type"] != "sample" or not msg["is_observed"] or is_factor(msg):
             return
-        if isinstance(unwrap(msg["fn"])[0], Emission) or not is_conditioned(msg):
+        if msg["name"] in self.readers:
+            shape = np.broadcast_shapes(jnp.shape(msg["value"]), msg["fn"].shape())
+            msg["is_observed"], msg["value"] = False, draw(msg["fn"], numpyro.prng_key(), shape)
+        elif isinstance(unwrap(msg["fn"])[0], Emission) or not is_conditioned(msg):
             msg["is_observed"], msg["value"] = False, None
 
 
 def _generate(
-    model: Callable,
-    args: tuple,
-    kwargs: dict,
-    site_values: SiteValues,
-    constants: Values,
-    key: Array,
+    model: Callable, args: tuple, kwargs: dict, site_values: SiteValues, key: Array
 ) -> Trace:
-    model = handlers.substitute(
-        _FreeData(KeepConstants(model, constants)), substitute_fn=site_values
-    )
+    model = handlers.seed(handlers.substitute(model, substitute_fn=site_values), key)
     with own_handlers():
-        trace = handlers.trace(handlers.seed(model, key)).get_trace(*args, **kwargs)
+        trace = handlers.trace(model).get_trace(*args, **kwargs)
     kinds = ("sample", "param", "deterministic")
     return {name: x for name, x in trace.items() if x["type"] in kinds and not is_factor(x)}
 
@@ -112,7 +122,8 @@ def simulate(
             values[name] = np.asarray(value, float)
     values = {name: jnp.asarray(value, float) for name, value in values.items()}
     site_values = SiteValues(values)
-    run = partial(_generate, _ShapeCheck(model, values), (y,), kwargs, site_values, {})
+    freed = _FreeData(KeepConstants(_ShapeCheck(model, values), {}))
+    run = partial(_generate, freed, (y,), kwargs, site_values)
     sites = run(jax.random.key(seed))
     if site_values.declared.keys() & site_values.asked_early:
         sites = run(jax.random.key(seed))
@@ -170,17 +181,19 @@ def _from_same_start(dynamics: Dynamics, paths: Array, key: Array) -> Array:
 def _replicate(program: Program, values: Values, key: Array, _: None, kept: Kept) -> Values:
     """Every site, with the data drawn anew."""
     path_key, data_key = jax.random.split(key)
+    starts = {}
     if kept != "nothing":
         solvers = program.solvers(program.run(values), path_key)
         for i, (name, solver) in enumerate(solvers.items(), 1000):
             values = values | solver.sample_sites(own_key := jax.random.fold_in(path_key, i))
-            if kept == "start":
-                fresh_key = jax.random.fold_in(own_key, i)
-                values[name] = _from_same_start(solver.path.dynamics, values[name], fresh_key)
+            starts[name] = jax.random.fold_in(own_key, i)
+    starts = {name: (values[name], own) for name, own in starts.items() if kept == "start"}
     site_values = SiteValues(values, declared={**program.declared})
-    sites = _generate(
-        program.model, *program.arguments.joined(), site_values, program.constants, data_key
+    model = _FreeData(
+        KeepConstants(program.model, program.constants), program.treatment.readers, starts
     )
+    with program.checks():
+        sites = _generate(model, *program.arguments.joined(), site_values, data_key)
     results = (
         x
         for x in sites.values()
@@ -205,6 +218,8 @@ def predictive_groups(
     )
     results = {name: x.reshape(*shape, *x.shape[1:]) for name, x in results.items()}
     _warn_of_overflow(results, "Tighten those priors.")
+    for name, (_, site) in model.emissions.items():
+        results[name] = site.emission.lay_out(results[name])
     free = model.trace.values()
     data, sites = (
         {name: x for name, x in results.items() if (name in free) == wanted}

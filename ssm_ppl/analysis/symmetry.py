@@ -41,6 +41,8 @@ def _obstacle_of_kind(path: Path, emissions: list[Any]) -> str | None:
     own = path.dynamics
     if path.regimes and (path.regimes.chain.is_recurrent or not path.has_states):
         return "it has only regimes, or they depend on its state"
+    if path.is_sampled or path.group:
+        return "it is sampled, or shares a site with another path"
     if not all(x.is_linear for x in (own, *emissions)):
         return "its dynamics or an emission is nonlinear"
     if own.is_continuous:

@@ -39,6 +39,12 @@ def as_function(jaxpr: Any, constants: Sequence[Any]) -> Callable[..., list[Arra
     return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))
 
 
+def as_constant(function: Callable[[], Array]) -> Callable[[], Array]:
+    """No derivative is taken of what it closes over, so none is traced through its loops."""
+    traced = jax.make_jaxpr(function)()
+    return lambda: as_function(traced.jaxpr, jax.lax.stop_gradient(list(traced.consts)))()[0]
+
+
 def with_own_constants(traced: Traced) -> Traced:
     """JAX keeps the very NumPy arrays that a function closed over, which their owner may change."""
     copies = [np.array(x) if is_concrete(x) and not _is_key(x) else x for x in traced.consts]

@@ -1,6 +1,6 @@
 """Distributions of data given a path: what all share, and those with Gaussian noise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
@@ -75,6 +75,8 @@ class Emission(Switchable):
     states: Any
     sees_states: ClassVar[bool] = True  # otherwise it sees only the regimes
     has_lags: ClassVar[bool] = False  # then its steps are not independent given the states
+    reads_paths: ClassVar[bool] = False  # whole ones, and perhaps several, through the model
+    has_data: ClassVar[bool] = True  # by step and channel, which it can predict
     has_gaussian_noise: ClassVar[bool] = False  # which adds to a function of the states
     # The kind of regression by which EM and Gibbs update its arguments, if there is one.
     regression: ClassVar[Literal["emission", "lagged", "glm"] | None] = None
@@ -129,6 +131,28 @@ class Emission(Switchable):
 
     def with_states(self, states: Any) -> "Emission":
         return self.replace(states=states)
+
+    def given_paths(self, paths: Mapping[str, Any], owner: str) -> "Emission":
+        """At the values of all paths, by name. It belongs to the path `owner`."""
+        return self.with_states(paths[owner])
+
+    @property
+    def steps(self) -> slice:
+        """Those that it says something of."""
+        return slice(None)
+
+    def lay_out(self, cells: Any) -> Any:
+        """A value of its site, by (..., time, channel)."""
+        return cells
+
+    def probabilities(self, value: Any) -> tuple[Array, Array] | None:
+        """P(Y < y) and P(Y = y) for each cell, if they have closed forms."""
+        return None
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Given the states and the regime. Otherwise its residuals come from quantiles."""
+        return self.has_gaussian_noise
 
     def check_data(self, value: Any) -> None:
         if jnp.shape(value)[-2:] != self.event_shape:

@@ -22,6 +22,7 @@ from ssm_ppl.distributions.emissions import (
     StepDensity,
     split_gaps,
 )
+from ssm_ppl.distributions.families import probabilities
 from ssm_ppl.distributions.moments import base_of, closed_moments, drawn_moments
 from ssm_ppl.filtering.chain import Gaussian, at_step
 from ssm_ppl.filtering.nonlinear.rules import gaussian_average
@@ -125,6 +126,9 @@ class GLMEmission(LinearEmission):
         filled, _ = split_gaps(value, support.feasible_like(jnp.zeros(cells.batch_shape)))
         log_prob = jnp.where(support(filled), cells.log_prob(filled), -jnp.inf)
         return jnp.where(seen, log_prob, 0)
+
+    def probabilities(self, value: Any) -> tuple[Array, Array] | None:
+        return probabilities(self.cell_distribution(self.predictor()), as_float(value))
 
     def expected_log_prob(self, mean: Array, variance: Array, value: Any) -> Array:
         """Each cell's log density, averaged over a Gaussian predictor."""

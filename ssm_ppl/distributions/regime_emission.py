@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, Independent, MultivariateNormal, constraints
+from numpyro.distributions import Distribution, Independent, MultivariateNormal, Normal, constraints
 from numpyro.distributions import ExpandedDistribution as Expanded
 
 from ssm_ppl.compat.jax import is_concrete
@@ -70,6 +70,10 @@ class RegimeEmission(Emission):
     @property
     def followed_regimes(self) -> Any:
         return self.states
+
+    @property
+    def is_gaussian(self) -> bool:
+        return isinstance(self._cells(), Normal | MultivariateNormal)
 
     def count_regimes(self) -> dict[str, int]:
         return {"distribution": self.num_regimes}

@@ -94,7 +94,7 @@ def damped_newton(
 
         # So near the top the merit's rounding hides the gain, and the full step is safe.
         rounding = float(jnp.finfo(step.decrement.dtype).eps)
-        near = step.has_maximum & (step.decrement < rounding ** (1 / 3))
+        near = step.has_maximum & (step.decrement < max(rounding ** (1 / 3), tolerance))
         active = step.has_maximum & ~run.converged
         size, _ = backtrack(merit_at, step.height, near | step.climbs | ~active)
         moved = active & (size > 0)

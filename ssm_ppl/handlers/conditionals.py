@@ -8,6 +8,7 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 
 from ssm_ppl.compat.jax import can_widen, is_concrete, is_float32
+from ssm_ppl.compat.numpyro import Message
 from ssm_ppl.distributions.arguments import Shape, as_array
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.handlers.path_finder import hide
@@ -45,7 +46,7 @@ class _GivenPath(Distribution):
         return self.solver(self.path, self.key).sample_regimes(key)  # type: ignore[attr-defined]
 
     def draw_path(self, key: Array) -> Array:
-        if not self.path.observed:
+        if not (self.path.observed or self.path.group):
             return self.path.dynamics.sample(key)
         solved = self.solver(self.path, self.key)
         paths = solved.sample(key)
@@ -109,6 +110,34 @@ class Marginal(_GivenPath):
         return self._repeat(draw, key, sample_shape)
 
 
+class SharedMarginal(_GivenPath):
+    """An observed site that reads paths, with those integrated out.
+
+    The last such site of a group has the `path`, and the density of them all, given the emissions
+    of the `earlier` paths. The others have a density of one.
+    """
+
+    pytree_data_fields = ("earlier",)
+
+    def __init__(
+        self, path: Any, earlier: list[Path], site: Message, solver: SolverChoice, key: Any
+    ) -> None:
+        self.path, self.earlier, self.solver, self.key = path, earlier, solver, key
+        Distribution.__init__(self, (), jnp.shape(site["value"]), validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        return constraints.independent(constraints.real, self.event_dim)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        if self.path is None:
+            return jnp.zeros(())
+        total = self._log_likelihood(self.path)
+        for earlier in map(self._log_likelihood, self.earlier):
+            total -= jnp.where(jnp.isneginf(earlier), 0, earlier)
+        return total.sum()
+
+
 class PathPosterior(_GivenPath):
     """A path given all of its data. Its density is the joint one less the solver's marginal."""
 
@@ -121,6 +150,10 @@ class PathPosterior(_GivenPath):
         return self._repeat(self.draw_path, key, sample_shape)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        if self.path.group:
+            raise ValueError(
+                f'"{self.path.name}" shares a site with another path, and has no density by itself.'
+            )
         total = self.path.dynamics.log_prob(value)
         for _, emission, data in self.path.observed:
             total += emission.with_states(value).log_prob(data)

@@ -13,6 +13,7 @@ from numpyro.distributions.transforms import biject_to
 from ssm_ppl.compat.jax import Traced
 from ssm_ppl.compat.numpyro import Message, Trace, sources_of_outputs
 from ssm_ppl.distributions.arguments import SequenceDistribution
+from ssm_ppl.distributions.families import as_outcome
 from ssm_ppl.distributions.moments import base_of
 from ssm_ppl.handlers.site_checks import unwrap
 from ssm_ppl.priors.conjugate import ConjugateNormal
@@ -80,7 +81,7 @@ def path_shapes(paths: Mapping[str, Path]) -> dict[str, jax.ShapeDtypeStruct]:
 
 def site_parts(trace: Trace, paths: Collection[Path]) -> dict[Part, Any]:
     """What each site reads, apart from a path that it is or that it emits from."""
-    attached = {site.name for path in paths for site in path.observed}
+    attached = {x.name for path in paths for x in path.observed if not x.emission.reads_paths}
     switching = {
         name for x in paths if x.regimes for name in (x.name, *(y.name for y in x.observed))
     }
@@ -114,24 +115,11 @@ def _density_parts(site: Message) -> dict[str, Any]:
         return known | {OTHER: [site["value"]]}
     if site["scale"] is None and isinstance(prior, BernoulliProbs):
         return {"probs": prior.probs, OTHER: [site["value"]]}
-    return {OTHER: [site["fn"].log_prob(site["value"]), site["scale"]]}
+    return {OTHER: [site["fn"].log_prob(as_outcome(site["fn"], site["value"])), site["scale"]]}
 
 
-def path_dependent(
-    sources: Mapping[Part, frozenset[str]], paths: Collection[str], handler: str
-) -> list[str]:
-    """The deterministic sites that depend on a path. Raises if anything in the density does."""
-    found = []
-    for (name, argument), names in sources.items():
-        if not (reached := names.intersection(paths)):
-            continue
-        if argument != VALUE:
-            path = min(reached)
-            raise ValueError(
-                f'{handler} cannot integrate out "{path}": the site "{name}" also depends on it.\n'
-                f'Express it as an emission of "{path}", whose first argument is the path itself, '
-                "or run NUTS on the model without a handler. Regimes go through ssm.by_regime or "
-                "ssm.RegimeEmission."
-            )
-        found.append(name)
-    return found
+def path_dependent(sources: Mapping[Part, frozenset[str]], paths: Collection[str]) -> list[str]:
+    """The deterministic sites that depend on a path."""
+    return [
+        k for (k, argument), x in sources.items() if argument == VALUE and x.intersection(paths)
+    ]

@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 from numpyro import handlers, primitives
 
-from ssm_ppl.compat.numpyro import Trace, active_handlers, own_handlers, send
-from ssm_ppl.handlers.conditionals import Marginal, PathPosterior, RegimePosterior
+from ssm_ppl.compat.numpyro import Trace, active_handlers, own_handlers, send, without_validation
+from ssm_ppl.handlers.conditionals import Marginal, PathPosterior, RegimePosterior, SharedMarginal
 from ssm_ppl.handlers.dependence import (
     VALUE,
     Part,
@@ -17,11 +18,16 @@ from ssm_ppl.handlers.dependence import (
     site_parts,
     trace_parts,
 )
+from ssm_ppl.handlers.outer_handlers import OuterHandlers
 from ssm_ppl.handlers.path_finder import PathFinder, require_dynamics
+from ssm_ppl.handlers.readers import with_readers
+from ssm_ppl.handlers.shocks import ThroughShocks
+from ssm_ppl.handlers.treatment import FAR, Sources, Treatment, revised
 from ssm_ppl.priors.constants import KeepConstants
 from ssm_ppl.solvers.choice import SolverChoice
 from ssm_ppl.solvers.path import Observed, Path
 from ssm_ppl.solvers.switching.paths import given_regimes
+from ssm_ppl.solvers.windows import far_reaching
 from ssm_ppl.validation import warn
 
 
@@ -55,69 +61,142 @@ class Marginalized:
         keys: dict[str, Any] = {}
 
         def swap(path: Path, name: str, emission: Any, mask: Any) -> Marginal:
-            chosen = self.solver.solver_class(path.with_site(Observed(name, emission, None)))
-            if chosen.monte_carlo and path.name not in keys:
-                keys[path.name] = self._key(len(keys))
+            self._add_key(keys, path.with_site(Observed(name, emission, None)))
             return Marginal(path, name, emission, mask, self.solver, keys.get(path.name))
 
-        with PathFinder(swap) as finder, KeepConstants(None, {}):
+        finder = PathFinder(swap, holds_data=self.solver.takes_any_site)
+        with finder, ThroughShocks() as shocks, KeepConstants(None, {}):
             result = self.model(*args, **kwargs)
         finder.finish()
-        require_dynamics(finder.dynamics_sites, self.name)
+        require_dynamics([*finder.dynamics_sites, *shocks.path_sites.values()], self.name)
         for name in finder.offered if finder.draws_data or not self.draws_paths else ():
             warn(
                 f'{self.name} integrates "{name}" out, and so ignores the value that was given for '
                 "it. To use that value, run the plain model."
             )
-        hidden = self._follow_paths(finder, args, kwargs)
+        for name, site in shocks.path_sites.items():
+            primitives.deterministic(name, site["value"])
+
+        def replay(paths: Mapping[str, Any]) -> tuple[Any, Trace]:
+            with self._checks(finder):
+                return self._replay(finder.values | dict(paths), args, kwargs)
+
+        sources, sites = _follow_paths(finder.paths, replay)
+        paths = self._send_data(finder, sources, sites, lambda x: replay(x)[1], keys)
+        derived = [x for x in finder.held_back if x["type"] == "deterministic"]
         if self.draws_paths:
-            return self._draw_paths(finder, keys, args, kwargs)
-        for message in finder.held_back:
-            if message["name"] not in hidden:
-                send(message)
+            result, trace = replay(self._draw_paths(paths, finder.path_sites, keys))
+            for message in derived:
+                send({**message, "value": trace[message["name"]]["value"]})
+            return result
+        hidden = path_dependent(sources, finder.path_sites)
+        for message in (x for x in derived if x["name"] not in hidden):
+            send(message)
         leaves, structure = jax.tree.flatten(result)
         kept = [None if _returned(i) in hidden else x for i, x in enumerate(leaves)]
         return jax.tree.unflatten(structure, kept) if any(x is None for x in kept) else result
 
+    def _checks(self, finder: PathFinder) -> AbstractContextManager:
+        return without_validation() if finder.holds_data else nullcontext()
+
     def _replay(self, values: Mapping[str, Any], args: tuple, kwargs: dict) -> tuple[Any, Trace]:
-        model = handlers.substitute(KeepConstants(self.model, values), data=dict(values))
-        with own_handlers(), handlers.trace() as trace, handlers.seed(rng_seed=0):
-            return model(*args, **kwargs), trace
+        with (
+            own_handlers(),
+            handlers.trace() as trace,
+            handlers.seed(rng_seed=0),
+            handlers.substitute(data=dict(values)),
+            ThroughShocks(),
+            KeepConstants(None, values),
+        ):
+            return self.model(*args, **kwargs), trace
 
-    def _follow_paths(self, finder: PathFinder, args: tuple, kwargs: dict) -> list[str]:
-        """The deterministic sites, and the leaves of the result, that depend on a path."""
+    def _send_data(
+        self, finder: PathFinder, sources: Sources, sites: Trace, replay: Callable, keys: dict
+    ) -> dict[str, Path]:
+        """The observed sites that were held back. Returns the paths with those that read them."""
+        held = {x["name"]: x for x in finder.held_back if x["type"] == "sample"}
+        sites = sites | finder.path_sites | held
+        treatment = revised(Treatment(), sources, finder.paths, sites, self.name)
+        unheld = {
+            x[0]: f'the site "{k}" also depends on it'
+            for k, x in treatment.readers.items()
+            if k not in held
+        }
+        self._refuse({**treatment.sampled, **unheld})
+        paths = with_readers(finder.paths, treatment, sites, replay)
+        last = {group: name for name in held if (group := treatment.readers.get(name))}
+        for name, message in held.items():
+            if (group := treatment.readers.get(name)) is None:
+                send(message)
+                continue
+            if OuterHandlers().has_plate:
+                raise ValueError(f'Put the plate within the model, since "{name}" reads a path.')
+            path, is_last = paths[group[0]], last[group] == name
+            self._refuse(dict.fromkeys(far_reaching(path), FAR) if is_last else {})
+            self._add_key(keys, path)
+            earlier = [finder.paths[x] for x in group if finder.paths[x].observed]
+            marginal = SharedMarginal(
+                path if is_last else None, earlier, message, self.solver, keys.get(path.name)
+            )
+            scale = finder.path_sites[path.name]["scale"]
+            send(message | {"fn": marginal, "scale": scale, "cond_indep_stack": []})
+        return paths
 
-        def parts(paths: dict[str, Any], _: None) -> dict[Part, Any]:
-            result, trace = self._replay(finder.values | paths, args, kwargs)
-            leaves = {(_returned(i), VALUE): x for i, x in enumerate(jax.tree.leaves(result))}
-            return site_parts(trace, finder.paths.values()) | leaves
+    def _refuse(self, reasons: Mapping[str, str]) -> None:
+        for name, reason in reasons.items():
+            other = (
+                ""
+                if self.solver.takes_any_site
+                else " ssm.handlers.laplace takes any observed site, and"
+            )
+            raise ValueError(
+                f'{self.name} cannot integrate out "{name}": {reason}.\nSample that path, with '
+                f'infer={{"marginalize": False}} on its site. Or else{other} ssm.fit chooses for '
+                "itself. To draw new data, run the model without a handler."
+            )
 
-        sources = trace_parts(parts, path_shapes(finder.paths)).sources()
-        return path_dependent(sources, finder.path_sites, self.name)
+    def _add_key(self, keys: dict[str, Any], path: Path) -> None:
+        if self.solver.solver_class(path).monte_carlo and path.name not in keys:
+            keys[path.name] = self._key(len(keys))
 
     def _key(self, count: int) -> Any:
         if self.key is not None:
             return jax.random.fold_in(self.key, count)
         return primitives.prng_key() if active_handlers(handlers.seed) else jax.random.key(count)
 
-    def _draw_paths(
-        self, finder: PathFinder, keys: dict[str, Any], args: tuple, kwargs: dict
-    ) -> Any:
-        def draw(name: str, posterior: Any) -> Any:
-            site = {**finder.path_sites[name], "fn": posterior}
-            return send(site | {"kwargs": {**site["kwargs"], "sample_shape": ()}})
+    def _draw_paths(self, paths: dict[str, Path], sites: Trace, keys: dict) -> dict[str, Any]:
+        def draw(name: str, posterior: Any, key: Any = None) -> Any:
+            own = (
+                sites[name]["kwargs"]
+                | {"sample_shape": ()}
+                | ({} if key is None else {"rng_key": key})
+            )
+            return send(sites[name] | {"fn": posterior, "kwargs": own, "value": None})
 
-        values = dict(finder.values)
-        for name, path in finder.paths.items():
+        values: dict[str, Any] = {}
+        # One key gives the paths of a group their parts of one joint draw.
+        shared = {k: primitives.prng_key() for k, x in paths.items() if x.group and x.leads}
+        for name, path in paths.items():
             if path.regimes and (own := path.regimes.name):
                 values[own] = draw(own, RegimePosterior(path, self.solver, None))
                 path = given_regimes(path, values[own])
             if name not in values:
-                values[name] = draw(name, PathPosterior(path, self.solver, keys.get(name)))
-        result, trace = self._replay(values, args, kwargs)
-        for message in finder.held_back:
-            send({**message, "value": trace[message["name"]]["value"]})
-        return result
+                posterior = PathPosterior(path, self.solver, keys.get(name))
+                values[name] = draw(name, posterior, shared.get(path.members[0].name))
+        return values
+
+
+def _follow_paths(paths: Mapping[str, Path], replay: Callable) -> tuple[Sources, Trace]:
+    """What depends on each path, among the sites and the leaves of the result; and their kinds."""
+    kinds: Trace = {}
+
+    def parts(values: dict[str, Any], _: None) -> dict[Part, Any]:
+        result, trace = replay(values)
+        kinds.update({k: {"is_observed": x.get("is_observed")} for k, x in trace.items()})
+        leaves = {(_returned(i), VALUE): x for i, x in enumerate(jax.tree.leaves(result))}
+        return site_parts(trace, paths.values()) | leaves
+
+    return trace_parts(parts, path_shapes(paths)).sources(), kinds
 
 
 def _returned(index: int) -> str:

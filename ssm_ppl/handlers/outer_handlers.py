@@ -30,6 +30,15 @@ class OuterHandlers:
         pairs = self._meeting(name, handlers.condition, handlers.do)
         return any(own in (handler.data or ()) for handler, own in pairs)
 
+    def condition(self, name: str) -> Any:
+        """The value that one conditions the site on, if any."""
+        pairs = self._meeting(name, handlers.condition)
+        return next((x.data[own] for x, own in pairs if own in (x.data or ())), None)
+
+    @property
+    def has_plate(self) -> bool:
+        return bool(self._meeting("", primitives.plate))
+
     def offer_value(self, msg: Message) -> bool:
         """Whether one holds a value for the site, as `Predictive` does for its samples."""
 

@@ -1,6 +1,7 @@
 """Run a model with its paths held back, and find the emissions that belong to each."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 from numpyro.primitives import Messenger
 
-from ssm_ppl.compat.numpyro import Message, Trace, left_control_flow
+from ssm_ppl.compat.numpyro import Message, Trace, left_control_flow, without_validation
 from ssm_ppl.distributions import MarkovRegimes
 from ssm_ppl.distributions.arguments import as_array
 from ssm_ppl.distributions.dynamics import Dynamics
@@ -36,14 +37,19 @@ class PathFinder(Messenger):
 
     Deterministic sites that follow a path are held back too, since they may depend on it. If
     `swap` is given, `swap(path, name, emission, mask)` replaces the distribution of each emission.
+    The sites in `readers` are left alone. With `holds_data`, all other observed sites that follow a
+    path are held back, since those may read it.
     """
 
     def __init__(
         self,
         swap: Callable[..., Distribution] | None = None,
         gaps: Mapping[str, Gaps] | None = None,
+        readers: Collection[str] = (),
+        holds_data: bool = False,
     ) -> None:
         super().__init__()
+        self.readers, self.holds_data = readers, holds_data
         self.swap, self.gaps = swap, gaps or {}
         self.paths: dict[str, Path] = {}
         self.path_sites: Trace = {}
@@ -52,6 +58,7 @@ class PathFinder(Messenger):
         self.dynamics_sites: list[Message] = []
         self.offered: list[str] = []  # the paths for which a handler outside holds a value
         self.draws_data = False
+        self._unchecked = ExitStack()
         self._placeholders: dict[int, tuple[Any, str]] = {}
         self._pending: dict[int, Callable[[Any], None]] = {}
 
@@ -59,6 +66,10 @@ class PathFinder(Messenger):
         self._outside = OuterHandlers()
         super().__enter__()
         return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._unchecked.close()
+        super().__exit__(*error)
 
     def process_message(self, msg: Message) -> None:
         if msg["type"] == "deterministic" and self.paths:
@@ -70,12 +81,32 @@ class PathFinder(Messenger):
             self.dynamics_sites.append(msg)
         if is_latent and msg["value"] is None and not self._outside.fix(msg["name"]):
             self._hide_path(msg, distribution)
-        elif isinstance(distribution, Emission) and id(distribution.states) in self._placeholders:
+        elif self._emits(msg, distribution):
             self._attach(msg, distribution, mask)
+        elif self.holds_data and self.paths and self._is_data(msg):
+            self.held_back.append(dict(msg))
+            msg["stop"] = True
         elif "name" in msg and (msg["value"] is None or _was_scanned(msg)):
             # The name is read now, because a scope outside renames the message.
             name = msg["name"]
             self._pending[id(msg)] = lambda value: self.values.update({name: value})
+
+    def _emits(self, msg: Message, distribution: Any) -> bool:
+        is_ours = isinstance(distribution, Emission) and msg["name"] not in self.readers
+        return is_ours and id(distribution.states) in self._placeholders
+
+    def _is_data(self, msg: Message) -> bool:
+        if msg["type"] == "sample" and msg["value"] is None:
+            if (value := self._outside.condition(msg["name"])) is not None:
+                self.values[msg["name"]] = value
+                msg.update(value=value, is_observed=True)
+        return msg["type"] == "sample" and msg["is_observed"]
+
+    def keep_sampled(self, site: Message) -> None:
+        """Let a path that is sampled collect its emissions too."""
+        name, value = site["name"], site["value"]
+        self.path_sites[name], self.paths[name] = site, Path(name, site["fn"], value=value)
+        self._placeholders[id(value)] = value, name
 
     def postprocess_message(self, msg: Message) -> None:
         if record := self._pending.pop(id(msg), None):
@@ -87,7 +118,10 @@ class PathFinder(Messenger):
             raise ValueError(
                 f'Two paths are named "{name}". Rename one, or use numpyro.handlers.scope.'
             )
-        self.path_sites[name] = dict(msg)
+        if self.holds_data and not self.path_sites:
+            # NumPyro's checks would hold the placeholder, or a gap, against a site that reads it.
+            self._unchecked.enter_context(without_validation())
+        self.path_sites[name] = site = dict(msg)
         if self.swap is not None and self._outside.offer_value(msg):
             self.offered.append(name)
         dynamics = self._outside.plated(msg, dynamics)
@@ -98,7 +132,7 @@ class PathFinder(Messenger):
             # Inside most supports, so that a wrong use gets as far as the error that names it.
             path, value = Path(name, dynamics), jnp.full(dynamics.shape(), 0.5, float)
         self.paths[name] = replace(path, gaps=self.gaps.get(name))
-        msg["value"], msg["stop"] = value, True
+        site["value"], msg["value"], msg["stop"] = value, value, True
         self._placeholders[id(value)] = value, name
         self._follow_regimes(name, name, dynamics)
 
@@ -109,6 +143,11 @@ class PathFinder(Messenger):
             chain = source.expand(own.batch_shape)
             self.paths[name] = replace(self.paths[name], regimes=Regimes("", chain))
         elif id(source) in self._placeholders:
+            if self.paths[name].is_sampled:
+                raise ValueError(
+                    f'The site "{user}" follows hidden regimes, but its path "{name}" is sampled. '
+                    "Give the data an ssm.RegimeEmission, whose distribution may read that path."
+                )
             if (owner := self._placeholders[id(source)][1]) != name:
                 self.paths[name] = joined(self.paths[name], self.paths.pop(owner), user)
                 self._placeholders[id(source)] = source, name
@@ -142,7 +181,8 @@ class PathFinder(Messenger):
         """The paths, each with an emission: one with no data, if the model gave it none."""
         for path in self.paths.values():
             path.check_inputs()
-            path.check_diffuse()
+            if not self.readers:
+                path.check_diffuse()
             require_own_data(path)
             owned = (x for x, owner in self._placeholders.values() if owner == path.name)
             require_one_chain(path, list(owned))

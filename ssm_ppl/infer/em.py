@@ -8,8 +8,8 @@ from jax import Array
 from ssm_ppl.infer.em_run import EMOptions, EMResult, EMRun, EMState
 from ssm_ppl.infer.mstep.estimate import Extraction
 from ssm_ppl.infer.starts.first import at_start
+from ssm_ppl.program.binding import bind
 from ssm_ppl.program.model_trace import Values
-from ssm_ppl.program.program import bind
 from ssm_ppl.validation import warn
 
 

@@ -14,6 +14,7 @@ from numpyro.distributions import constraints
 from ssm_ppl.infer.relevance import Relevance, collapsed_log_prior, expected_precisions
 from ssm_ppl.infer.reparam.coordinates import ReferencePoint, Reparam
 from ssm_ppl.infer.reparam.shift import Offsets
+from ssm_ppl.infer.tilt import Tilt
 from ssm_ppl.program.model_trace import (
     ModelTrace,
     Values,
@@ -36,6 +37,7 @@ class Fixed(NamedTuple):
     values: Values  # of the sites outside the vector
     centers: Values  # of the inputs, by offset
     references: tuple[ReferencePoint, ...]  # of the reparams
+    near: Any = None  # by path, where its solver's search begins
 
 
 class Frame(NamedTuple):
@@ -63,6 +65,7 @@ class FlatDensity:
     start: np.ndarray
     is_logarithmic: np.ndarray  # the coordinates of bounded scalars, whose natural scale is one
     rough_scale: np.ndarray
+    tilt: Tilt | None = None  # of the vector's sites, where there are no reparams
 
     def _unfold(self, program: Program, fixed: Fixed, vector: Any) -> tuple[ModelTrace, Any]:
         edges = np.cumsum([prod(shape) for _, shape in self.shapes])[:-1]
@@ -75,7 +78,9 @@ class FlatDensity:
         free = {name: x for name, x in free.items() if name in program.trace.values()}
         both = at_zero(self.origins, fixed.centers, values | free)
         values, free = ({name: both[name] for name in x} for x in (values, free))
-        return program.run(values, free), total
+        if self.tilt:
+            total += self.tilt(jnp.concatenate([free[name].ravel() for name, _ in self.shapes]))
+        return program.run(values, free).starting_near(fixed.near), total
 
     def trace_at(self, program: Program, fixed: Fixed, vector: Any) -> ModelTrace:
         return self._unfold(program, fixed, vector)[0]
@@ -93,7 +98,11 @@ class FlatDensity:
     @property
     def name(self) -> Hashable:
         """All that `log_density` and `values` take from this object. A `Reparam` has no name."""
-        return None if self.reparams else (self.shapes, self.jacobian, self.collapsed, self.origins)
+        return (
+            None
+            if self.reparams or self.tilt
+            else (self.shapes, self.jacobian, self.collapsed, self.origins)
+        )
 
     def compile(self, program: Program) -> ValueAndGradient:
         function = jax.value_and_grad(self.log_density, 2)

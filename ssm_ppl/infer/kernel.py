@@ -13,8 +13,9 @@ from ssm_ppl.compat.numpyro import Kernel, is_one_chain
 from ssm_ppl.handlers.dependence import shape_of
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.infer.starts.first import at_start
+from ssm_ppl.program.binding import bind
 from ssm_ppl.program.model_trace import Values
-from ssm_ppl.program.program import Program, bind
+from ssm_ppl.program.program import Program
 from ssm_ppl.solvers.choice import automatic
 from ssm_ppl.solvers.rounding import warn_of_rounding
 from ssm_ppl.validation import warn

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from ssm_ppl.handlers import particle_filter
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.infer.kernel import ModelVersion, ProgramKernel
+from ssm_ppl.infer.starts.checks import require_no_sampled_path
 from ssm_ppl.program.model_trace import Values, require_continuous, unconstrain
 from ssm_ppl.program.program import Program
 
@@ -101,6 +102,7 @@ def under_particle_filter(model: Callable, num_particles: int | None = None) -> 
 
 
 def pmmh_chain(program: Program, num_warmup: int) -> PMMHChain:
+    require_no_sampled_path(program, "ParticleMCMC")
     require_continuous(program.trace, "ParticleMCMC")
     return PMMHChain(program.trace.sites_of_type("sample"), num_warmup)
 

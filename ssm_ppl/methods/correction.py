@@ -1,67 +1,207 @@
 """Importance sampling from an approximate marginal to the exact posterior."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssm_ppl.analysis.draws import Draws, over_draws, stack
+from ssm_ppl.analysis.draws import BATCH, Draws
 from ssm_ppl.compat import arviz
+from ssm_ppl.handlers.shocks import asked_to_marginalize
+from ssm_ppl.infer.tilt import Tilt
 from ssm_ppl.methods.outcome import Correction, Outcome
-from ssm_ppl.program.model_trace import Values, scale_of
+from ssm_ppl.methods.thinning import sweep_work
+from ssm_ppl.program.model_trace import Values, scale_of, unconstrain
 from ssm_ppl.program.program import Program
 from ssm_ppl.solvers.base import Correctable
 
 LARGEST_K = 0.7
 # Weights that leave less than this share of the draws are no better than the approximation.
 LEAST_EFFECTIVE_SHARE = 0.1
+# Below this share, the run is made again with the weights' trend added to its density.
+GOOD_SHARE, MOST_RUNS, MOST_TILTED = 0.4, 3, 30
+# Variances of a log weight at one draw. Above the first, particles are added until it is near the
+# second; above the third, the weights cannot serve.
+TOLERATED_NOISE, AIMED_NOISE, HOPELESS_NOISE = 0.5, 0.3, 2.5
+# The budget is for the work of all the weights, and is some ten minutes.
+MOST_PARTICLES, BUDGET = 640, 2e10
 
 
-def _log_weight(
-    program: Program,
-    values: Values,
-    key: Array,
-    _: None,
+class SampleInstead(ValueError):
+    """Laplace's method cannot serve. `fit` then samples these paths."""
+
+    def __init__(self, paths: list[str], cause: str) -> None:
+        super().__init__(f"{cause} {_sampling_remedy(paths)}")
+        self.paths = paths
+
+
+def _sampling_remedy(paths: list[str]) -> str:
+    names = " and ".join(f'"{name}"' for name in paths)
+    return f'Sample {names}, with infer={{"marginalize": False}} on the path\'s site.'
+
+
+def correctable_paths(program: Program) -> dict[str, Correctable]:
+    found = {name: solver.correctable for name, solver in program.solver_classes().items()}
+    return {name: x for name, x in found.items() if x and program.trace.paths[name].leads}
+
+
+class _Weighed(NamedTuple):
+    log_weight: Any
+    position: Any  # the unconstrained sites
+    near: Values
+
+
+def _weigh(
     paths: tuple[str, ...],
+    names: tuple[str, ...],
     num_particles: int,
-) -> Array:
-    trace, total = program.run(values), jnp.zeros(())
-    for index, name in enumerate(paths):
-        gap = program.solver(trace.paths[name]).log_weight(
-            jax.random.fold_in(key, index), num_particles
-        )
-        total += (scale_of(trace.hidden[name]) * gap).sum()
-    return total
-
-
-def correct(
-    outcome: Outcome,
     program: Program,
-    paths: Mapping[str, Correctable],
-    num_particles: int,
-    seed: int,
-) -> Outcome:
-    """Resample within each chain, in order, so that the autocorrelation stays readable."""
-    draws = outcome.draws
-    raw = stack(
-        over_draws(_log_weight, (tuple(paths), num_particles), program, draws, seed=seed),
-        len(draws),
-    )
-    log_weights, k = arviz.pareto_smooth(raw)
+    batch: Values,
+    keys: Array,
+    near: Values,
+) -> _Weighed:
+    def one(draw: tuple[Values, Array]) -> _Weighed:
+        trace, total, found = program.run(draw[0]).starting_near(near), jnp.zeros(()), {}
+        for index, name in enumerate(paths):
+            solver = program.solver(trace.paths[name])
+            gap = solver.log_weight(jax.random.fold_in(draw[1], index), num_particles)
+            total += (scale_of(trace.hidden[name]) * gap).sum()
+            found |= {name: solver.near()} if name in near else {}
+        position = [x.ravel() for x in unconstrain(trace, names).values()]
+        return _Weighed(total, jnp.concatenate([jnp.zeros(0), *position]), found)
+
+    found = jax.lax.map(one, (batch, keys))
+    return found._replace(near={name: x[0] for name, x in found.near.items()})
+
+
+class Corrector:
+    """For one run of NUTS. `names` are the sites that a tilt may depend on."""
+
+    def __init__(
+        self, program: Program, names: tuple[str, ...], num_particles: int | None, seed: int
+    ) -> None:
+        self.program, self.seed, self.paths = program, seed, correctable_paths(program)
+        self._is_mending = all(x.adapts for x in self.paths.values())
+        self._adds_particles = self._is_mending and num_particles is None
+        self.num_particles = num_particles or max(x.num_particles for x in self.paths.values())
+        size = sum(np.size(program.trace.values()[name]) for name in names)
+        self._names = names if self._is_mending and size <= MOST_TILTED else ()
+        paths = {name: program.trace.paths[name] for name in self.paths}
+        near = {name: program.solver_class(x).first_near(x) for name, x in paths.items()}
+        self.near = {name: x for name, x in near.items() if x is not None}
+        self._compiled: dict[int, Callable] = {}
+
+    def _weighed(self, draws: Draws, indices: np.ndarray, stream: int) -> _Weighed:
+        values, key = draws.flat(), jax.random.fold_in(jax.random.key(self.seed), stream)
+        near, count = jax.device_put(self.near), -(-len(indices) // BATCH)
+        keys, results = jax.random.split(key, (count, BATCH)), []
+        for own, chosen in zip(keys, np.resize(indices, (count, BATCH)), strict=True):
+            arguments = {name: x[chosen] for name, x in values.items()}, own, near
+            if self.num_particles not in self._compiled:
+                options = tuple(self.paths), self._names, self.num_particles
+                self._compiled[self.num_particles] = self.program.compile(
+                    partial(_weigh, *options), *arguments, name=(_weigh, options)
+                )
+            found = self._compiled[self.num_particles](*arguments)
+            results.append(jax.device_get(found[:2]))
+        weights, positions = (np.concatenate(x)[: len(indices)] for x in zip(*results, strict=True))
+        return _Weighed(weights, positions, jax.device_get(found.near))
+
+    def prepare(self, center: Values, num_draws: int) -> None:
+        """At values in the bulk, find where the searches begin, and how many particles will do."""
+        if not (self._adds_particles or self.near):
+            return
+        point = Draws({name: np.asarray(x)[None, None] for name, x in center.items()}, (1, 1))
+        most = min(MOST_PARTICLES, BUDGET / (num_draws * sweep_work(self.program)))
+        while True:
+            found = self._weighed(point, np.zeros(BATCH, int), self.num_particles)
+            self.near = found.near
+            noise = np.var(found.log_weight) if np.isfinite(found.log_weight).all() else np.inf
+            # Rounded to a power of two, so that other data seldom needs code of its own.
+            factor = 2 ** np.ceil(np.log2(np.clip(noise / AIMED_NOISE, 1, MOST_PARTICLES)))
+            factor = min(factor, 2 ** np.floor(np.log2(max(most / self.num_particles, 1))))
+            if not self._adds_particles or noise <= TOLERATED_NOISE or factor < 2:
+                break
+            self.num_particles *= int(factor)
+        if noise > HOPELESS_NOISE:
+            self.give_up("The Laplace approximation is too poor to be corrected.", center)
+
+    def corrected(self, run: Callable[[Tilt | None], Outcome], can_tilt: bool) -> Outcome:
+        """`run(tilt)` samples the approximation, with the tilt added to its log density."""
+        tilt, results = None, []
+        for attempt in range(MOST_RUNS if can_tilt and self._names else 1):
+            outcome = run(tilt)
+            found = self._weighed(outcome.draws, np.arange(len(outcome.draws)), attempt)
+            raw = found.log_weight - (tilt(found.position, np) if tilt else 0)
+            results.append((_record(raw, outcome.draws), outcome))
+            record, is_finite = results[-1][0], np.isfinite(raw)
+            if is_finite.mean() < 0.9 or not self._names:
+                break
+            if record.applied and record.effective_size >= GOOD_SHARE * len(raw):
+                break
+            tilt = Tilt.fitted(found.position[is_finite], found.log_weight[is_finite])
+            rest = (found.log_weight - tilt(found.position, np))[is_finite]
+            if record.applied and np.var(rest) > 0.7 * np.var(raw):
+                break  # the weights are mostly noise, which no tilt takes away
+        record, outcome = max(results, key=lambda x: (x[0].applied, x[0].effective_size))
+        return (
+            _resampled(outcome, record, self.seed)
+            if record.applied
+            else self._left(outcome, record)
+        )
+
+    def _left(self, outcome: Outcome, record: Correction) -> Outcome:
+        approximation, method, *_ = max(self.paths.values(), key=lambda x: x.num_particles)
+        cause = (
+            f"The importance weights that correct {approximation} are not reliable (Pareto k "
+            f"{record.pareto_k:.2f}, effective size {record.effective_size:.0f} of "
+            f"{len(outcome.draws)})"
+        )
+        remedy = f'Raise num_particles or num_samples, or use method="{method}".'
+        if self._is_mending:
+            paths = self.give_up(f"{cause}.", outcome.draws.at(0))
+            remedy = f"{_sampling_remedy(paths)} Raising num_particles or num_samples may also do."
+        problem = f"{cause}, so the draws are left uncorrected. {remedy}"
+        return replace(outcome, correction=record, problems=(*outcome.problems, problem))
+
+    def give_up(self, cause: str, values: Values) -> list[str]:
+        """Raises if `fit` may sample in place of the approximation; else returns what it would."""
+        program = self.program
+        if not self.near:  # a released model's results must keep their form
+            return list(self.paths)
+
+        def non_gaussian(program: Program, values: Values) -> Values:
+            solvers = program.solvers(program.run(values))
+            return {name: solvers[name].non_gaussian_members() for name in self.paths}
+
+        chosen, marks = [], jax.device_get(program.compile(non_gaussian, values)(values))
+        for name, own in marks.items():
+            members = [x.name for x in program.trace.paths[name].members]
+            marked = [] if own is None else [x for x, y in zip(members, own, strict=True) if y]
+            chosen += marked or members[1:] or members
+        is_free = not any(asked_to_marginalize(program.trace.hidden[name]) for name in chosen)
+        is_own = program.solver.name is None and self.near.keys() == self.paths.keys()
+        if is_free and is_own:
+            raise SampleInstead(chosen, cause)
+        return chosen
+
+
+def _record(raw: np.ndarray, draws: Draws) -> Correction:
+    # For a Gaussian likelihood the weights are only rounding, whose tail means nothing.
+    log_weights, k = arviz.pareto_smooth(raw * (not np.ptp(raw) < 1e-4))
     size = float(1 / np.exp(2 * log_weights).sum()) if np.isfinite(raw).all() else 0.0
     reliable = bool(k <= LARGEST_K and size >= LEAST_EFFECTIVE_SHARE * len(draws))
-    record = Correction(log_weights.reshape(draws.shape), size, k, reliable, draws.values)
-    if not reliable:
-        approximation, method, _ = max(paths.values(), key=lambda x: x.num_particles)
-        problem = (
-            f"The importance weights that correct {approximation} are not reliable "
-            f"(Pareto k {k:.2f}, effective size {size:.0f} of {len(draws)}), so the draws are left "
-            f'uncorrected. Raise num_particles or num_samples, or use method="{method}".'
-        )
-        return replace(outcome, correction=record, problems=(*outcome.problems, problem))
+    return Correction(log_weights.reshape(draws.shape), size, k, reliable, draws.values)
+
+
+def _resampled(outcome: Outcome, record: Correction, seed: int) -> Outcome:
+    """Within each chain, in order, so that the autocorrelation stays readable."""
+    draws = outcome.draws
     totals = np.cumsum(np.exp(record.log_weights), axis=1)
     positions = (
         np.arange(draws.shape[1]) + np.random.default_rng(seed).random((draws.shape[0], 1))

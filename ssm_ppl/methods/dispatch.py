@@ -27,13 +27,14 @@ class Method(NamedTuple):
     run: Callable[..., Outcome]
     is_sampler: bool = False  # its draws are Markov chains, to be aligned and checked for mixing
     objective: str = "log-likelihood + log prior"  # what an optimiser climbs, if there are priors
+    corrects: bool = False  # an approximate solver, unless its option `correct` is False
     orders_states: bool = False  # they are shown strongest first
     # `handler(model, **options)` gives the model that it runs on, and takes those options away.
     handler: Callable[..., Callable] = lambda model: model
 
 
 METHODS = {
-    "nuts": Method(samplers.nuts, is_sampler=True),
+    "nuts": Method(samplers.nuts, is_sampler=True, corrects=True),
     "gibbs": Method(samplers.gibbs, is_sampler=True),
     "pmmh": Method(samplers.pmmh, is_sampler=True, handler=under_particle_filter),
     "svi": Method(optimizers.svi, objective="ELBO"),
@@ -56,6 +57,10 @@ def split_options(name: str, options: Mapping[str, Any]) -> list[dict[str, Any]]
     return [{k: x for k, x in options.items() if k in own} for own in (of_run, of_handler)]
 
 
+def corrects_states(method: str, options: Mapping[str, Any]) -> bool:
+    return METHODS[method].corrects and options.get("correct") is not False
+
+
 def run_method(request: Request, data: Data, program: Program) -> tuple[LabelledModel, Outcome]:
     """`program` is the request's model, bound to the data."""
     labelled = LabelledModel(request.model, data, program)
@@ -68,4 +73,5 @@ def run_method(request: Request, data: Data, program: Program) -> tuple[Labelled
         program, local = distribute(request.model, data, program, mesh)
     with nullcontext() if mesh is None else jax.set_mesh(automatic_axes(mesh)):
         outcome = METHODS[request.method].run(program, request, **request.options)
-    return LabelledModel(request.model, data, local), outcome
+    corrects = corrects_states(request.method, request.options)
+    return LabelledModel(request.model, data, local).correcting(corrects), outcome

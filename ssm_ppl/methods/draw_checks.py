@@ -14,6 +14,7 @@ from ssm_ppl.analysis.alignment import measure
 from ssm_ppl.analysis.draws import Basis, Draws, for_each_draw, over_draws
 from ssm_ppl.analysis.invariants import ACTIVE_SHARE, factor_table
 from ssm_ppl.analysis.labels import LabelledModel, file_safe
+from ssm_ppl.analysis.sampled import sampled_values, without_shocks
 from ssm_ppl.analysis.symmetry import in_bases, require_symmetry, without_states
 from ssm_ppl.infer.relevance import find_relevances
 from ssm_ppl.program.model_trace import Values, support_of
@@ -47,7 +48,10 @@ def identified(program: Program, draws: Draws, bases: Mapping[str, Basis]) -> Va
         for name, site in trace.free_sites().items()
         if site["type"] == "sample" and not support_of(site).is_discrete and name not in precisions
     }
-    if values.keys() == set(trace.sites_of_type("sample")):
+    is_whole = values.keys() == set(trace.sites_of_type("sample"))
+    if trace.sampled_paths():
+        values = without_shocks(trace, values) | for_each_draw(sampled_values, (), program, draws)
+    if is_whole:
         return values | _derived_sites(program, shown)
     for name, basis in bases.items():
         path, (num_chains, length) = trace.paths[name], draws.shape
@@ -205,7 +209,11 @@ def _diagnose(
 def solver_problems(model: LabelledModel, draws: Draws) -> list[str]:
     """What the approximate filters say at the last draw. An exact fit is spared the compilation."""
     solvers = {name: model.solver(path) for name, path in model.trace.paths.items()}
-    if not (names := tuple(name for name, x in solvers.items() if not x.exact)):
+    if not (
+        names := tuple(
+            name for name, x in solvers.items() if not x.exact and model.trace.paths[name].leads
+        )
+    ):
         return []
     (found,) = over_draws(_diagnose, (names,), model.program, draws, [len(draws) - 1])
     return [message for name in names if (message := solvers[name].describe(name, found[name]))]

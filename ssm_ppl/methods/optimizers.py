@@ -16,7 +16,7 @@ from ssm_ppl.infer.map import approach, climb
 from ssm_ppl.infer.mstep.estimate import Extraction
 from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.infer.relevance import find_relevances
-from ssm_ppl.infer.starts.checks import checked_density, require_gradients
+from ssm_ppl.infer.starts.checks import checked_density, require_gradients, require_no_sampled_path
 from ssm_ppl.infer.svi import Approximation, run_svi
 from ssm_ppl.limits import require_memory
 from ssm_ppl.methods.mode_search import search_modes
@@ -65,6 +65,7 @@ def map_(
     num_starts: int | None = None,
 ) -> Outcome:
     _check_limits(max_iter, tol)
+    require_no_sampled_path(program, "MAP")
     relevances = find_relevances(program.trace, program.uses)
     collapsed = {x.site for x in relevances}
     if not (names := tuple(name for name in program.trace.values() if name not in collapsed)):

@@ -23,8 +23,14 @@ from ssm_ppl.infer.nuts import NUTSChain, with_half_steps
 from ssm_ppl.infer.pmmh import pmmh_chain
 from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.infer.relevance import Relevance, find_relevances, scatter_precisions
-from ssm_ppl.infer.starts.checks import checked_density, explain_bad_start, require_gradients
-from ssm_ppl.methods.correction import correct as importance_correct
+from ssm_ppl.infer.starts.checks import (
+    BadStart,
+    checked_density,
+    explain_bad_start,
+    require_gradients,
+)
+from ssm_ppl.infer.tilt import Tilt
+from ssm_ppl.methods.correction import Corrector, correctable_paths
 from ssm_ppl.methods.mode_search import search_modes
 from ssm_ppl.methods.multistart import sees_all_data
 from ssm_ppl.methods.outcome import Outcome, fixed_outcome
@@ -42,6 +48,8 @@ MOST_DENSE = 20
 ACCEPTANCE, CAREFUL_ACCEPTANCE = 0.85, 0.95
 # There a run in which at most this share diverges is made again, with steps of half the size.
 FEW_DIVERGENCES, MOST_HALVINGS = 0.02, 2
+# With a sampled path, NUTS thins by default, by up to so much.
+MOST_THINNING = 8
 
 
 def _lengths(
@@ -129,8 +137,9 @@ def _approached(
     names: tuple[str, ...],
     collapsed: tuple[Relevance, ...],
     setups: tuple[ReparamSetup, ...],
+    tilt: Tilt | None = None,
 ) -> tuple[FlatDensity, ValueAndGradient, Frame]:
-    flat = flatten_model(program, names, True, collapsed, setups)
+    flat = replace(flatten_model(program, names, True, collapsed, setups), tilt=tilt)
     evaluate = checked_density(program, flat)
     return flat, evaluate, approach(evaluate, flat)
 
@@ -152,19 +161,21 @@ def nuts(
     num_warmup: int = 500,
     num_samples: int = 1000,
     num_chains: int = 4,
-    thinning: int = 1,
+    thinning: int | None = None,
     target_accept_prob: float | None = None,
     max_tree_depth: int = 10,
     dense_mass: bool | None = None,
     correct: bool | None = None,
     num_particles: int | None = None,
 ) -> Outcome:
-    lengths = _lengths(program, num_warmup, num_samples, num_chains, thinning)
+    lengths = _lengths(
+        program, num_warmup, num_samples, num_chains, 1 if thinning is None else thinning
+    )
     require_count("max_tree_depth", max_tree_depth)
     if target_accept_prob is not None:
         require_probability("target_accept_prob", target_accept_prob)
     paths = program.trace.paths.values()
-    approximate = {k: x.correctable for k, x in program.solver_classes().items() if x.correctable}
+    approximate, has_shocks = correctable_paths(program), bool(program.trace.sampled_paths())
     if (not approximate and correct is not None) or (
         num_particles is not None and (not approximate or correct is False)
     ):
@@ -172,9 +183,8 @@ def nuts(
             "correct and num_particles set the importance correction of a Laplace marginal or "
             "of Kim's filter, and this fit has none."
         )
-    if num_particles is None:
-        num_particles = max((x.num_particles for x in approximate.values()), default=1)
-    require_count("num_particles", num_particles)
+    if num_particles is not None:
+        require_count("num_particles", num_particles)
     if not (names := program.trace.sites_of_type("sample")):
         return fixed_outcome(program, request.key)
     require_gradients(program, "nuts")
@@ -182,34 +192,52 @@ def nuts(
     program, collapsed = search.start, _collapsible(program)
     names = tuple(name for name in names if name not in {x.site for x in collapsed})
     setups = find_reparams(program)
-    is_careful = setups or any(path.regimes for path in paths)
+    is_careful = setups or has_shocks or any(path.regimes for path in paths)
     acceptance = target_accept_prob or (CAREFUL_ACCEPTANCE if is_careful else ACCEPTANCE)
     halvings = MOST_HALVINGS if is_careful and target_accept_prob is None else 0
+    most = MOST_THINNING if has_shocks and thinning is None and sees_all_data(request) else 1
+    is_corrected = approximate and correct is not False
+    corrector = Corrector(program, names, num_particles, request.seed) if is_corrected else None
 
-    def run(setups: tuple[ReparamSetup, ...], label: str) -> Outcome:
-        flat, evaluate, frame = _approached(program, names, collapsed, setups)
+    def run(setups: tuple[ReparamSetup, ...], label: str, tilt: Tilt | None) -> Outcome:
+        try:
+            flat, evaluate, frame = _approached(program, names, collapsed, setups, tilt)
+        except BadStart as error:
+            if corrector:
+                corrector.give_up(str(error), program.trace.values())
+            raise
+        if setups or corrector:
+            point = frame.fixed, frame.center
+            center = program.compile(flat.values, *point, name=flat.name and (flat.name, "values"))(
+                *point
+            )
         if setups:
             # These coordinates suit their reference point, so that is taken again in the bulk.
-            point = frame.fixed, frame.center
-            bulk = program.at(program.compile(flat.values, *point)(*point))
+            bulk = program.at(center)
             flat, evaluate, frame = _approached(bulk, names, collapsed, find_reparams(bulk))
+        if corrector:
+            corrector.prepare(center, num_chains * num_samples)
+            frame = frame._replace(fixed=frame.fixed._replace(near=corrector.near))
         dense = len(frame.center) <= MOST_DENSE if dense_mass is None else dense_mass
         chain = NUTSChain(flat, num_warmup, acceptance, max_tree_depth, dense)
         rng = np.random.default_rng(request.seed)
         starts = [_dispersed(evaluate, frame, rng) for _ in range(num_chains)]
-        return _sample(program, request, chain, starts, lengths, label, halvings=halvings)
+        return _sample(program, request, chain, starts, lengths, label, most, halvings)
 
-    outcome = run(setups, "NUTS")
-    if setups and _diverged_share(outcome.statistics) > FEW_DIVERGENCES:
-        # These coordinates are singular where a state fades from the data; the model's own are not.
-        second = run((), "NUTS, in the model's own sites")
-        outcome = min(outcome, second, key=lambda x: _diverged_share(x.statistics))
-    values, shape = outcome.draws.values, outcome.draws.shape
-    values = values | scatter_precisions(collapsed, program.trace, values, request.seed)
-    outcome = search.checked(replace(outcome, draws=Draws(values, shape)))
-    if not approximate or correct is False:
-        return outcome
-    return importance_correct(outcome, program, approximate, num_particles, request.seed)
+    def run_checked(tilt: Tilt | None = None) -> Outcome:
+        outcome = run(setups, "NUTS, nearer the exact posterior" if tilt else "NUTS", tilt)
+        if _diverged_share(outcome.statistics) > FEW_DIVERGENCES:
+            if setups:
+                # They are singular where a state fades from the data; the model's own sites are not.
+                second = run((), "NUTS, in the model's own sites", None)
+                outcome = min(outcome, second, key=lambda x: _diverged_share(x.statistics))
+            elif corrector:
+                corrector.give_up("NUTS diverges on the Laplace marginal.", outcome.draws.at(0))
+        values, shape = outcome.draws.values, outcome.draws.shape
+        values = values | scatter_precisions(collapsed, program.trace, values, request.seed)
+        return search.checked(replace(outcome, draws=Draws(values, shape)))
+
+    return corrector.corrected(run_checked, can_tilt=not setups) if corrector else run_checked()
 
 
 def gibbs(

@@ -12,7 +12,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from ssm_ppl.data.dataset import Data
 from ssm_ppl.data.panels import Panel
 from ssm_ppl.priors.constants import static_constants
-from ssm_ppl.program.program import Program, bind
+from ssm_ppl.program.binding import bind
+from ssm_ppl.program.program import Program
 
 
 def automatic_axes(mesh: Mesh) -> Mesh:

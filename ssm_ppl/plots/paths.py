@@ -70,7 +70,9 @@ def states(
         state, note = list(state) if np.ndim(state) else [state], ""
     if not (chosen := [pick(moments, axis, label, "state") for label in state]):
         raise ValueError("state is an empty list. Name a state, or leave it out for all of them.")
-    sites = [x.name for x in path.observed if x.name] if data else []
+    emissions = fit.record.model.emissions
+    own = [x.name for x in path.observed if x.name in emissions]
+    sites = (own or list(emissions)) if data else []
     observed = {x: one_sequence(fit, y := observed_data(fit, x), y.dims, trial) for x in sites}
     is_apart = bool(observed) and not (len(chosen) == 1 and _is_on_scale(path, chosen[0], observed))
     count = 1 if shares_axes else len(chosen) + is_apart
@@ -105,7 +107,7 @@ def _worth_showing(fit: Fit, path: Path, most: int | None) -> tuple[list[int], s
 def _is_on_scale(path: Path, state: xr.Dataset, observed: dict[str, xr.DataArray]) -> bool:
     """Whether the state lies among the data, as a level does and a log rate does not."""
     low, high = min(x.min() for x in observed.values()), max(x.max() for x in observed.values())
-    is_gaussian = all(x.emission.regression == "emission" for x in path.observed)
+    is_gaussian = all(x.name and x.emission.regression == "emission" for x in path.observed)
     return is_gaussian and bool(low <= state["mean"].mean() <= high)
 
 

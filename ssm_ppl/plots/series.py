@@ -63,7 +63,8 @@ def past_and_future(past: Any, ahead: Any, time: Any, in_steps: bool) -> list[np
 
 def raster(fit: Fit, *, trial: Any = None, site: str | None = None, ax: Any = None) -> Any:
     """One trial's counts as ticks, longer for higher counts, over the expected counts."""
-    counts, rates = observed_data(fit, site), fit.predict(site=site)["mean"]
+    counts = observed_data(fit, site)
+    rates = fit.predict(site=site)["mean"].reindex_like(counts)
     dims, channels = counts.dims, counts.get_index(counts.dims[-1])
     heading = trial_label(one_trial(counts, dims, trial), dims)
     counts, rates = (one_trial(x, dims, trial).to_numpy() for x in (counts, rates))

@@ -57,7 +57,12 @@ def companion_of(program: Program, name: str) -> Companion | None:
     if name not in known:
         own = path.dynamics
         is_linear = (
-            own.is_linear and path.has_states and not (own.is_continuous or own.timed_switches)
+            own.is_linear
+            and path.has_states
+            and not (own.is_continuous or own.timed_switches)
+            and not (
+                path.is_sampled or path.group or any(x.emission.reads_paths for x in path.observed)
+            )
         )
         is_singular = is_linear and singular_argument(path.dynamics) == path.dynamics.noise_name
         with known_numbers():

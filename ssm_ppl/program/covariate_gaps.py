@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from ssm_ppl.program.binding import bind
 from ssm_ppl.program.model_trace import Values, nudged
-from ssm_ppl.program.program import Program, bind
+from ssm_ppl.program.program import Program
 from ssm_ppl.program.site_values import SiteValues, typical_value, with_leaves
 
 # Zero, unless the model refuses that, as a variance or under a logarithm.

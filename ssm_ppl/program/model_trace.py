@@ -1,6 +1,6 @@
 """One run of a model at chosen values, with its paths left out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.compat.numpyro import Message, Trace, is_factor
 from ssm_ppl.distributions.moments import base_of
 from ssm_ppl.handlers.dependence import is_numeric
+from ssm_ppl.handlers.shocks import shocks_of
 from ssm_ppl.priors.constants import SITE_TYPE
 from ssm_ppl.priors.zeros import WithZeros
 from ssm_ppl.solvers.path import Path
@@ -80,6 +81,19 @@ class ModelTrace:
 
     def constants(self) -> Values:
         return {name: x["value"] for name, x in self.sites.items() if x["type"] == SITE_TYPE}
+
+    def sampled_paths(self) -> list[str]:
+        return [name for name, path in self.paths.items() if path.is_sampled]
+
+    def shock_sites(self) -> list[str]:
+        return list(map(shocks_of, self.sampled_paths()))
+
+    def starting_near(self, near: Values | None) -> "ModelTrace":
+        """With where each path's solver may begin its search."""
+        if not near:
+            return self
+        paths = {name: replace(path, near=near.get(name)) for name, path in self.paths.items()}
+        return replace(self, paths=paths)
 
     def emission_names(self) -> set[str]:
         return {site.name for path in self.paths.values() for site in path.observed}

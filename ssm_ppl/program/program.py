@@ -1,6 +1,7 @@
 """A model bound to its arguments: what every engine and every analysis works on."""
 
 from collections.abc import Callable, Hashable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -10,22 +11,20 @@ from jax import Array
 from numpyro import handlers
 
 from ssm_ppl.compat.jax import is_concrete, known_numbers
-from ssm_ppl.compat.numpyro import ONE_THREAD, Message, Trace, left_control_flow, own_handlers
-from ssm_ppl.distributions.emissions import Emission
+from ssm_ppl.compat.numpyro import ONE_THREAD, Message, Trace, own_handlers, without_validation
 from ssm_ppl.handlers.dependence import shape_of
-from ssm_ppl.handlers.marginalize import Marginalized
-from ssm_ppl.handlers.path_finder import PathFinder, require_dynamics
-from ssm_ppl.handlers.site_checks import unwrap
+from ssm_ppl.handlers.path_finder import PathFinder
+from ssm_ppl.handlers.readers import with_readers
+from ssm_ppl.handlers.shocks import ThroughShocks
+from ssm_ppl.handlers.treatment import Treatment
 from ssm_ppl.priors.constants import KeepConstants, static_constants
 from ssm_ppl.program.arguments import Arguments
-from ssm_ppl.program.captured_arrays import settle_captured_arrays
-from ssm_ppl.program.model_trace import ModelTrace, Values, is_free, scale_of
-from ssm_ppl.program.site_values import SiteValues, feasible_value, typical_value, with_leaves
-from ssm_ppl.program.size import require_tractable
+from ssm_ppl.program.model_trace import ModelTrace, Values, scale_of
+from ssm_ppl.program.site_values import SiteValues, typical_value
 from ssm_ppl.program.staging import stage
 from ssm_ppl.program.structure import ModelStructure, Use
 from ssm_ppl.solvers.base import Solver
-from ssm_ppl.solvers.choice import SolverChoice, automatic
+from ssm_ppl.solvers.choice import SolverChoice
 from ssm_ppl.solvers.path import Broken, Gaps, Path
 
 _UNKNOWN: Any = None
@@ -40,7 +39,7 @@ class SharedCode(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Made by `bind`."""
+    """Made by `binding.bind`."""
 
     model: Callable  # with no handler
     solver: SolverChoice
@@ -54,6 +53,9 @@ class Program:
     trace: ModelTrace = _UNKNOWN  # at an engine's starting values, or at a fit's first draw
     structure: ModelStructure = _UNKNOWN
     shared: SharedCode | None = None
+    treatment: Treatment = field(default_factory=Treatment)
+    # NumPyro's checks would hold a path's placeholder, or a gap, against a site that reads it.
+    validates: bool = True
 
     @property
     def uses(self) -> dict[str, list[Use]]:
@@ -92,7 +94,7 @@ class Program:
         leaves, structure = jax.tree.flatten((inputs, examples))
         known = {} if self.shared is None or name is None else self.shared.compiled
         gaps = *self.gaps.items(), *self.most_gaps.items(), *self.broken.items()
-        key = name, structure, *map(shape_of, leaves), *gaps
+        key = name, self.solver.corrects, structure, *map(shape_of, leaves), *gaps
         with ONE_THREAD:
             if key not in known:
                 self.structure.require_unchanged()
@@ -161,28 +163,47 @@ class Program:
         )
 
     def run_with(self, site_values: SiteValues) -> ModelTrace:
-        finder = PathFinder(gaps=self.gaps)
-        sites = self._execute(site_values, finder)
+        finder = PathFinder(gaps=self.gaps, readers=self.treatment.readers)
+        shocks = ThroughShocks(self.treatment.sampled, on_path=finder.keep_sampled)
+        sites = self._execute(site_values, finder, shocks)
         hidden = {site["name"]: site for site in finder.held_back} | finder.path_sites
         paths = {
             k: replace(x, most_gaps=self.most_gaps.get(k), broken=self.broken.get(k))
             for k, x in finder.finish().items()
         }
-        return ModelTrace(sites, paths, hidden, dict(site_values.unconstrained))
+        trace = ModelTrace(sites, paths, hidden, dict(site_values.unconstrained))
+        if not self.treatment.readers:
+            return trace
+        same = replace(self, constants=trace.constants(), declared=site_values.declared)
+        values = trace.values()
+        paths = with_readers(
+            paths, self.treatment, sites | hidden, lambda x: same.sites_at(values | x)
+        )
+        return replace(trace, paths=paths)
 
     def sites_at(self, values: Mapping[str, Any]) -> Trace:
         """Every site of the model, given values of the free sites and of the paths."""
-        return self._execute(SiteValues(values, declared={**self.declared}), handlers.Messenger())
+        site_values, shocks = (
+            SiteValues(values, declared={**self.declared}),
+            ThroughShocks(self.treatment.sampled, values),
+        )
+        return self._execute(site_values, nullcontext(), shocks) | shocks.path_sites
 
-    def _execute(self, site_values: SiteValues, innermost: Any) -> Trace:
+    def checks(self) -> AbstractContextManager:
+        """The context to run its model in."""
+        return nullcontext() if self.validates else without_validation()
+
+    def _execute(self, site_values: SiteValues, finder: Any, shocks: ThroughShocks) -> Trace:
         args, kwargs = self.arguments.joined()
         with (
             own_handlers(),
+            self.checks(),
             handlers.trace() as trace,
             handlers.seed(rng_seed=0),
             handlers.substitute(substitute_fn=site_values),
             KeepConstants(None, self.constants),
-            innermost,
+            finder,
+            shocks,
         ):
             self.model(*args, **kwargs)
         return trace
@@ -209,11 +230,15 @@ class Program:
             for i, (name, path) in enumerate(trace.paths.items())
         }
 
+    def leading_solvers(self, trace: ModelTrace, key: Array | None = None) -> dict[str, Solver]:
+        """One for each group of paths, whose likelihoods add up."""
+        return {k: x for k, x in self.solvers(trace, key).items() if trace.paths[k].leads}
+
     def log_likelihood(self, trace: ModelTrace, key: Array | None = None) -> Array:
         """Of the paths' emissions, each under its `scale`."""
         terms = (
             jnp.sum(scale_of(trace.hidden[name]) * solver.log_likelihood())
-            for name, solver in self.solvers(trace, key).items()
+            for name, solver in self.leading_solvers(trace, key).items()
         )
         return sum(terms, start=jnp.zeros(()))
 
@@ -221,64 +246,3 @@ class Program:
         """Of the sites and the data, with the paths integrated out and no Jacobian."""
         trace = self.run(values, unconstrained)
         return trace.log_prior() + self.log_likelihood(trace)
-
-
-def bind(
-    model: Callable,
-    args: tuple,
-    kwargs: dict | None,
-    engine: str,
-    constants: Values | None = None,
-    tentative: Mapping[str, Any] | None = None,
-) -> Program:
-    """Check the model on its arguments, and find its structure. `Program.at` settles its values.
-
-    The first trace takes the `tentative` values wherever their shapes are right.
-    """
-    plain, solver = model, automatic
-    if isinstance(model, Marginalized):
-        plain, solver = model.model, model.solver
-    settle_captured_arrays(plain)
-    program = Program(plain, solver, Arguments.of(args, kwargs), constants or {})
-    site_values = SiteValues({}, {}, feasible_value, with_leaves(tentative or {}))
-    with known_numbers():
-        try:
-            trace = program.run_with(site_values)
-        except ValueError:
-            trace = None
-        # Zeros cost nothing to find, but a model may refuse them, as a variance for instance.
-        trace = trace or program.run_with(replace(site_values, fallback=typical_value))
-    _require_usable_sites(trace, engine)
-    for path in trace.paths.values():
-        require_tractable(path, program.solver_class(path))
-    declared = {name: trace.sites[name]["value"] for name in site_values.declared}
-    program = replace(program, constants=trace.constants(), declared=declared, trace=trace)
-    try:
-        return _with_structure(program, engine)
-    except Exception:
-        # The model has just run on this data: either it cannot take it traced, or it fails again.
-        program = replace(program, traces_data=False)
-    return _with_structure(program, engine)
-
-
-def _with_structure(program: Program, engine: str) -> Program:
-    def run(values: Values, inputs: Any) -> Trace:
-        settle_captured_arrays(program.model)
-        return program.with_inputs(inputs).sites_at(values)
-
-    return replace(program, structure=ModelStructure(run, program.inputs, program.trace, engine))
-
-
-def _require_usable_sites(trace: ModelTrace, engine: str) -> None:
-    sites = {name: x for name, x in trace.sites.items() if x["type"] == "sample"}
-    require_dynamics([*sites.values(), *trace.hidden.values()], engine)
-    for name, site in trace.sites.items():
-        if site["type"] == "param" and left_control_flow(site):
-            raise ValueError(
-                f'NumPyro cannot set the param site "{name}" in scan or cond. Declare it before.'
-            )
-    for name, site in sites.items():
-        if is_free(site) and isinstance(unwrap(site["fn"])[0], Emission):
-            raise ValueError(
-                f'{engine} found no data at the emission "{name}". Give that site obs=.'
-            )

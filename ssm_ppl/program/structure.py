@@ -42,9 +42,7 @@ class Use(NamedTuple):
 class ModelStructure:
     """`run(values, inputs)` gives every site of the model, from its free sites, paths and data."""
 
-    def __init__(
-        self, run: Callable[[Values, Any], Trace], inputs: Any, trace: ModelTrace, engine: str
-    ) -> None:
+    def __init__(self, run: Callable[[Values, Any], Trace], inputs: Any, trace: ModelTrace) -> None:
         self._run, self._inputs, self._paths = run, inputs, trace.paths
         self._values = trace.values() | path_shapes(trace.paths)
         self._first, self._outlines = self._trace()
@@ -53,7 +51,8 @@ class ModelStructure:
         self.fingerprint: Hashable = self._identity.digest, *self._outlines.items()
 
         sources = {k: x for k, x in self._first.sources().items() if k[1] != _BEHAVIOUR}
-        self.path_dependent = path_dependent(sources, path_shapes(trace.paths), engine)
+        self.sources = sources
+        self.path_dependent = path_dependent(sources, path_shapes(trace.paths))
         self.deterministic = [
             name for name, part in sources if part == VALUE and name not in self.path_dependent
         ]
@@ -156,6 +155,7 @@ def _outline(site: Message) -> tuple:
         *marks,
         *varying,
         site["infer"].get("memory"),
+        site["infer"].get("marginalize"),
     )
 
 

@@ -60,21 +60,36 @@ class Batch:
             program = self._bind(padded)
         except ValueError:  # the padding may be at fault, and an error should name the data's rows
             padded, program = data, self.request.bind(data)
+        if program.trace.sampled_paths():  # their shocks would span the padding
+            return fit_data(self.request, data)
         record = fit_data(self.request, padded, program).record
         program, function = record.model.program, self.request.model
         again = partial(
-            _rebind, function, data, program.structure, program.constants, record.draws.at(0)
+            _rebind,
+            function,
+            data,
+            program.structure,
+            program.constants,
+            record.draws.at(0),
+            program.solver.corrects,
         )
+        if program.trace.sampled_paths():  # in place of a poor approximation
+            return fit_data(self.request, data) if padded is not data else Fit(record)
         light = replace(record, model=DeferredModel(function, data, again))
         vars(light).update(problems=record.problems, integrated=record.integrated)
         return Fit(light)
 
 
 def _rebind(
-    function: Any, data: Data, structure: ModelStructure, constants: Values, values: Values
+    function: Any,
+    data: Data,
+    structure: ModelStructure,
+    constants: Values,
+    values: Values,
+    corrects: bool,
 ) -> Program:
     structure.require_unchanged()
-    return LabelledModel.create(function, data, constants, values).program
+    return LabelledModel.create(function, data, constants, values).correcting(corrects).program
 
 
 def _outline(program: Program) -> Any:

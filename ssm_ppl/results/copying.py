@@ -25,7 +25,12 @@ def for_pickle(record: Record) -> Record:
     """With a model that is bound when it is first needed, and then checked as `load` does."""
     model, draws = record.model, record.draws
     bind = partial(
-        _checked_program, model.function, model.data, draws, describe_model(model, draws)
+        _checked_program,
+        model.function,
+        model.data,
+        draws,
+        describe_model(model, draws),
+        model.program.solver.corrects,
     )
     deferred = DeferredModel(model.function, model.data, bind)
     deferred.state_names = model.state_names
@@ -34,7 +39,9 @@ def for_pickle(record: Record) -> Record:
     return other
 
 
-def _checked_program(function: Callable, data: Data, draws: Draws, kept: dict[str, Any]) -> Program:
+def _checked_program(
+    function: Callable, data: Data, draws: Draws, kept: dict[str, Any], corrects: bool
+) -> Program:
     changed = (
         "The model has changed since the fit was pickled: {}. Restore its code, and any global "
         "variable that it reads, or fit again."
@@ -45,4 +52,4 @@ def _checked_program(function: Callable, data: Data, draws: Draws, kept: dict[st
         raise ValueError(changed.format("it no longer takes the fit's data and sites")) from error
     if name := differing_site(model, draws.at(0), kept):
         raise ValueError(changed.format(f'its site "{name}" differs'))
-    return model.program
+    return model.correcting(corrects).program

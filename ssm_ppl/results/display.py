@@ -53,10 +53,7 @@ def _model_line(model: LabelledModel) -> str:
             states = _count(path.dynamics.event_shape[1] // lags, "state")
             hidden.append(f"{states} at {lags} lags" if lags > 1 else states)
         components = f" ({', '.join(structure.components)})" if structure else ""
-        parts.append(
-            f"{' and '.join(hidden)} in {path.name}{components}, integrated out by {solver.name}"
-            + ("" if solver.exact else " (approximate)")
-        )
+        parts.append(f"{' and '.join(hidden)} in {path.name}{components}, {solver.treatment(path)}")
     name = getattr(model.function, "__name__", type(model.function).__name__)
     return f"{name}, with {'; '.join(parts)}" if parts else name
 

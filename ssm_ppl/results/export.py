@@ -8,6 +8,7 @@ from ssm_ppl.analysis import comparison
 from ssm_ppl.analysis.draws import Draws, for_each_draw
 from ssm_ppl.analysis.labels import LabelledModel, file_safe
 from ssm_ppl.analysis.resources import require_room
+from ssm_ppl.analysis.sampled import sampled_values, without_shocks
 from ssm_ppl.compat.arviz import without_slashes
 from ssm_ppl.data.uneven import FROM_INDEX
 from ssm_ppl.methods.outcome import Outcome
@@ -31,7 +32,9 @@ def all_groups(record: Record, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
 def posterior_group(record: Record) -> xr.Dataset:
     """The free sites and the deterministic ones, and fixed covariances that alignment moved."""
     model, shown, raw = record.model, record.shown, record.draws
-    values = dict(shown.values)
+    values = without_shocks(model.trace, shown.values)
+    if model.trace.sampled_paths():
+        values |= for_each_draw(sampled_values, (), model.program, raw)
     if model.program.structure.deterministic:
         values |= for_each_draw(_deterministic, (), model.program, shown)
     group = model.site_dataset(values)

@@ -31,6 +31,8 @@ def _geometry(record: Record, path: Path) -> Geometry:
 
 
 def shares(record: Record, path: Path, threshold: float) -> pd.DataFrame:
+    if not path.observed[0].name:
+        raise ValueError(f'Shares of variance need an emission of "{path.name}", which has none.')
     for own in (path.dynamics, *(x.emission.inner for x in path.observed)):
         require_linear("Shares of variance", own, "loadings")
     model = record.model

@@ -16,13 +16,15 @@ from ssm_ppl.analysis.any_times import at_times
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.forecast import forecast
 from ssm_ppl.analysis.future import read_horizon
-from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.labels import LabelledModel, file_safe
 from ssm_ppl.analysis.news import find_target, news
 from ssm_ppl.analysis.other_data import on_other_data
 from ssm_ppl.analysis.periods import by_own_period
 from ssm_ppl.analysis.prediction_checks import warn_of_unlearned_inputs
 from ssm_ppl.analysis.predictive import Kept, predictive_groups, prior_groups
+from ssm_ppl.analysis.residuals import residuals
 from ssm_ppl.analysis.resources import in_float64, require_room
+from ssm_ppl.analysis.sampled import refuse_sampled
 from ssm_ppl.compat import arviz
 from ssm_ppl.compat.pickling import pack, unpack
 from ssm_ppl.data.dataset import read_data
@@ -190,7 +192,7 @@ class Fit:
             raise ValueError(
                 "lag_cov is given all of the data. Leave filtered, one_step and times off."
             )
-        when, bases = _when(filtered, one_step), self.record.bases
+        when, bases = self._when(filtered, one_step), self.record.bases
 
         def compute(model: LabelledModel) -> xr.Dataset:
             return estimates.states(model, self._draws, bases, model.path(site), when, cov, lag_cov)
@@ -217,7 +219,7 @@ class Fit:
         Example:
             >>> one_year_ahead = fit.predict(one_step=True)["mean"]
         """
-        options = self._draws, site, _when(filtered, one_step), cov
+        options = self._draws, site, self._when(filtered, one_step), cov
         model = self._bind(y, covariates)
         warn_of_unlearned_inputs(self._model, self._draws, model.data)
         found = at_times(model, self._draws, times, lambda x: estimates.predictions(x, *options))
@@ -225,11 +227,20 @@ class Fit:
 
     @in_float64
     def residuals(
-        self, y: Any = None, *, covariates: Covariates = None, site: str | None = None
+        self,
+        y: Any = None,
+        *,
+        covariates: Covariates = None,
+        site: str | None = None,
+        seed: int = 0,
     ) -> xr.DataArray:
-        """Each cell's error in a forecast from the step before, over that forecast's sd."""
+        """Each cell's error in a forecast from the step before, over that forecast's sd.
+
+        For data that is not Gaussian, it is the normal score of the cell's place in that forecast,
+        with ties broken at random by `seed`. A sampled path stands at one of its draws.
+        """
         model = self._bind(y, covariates)
-        return by_own_period(estimates.residuals(model, self._draws, site), model, site)
+        return by_own_period(residuals(model, self._draws, site, seed), model, site)
 
     @in_float64
     def sample_states(
@@ -502,7 +513,9 @@ class Fit:
 
     def summary(self, **options: Any) -> pd.DataFrame:
         """ArviZ's table, which takes the `options`. Only Markov chains get R-hat and ESS."""
-        return display.summary_table(self.posterior, self.record.is_sampled, options)
+        paths = [] if "var_names" in options else self._model.trace.sampled_paths()
+        shown = self.posterior.drop_vars(list(map(file_safe, paths)))
+        return display.summary_table(shown, self.record.is_sampled, options)
 
     @in_float64
     def save(self, path: str | PathLike) -> None:
@@ -545,6 +558,17 @@ class Fit:
             )
         return self._model
 
+    def _when(self, filtered: bool, one_step: bool) -> "estimates.Given":
+        if filtered and one_step:
+            raise ValueError(
+                "filtered includes each step's own data, and one_step does not. Set one."
+            )
+        if filtered or one_step:
+            refuse_sampled(
+                self._model.trace, "filtered or one-step results", "Leave those options off."
+            )
+        return "predicted" if one_step else "filtered" if filtered else "smoothed"
+
     def _add_groups(self, **groups: xr.Dataset) -> Any:
         self.record.groups.update(groups)
         vars(self)["idata"] = arviz.container(export.all_groups(self.record, self.posterior))
@@ -555,9 +579,3 @@ def _with_room(model: LabelledModel) -> LabelledModel:
     for path in model.trace.paths.values():
         require_room(model.program, path)
     return model
-
-
-def _when(filtered: bool, one_step: bool) -> "estimates.Given":
-    if filtered and one_step:
-        raise ValueError("filtered includes each step's own data, and one_step does not. Set one.")
-    return "predicted" if one_step else "filtered" if filtered else "smoothed"

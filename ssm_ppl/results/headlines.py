@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from ssm_ppl.analysis.labels import file_safe
+from ssm_ppl.analysis.sampled import without_shocks
 from ssm_ppl.analysis.symmetry import Symmetry, find_symmetry
 from ssm_ppl.infer.relevance import find_relevances
 from ssm_ppl.results.modes import mode_rows
@@ -39,7 +40,7 @@ def _quantiles(rows: dict[str, np.ndarray]) -> pd.DataFrame:
 
 def _small_sites(record: Record) -> tuple[dict[str, np.ndarray], list[str]]:
     """The draws of each entry of the smallest sites, but for those in an arbitrary basis."""
-    model, values = record.model, record.shown.values
+    model, values = record.model, without_shocks(record.model.trace, record.shown.values)
     precisions = {file_safe(x.site) for x in find_relevances(model.trace, model.program.uses)}
     sites = dict(model.site_dataset(values).data_vars.items())
     sites |= {

@@ -49,8 +49,8 @@ def groups(record: Record, posterior: xr.Dataset, seed: int) -> dict[str, xr.Dat
 
 
 def _one_channel(model: LabelledModel) -> Path:
-    (path, site), *others = model.emissions.values()
-    if others or site.emission.event_shape[1] > 1:
+    path, site = model.emission(next(iter(model.emissions), None))
+    if len(model.trace.emission_names() - {""}) > 1 or site.emission.event_shape[1] > 1:
         raise ValueError(
             "leave_out takes data with one channel, since the log-likelihood leaves out all the "
             f"channels of a step together. {_INSTEAD}"
@@ -92,9 +92,8 @@ def _at_drawn_path(program: Program, values: Values, key: Array, _: None, name: 
     drawn = program.solver(path, keys[0]).sample_sites(keys[1])
     _, emission, data = path.observed[0]
     regimes = drawn.get(path.regimes.name) if path.regimes else None
-    given = (emission if regimes is None else emission.given_regimes(regimes)).with_states(
-        drawn[name]
-    )
+    given = emission if regimes is None else emission.given_regimes(regimes)
+    given = given.given_paths(drawn, name)
     return given.step_log_prob(data), given.sample(keys[2])[..., 0]
 
 

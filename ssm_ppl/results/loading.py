@@ -16,6 +16,7 @@ from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.data.dataset import Data
 from ssm_ppl.data.panels import Panel
 from ssm_ppl.handlers.marginalize import Marginalized
+from ssm_ppl.methods.dispatch import corrects_states
 from ssm_ppl.methods.outcome import Correction, Outcome
 from ssm_ppl.priors.constants import call_name, is_same, static_constants
 from ssm_ppl.results.encoding import decode
@@ -84,7 +85,8 @@ def load(path: str | PathLike, model: Callable) -> Fit:
         name: xr.Dataset(x["variables"], _unnamed(x["coords"]), x["attrs"])
         for name, x in saved["groups"].items()
     }
-    labelled = labelled.named(saved.get("state_names"))
+    corrects = corrects_states(saved["method"], options)
+    labelled = labelled.correcting(corrects).named(saved.get("state_names"))
     return Fit(Record(labelled, saved["method"], saved["seed"], options, outcome, bases, groups))
 
 

@@ -3,12 +3,18 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
+from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.regimes import unused_regimes
 from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.data.dataset import Data
 from ssm_ppl.handlers.marginalize import Marginalized
+from ssm_ppl.handlers.shocks import shocks_of
+from ssm_ppl.methods.correction import SampleInstead
 from ssm_ppl.methods.dispatch import METHODS, run_method, split_options
 from ssm_ppl.methods.multistart import disagreement
+from ssm_ppl.methods.outcome import Outcome
 from ssm_ppl.methods.request import Request
 from ssm_ppl.program.program import Program
 from ssm_ppl.results import views
@@ -95,9 +101,7 @@ def make_request(
 def fit_data(request: Request, data: Data, program: Program | None = None) -> Fit:
     """`program` is the request's model bound to the data, if that is at hand."""
     data.require_observations()
-    labelled, outcome = run_method(
-        request, data, checked(request, data, program or request.bind(data))
-    )
+    labelled, outcome = _run(request, data, program or request.bind(data))
     record, align = (
         Record(labelled, request.method, request.seed, request.options, outcome),
         request.align,
@@ -118,6 +122,17 @@ def fit_data(request: Request, data: Data, program: Program | None = None) -> Fi
     ):
         warn(problem)
     return Fit(record)
+
+
+def _run(request: Request, data: Data, program: Program) -> tuple[LabelledModel, Outcome]:
+    try:
+        return run_method(request, data, checked(request, data, program))
+    except SampleInstead as failure:
+        shapes = {x: program.trace.paths[x].dynamics.shape() for x in failure.paths}
+    shocks = {shocks_of(name): np.zeros(shape) for name, shape in shapes.items()}
+    options = {k: x for k, x in request.options.items() if k not in ("correct", "num_particles")}
+    request = request._replace(init={**(request.init or {}), **shocks}, options=options)
+    return _run(request, data, request.bind(data))
 
 
 def _under_handler(model: Callable, handler: Callable) -> Callable:

@@ -11,6 +11,7 @@ import xarray as xr
 from ssm_ppl.analysis.decomposition import integrated_weights
 from ssm_ppl.analysis.draws import Basis, Draws
 from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.sampled import without_shocks
 from ssm_ppl.analysis.symmetry import in_bases, wandering_paths
 from ssm_ppl.methods.dispatch import METHODS, Method
 from ssm_ppl.methods.draw_checks import (
@@ -62,7 +63,8 @@ class Record:
     def params(self) -> dict[str, np.ndarray]:
         if self.outcome.params is not None and not self.bases:
             return {name: np.array(value) for name, value in self.outcome.params.items()}
-        return {name: np.asarray(value.mean((0, 1))) for name, value in self.shown.values.items()}
+        shown = without_shocks(self.model.trace, self.shown.values)
+        return {name: np.asarray(value.mean((0, 1))) for name, value in shown.items()}
 
     def in_basis(self, values: Values) -> Values:
         """Sites shaped (chain, draw, ...) as they are shown. Those not given are the fit's own."""

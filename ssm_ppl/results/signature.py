@@ -19,7 +19,7 @@ def signature(model: LabelledModel, values: Values) -> dict[str, np.ndarray]:
     """By site, a few numbers computed from one draw, which tell this model from others."""
     trace, found = model.program.run(values), {}
     for name, site in trace.sites.items():
-        if site["type"] == "sample" and name not in model.emissions:
+        if site["type"] == "sample" and name not in trace.emission_names():
             found[name] = [site["fn"].log_prob(site["value"])]
     for name, path in trace.paths.items():
         own = path.dynamics.sequence((0,) * len(path.batch_shape))
@@ -44,7 +44,7 @@ def probe_states(model: LabelledModel, draws: Draws) -> Values:
 
     def filtered(program: Program, values: Values, key: Any, _: None) -> Values:
         solvers = program.solvers(program.run(values), key)
-        return {name: solvers[name].filtered().states().mean for name in names}
+        return {name: solvers[name].probe().states().mean for name in names}
 
     names = [
         name
@@ -75,7 +75,7 @@ def details(model: LabelledModel, values: Values, states: Values) -> Values:
             own = states[path.name].reshape(-1, *path.dynamics.event_shape)[0]
             step = path.dynamics.sequence((0,) * len(path.batch_shape)).step_function()
             found[f"{path.name}: function"] = jax.vmap(step)(own[:-1], np.arange(1, len(own)))
-            for name, emission, value in path.observed:
+            for name, emission, value in (x for x in path.observed if not x.emission.reads_paths):
                 given = emission.inner.with_states(states[path.name])
                 found[f"{name}: function"] = given.response(value)
     return {name: np.asarray(value, float) for name, value in found.items()}

@@ -12,6 +12,7 @@ from jax import Array
 from ssm_ppl.compat.jax import is_float32
 from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import Emission
+from ssm_ppl.solvers.averaging import average, probabilities_given
 from ssm_ppl.solvers.beliefs import Belief, Summary
 from ssm_ppl.solvers.diagnostics import Complaint, SolverDiagnostics
 from ssm_ppl.solvers.expectation import Expectation, States
@@ -37,6 +38,7 @@ class Correctable(NamedTuple):
     approximation: str
     exact_method: str  # to turn to where the weights are not reliable
     num_particles: int  # by default
+    adapts: bool = False  # a fit may take more particles, and shift the approximation
 
 
 class Solver:
@@ -51,9 +53,12 @@ class Solver:
     emission_types: ClassVar[tuple[type, ...]] = (Emission,)
     takes_regimes: ClassVar[bool] = False  # and then it needs them
     takes_lags: ClassVar[bool] = False
+    takes_groups: ClassVar[bool] = False  # of paths that share a site
+    serves_any_handler: ClassVar[bool] = False
     exact: ClassVar[bool] = False
     monte_carlo: ClassVar[bool] = False
     correctable: ClassVar[Correctable | None] = None
+    corrected: ClassVar["type[Solver] | None"] = None  # gives the states of a corrected fit
     complaint: ClassVar[Complaint] = Complaint(
         "the data has no finite density at {where}", "Look there for an outlier, or NaN in a site."
     )
@@ -72,6 +77,9 @@ class Solver:
         """Why it cannot take the path, as in 'the site "y" is a PoissonEmission'."""
         if path.regimes and not cls.takes_regimes:
             return site_is(path.regimes.name or path.name, path.regimes.chain)
+        if path.group and not cls.takes_groups:
+            other = next(x.name for x in path.group if x.name != path.name)
+            return f'it shares a site with "{other}"'
         if cls.takes_regimes and not path.regimes:
             return "it has no regimes"
         if not isinstance(path.dynamics, cls.dynamics_types):
@@ -81,6 +89,18 @@ class Solver:
             if (own.has_lags and not cls.takes_lags) or not isinstance(own, cls.emission_types):
                 return site_is(name, own)
         return None
+
+    @classmethod
+    def is_default(cls, path: Path) -> bool:
+        """Otherwise it takes the path only by name, or where a gradient is needed."""
+        return True
+
+    @classmethod
+    def treatment(cls, path: Path) -> str:
+        """What it does with the path, for a fit's display."""
+        others = " and ".join(x.name for x in path.group if x.name != path.name)
+        how = f"integrated out{f' with {others}' * bool(others)} by {cls.name}"
+        return how if cls.exact else f"{how} (approximate)"
 
     @classmethod
     def refusal(cls, path: Path) -> str | None:
@@ -121,6 +141,19 @@ class Solver:
         """The log of an unbiased estimate of the true likelihood over its own."""
         raise NotImplementedError
 
+    @classmethod
+    def first_near(cls, path: Path) -> Any:
+        """A value of `Path.near` that says nothing yet, if a search of its own can use one."""
+        return None
+
+    def near(self) -> Any:
+        """One from which searches at nearby parameters are short."""
+        return None
+
+    def non_gaussian_members(self) -> Array | None:
+        """If `fit` may sample in its stead: whether each path of the group is, given the others."""
+        return None
+
     def _log_likelihood(self) -> Array:
         return self._step_terms().sum(-1)
 
@@ -151,6 +184,10 @@ class Solver:
         """The smoothed belief, or a cheaper one that shows where the states lie."""
         return self.smoothed()
 
+    def probe(self) -> Belief:
+        """The cheapest that shows where the states lie, for a saved fit to know its model by."""
+        return self.rough_marginals() if self.path.dynamics.diffuse else self.filtered()
+
     def lag_covs(self) -> Array:
         """Cov(z[t], z[t-1]) given all of y, and zero at the first step."""
         raise ValueError(f"{self.name} gives no covariances between steps. Use sample_states.")
@@ -173,6 +210,16 @@ class Solver:
     def predict(self, site: str, given: Given, cov: bool = False) -> Summary:
         """The moments of a fresh observation at each step."""
         return self.marginals(given).data(self.whole_path.emission(site), cov)
+
+    def probabilities(self, site: str, key: Array, count: int) -> tuple[Array, Array]:
+        """P(Y < y) and P(Y = y) for each cell given the steps before, from so many states."""
+        draw = self.predicted().sampler()
+        _, emission, value = next(x for x in self.whole_path.observed if x.name == site)
+
+        def one(keys: Array) -> tuple[Array, Array]:
+            return probabilities_given(draw(keys[0], ()).condition(emission), value, keys[1])
+
+        return average(one, jax.random.split(key, (count, 2)))
 
     @classmethod
     def forecasts_in_closed_form(cls, path: Path) -> bool:
@@ -293,7 +340,12 @@ class Solver:
         return 0 if cls.monte_carlo else WORKING_MATRICES * path.dynamics.event_shape[1] ** 2
 
     @classmethod
-    def most_draws(cls, path: Path) -> float:
+    def least_draws(cls, path: Path, given: Given = "smoothed") -> int:
+        """A fit with fewer draws repeats them, each time with other random numbers."""
+        return 1
+
+    @classmethod
+    def most_draws(cls, path: Path, given: Given = "smoothed") -> float:
         """Of the parameters, for moments to average over."""
         if cls.monte_carlo or not all(site.emission.has_moments for site in path.observed):
             return FEW_DRAWS

@@ -15,6 +15,7 @@ class Complaint(NamedTuple):
 class SolverDiagnostics(NamedTuple):
     failed: Any  # whether the solver failed at each step
     absurd: Any = 0.0  # each step's innovation in sd where that is absurd, and otherwise zero
+    collapsed: Any = False  # the particles that correct the states
 
     def describe(self, path: str, of_failure: Complaint) -> str | None:
         """The first fault, if there is one."""
@@ -26,6 +27,11 @@ class SolverDiagnostics(NamedTuple):
             remedy = (
                 "Look there for an outlier, too little noise, a start far from the data, or an "
                 "angle that needs NonlinearEmission(angles=)."
+            )
+        elif self.collapsed:
+            return (
+                f'the particles that correct the states of "{path}" collapsed, so those may be '
+                'biased. Sample that path, with infer={"marginalize": False} on its site.'
             )
         else:
             return None

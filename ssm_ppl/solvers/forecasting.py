@@ -80,6 +80,21 @@ def roll_forward(
     )
 
 
+def continued(dynamics: Any, paths: Array, times: Array, key: Array) -> Array:
+    """Paths shaped (..., time, draw, state), drawn anew at the `times`, with the draws in front."""
+
+    def one(index: Index, key: Array) -> Array:
+        advance, own, first = dynamics.sequence(index).stepper(), paths[index], times[index][0]
+
+        def step(states: Array, t: Array) -> tuple[Array, Array]:
+            return (advance(jax.random.fold_in(key, t), states, t),) * 2
+
+        later = jax.lax.scan(step, own[first - 1], times[index])[1]
+        return own.at[times[index]].set(later, mode="drop")
+
+    return jnp.moveaxis(over_batch_with_keys(one, dynamics.batch_shape, key), -2, 0)
+
+
 def _stepper(path: Path, index: Index) -> Callable[[Array, Point, Array], Point]:
     dynamics = path.dynamics.sequence(index)
     if not path.regimes:

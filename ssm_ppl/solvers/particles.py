@@ -16,9 +16,9 @@ from ssm_ppl.solvers.base import Solver, without_gradient
 from ssm_ppl.solvers.beliefs import Cloud
 from ssm_ppl.solvers.diagnostics import Complaint
 from ssm_ppl.solvers.guided import Proposal, guided_proposal, run_particles
-from ssm_ppl.solvers.laplace import Laplace
+from ssm_ppl.solvers.laplace.cells import Laplace
 from ssm_ppl.solvers.path import Path
-from ssm_ppl.solvers.stacking import joint_step_density
+from ssm_ppl.solvers.windows import step_densities
 
 # Backward sampling costs this many passes over the particles, at most.
 MAX_SMOOTHED_PATHS = 500
@@ -57,6 +57,7 @@ class ParticleFilter(Solver):
             )
         has_counts = any(isinstance(site.emission, GLMEmission) for site in self.path.observed)
         self.guided = proposal == "laplace" or (proposal is None and has_counts and not obstacle)
+        self._densities = step_densities(self.path)
         self.cancels_from = Laplace.cancels_from if self.guided else inf
 
     @classmethod
@@ -73,7 +74,7 @@ class ParticleFilter(Solver):
             dynamics.draw_start(key, self.num_particles),
             jax.vmap(dynamics.step_function(), (0, None)),
             psd_root(dynamics.noise_matrix()),
-            joint_step_density(self.path, index),
+            self._densities(index),
             self.path.num_steps,
         )
 

@@ -65,6 +65,23 @@ class Path:
     most_gaps: int | None = field(default=None, metadata={"static": True})  # in one channel
     broken: Broken | None = field(default=None, metadata={"static": True})
     regimes: Any = None
+    value: Any = None  # if it is sampled
+    group: tuple["Path", ...] = ()  # it and the paths that share a site with it, if there are any
+    near: Any = None  # where its solver's search may begin
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.value is not None
+
+    @property
+    def members(self) -> tuple["Path", ...]:
+        """The paths that are integrated out together. The first holds the sites that they share."""
+        return self.group or (self,)
+
+    @property
+    def leads(self) -> bool:
+        """Whether the likelihood of its group is counted under its name."""
+        return self.members[0].name == self.name
 
     @property
     def has_states(self) -> bool:
@@ -108,8 +125,9 @@ class Path:
 
     @property
     def is_linear(self) -> bool:
-        """Within any flows, and with no regimes."""
-        return not self.regimes and all(own.is_linear for own in self.users().values())
+        """Within any flows, with no regimes, and integrated out by itself."""
+        is_plain = not (self.regimes or self.group or self.is_sampled)
+        return is_plain and all(own.is_linear for own in self.users().values())
 
     @property
     def is_linear_gaussian(self) -> bool:
@@ -190,9 +208,10 @@ class Path:
 
     def seen_rows(self) -> Any:
         """The steps at which anything is observed. A NumPy array, if the data is known."""
-        xp = np if all(is_concrete(site.value) for site in self.observed) else jnp
+        sites = [site for path in self.members for site in path.observed]
+        xp = np if all(is_concrete(site.value) for site in sites) else jnp
         nothing = xp.zeros((*self.batch_shape, self.num_steps), bool)
-        rows = (~xp.isnan(site.value).all(-1) for site in self.observed)
+        rows = (~xp.isnan(site.value).all(-1) for site in sites)
         return reduce(xp.logical_or, rows, nothing)
 
     def active_steps(self) -> Any:
@@ -206,6 +225,8 @@ class Path:
     def check_diffuse(self, spare: int = 0) -> None:
         """Each block of the state needs an observation for each diffuse state, and `spare` more."""
         dynamics = self.dynamics
+        if self.group or self.is_sampled:
+            return
         if not (dynamics.diffuse and self.observed) or not all(
             is_concrete(site.value) for site in self.observed
         ):
@@ -230,13 +251,17 @@ class Path:
                 inner, terms = site.emission.invert(site.value)
                 site, log_det = Observed(site.name, site.emission.inner, inner), log_det + terms
             sites.append(site)
-        known = self.known_gaps(), self.known_most_gaps(), self.known_broken()
-        return Path(self.name, self.dynamics, tuple(sites), *known, self.regimes), log_det
+        gaps, most, broken = self.known_gaps(), self.known_most_gaps(), self.known_broken()
+        return replace(
+            self, observed=tuple(sites), gaps=gaps, most_gaps=most, broken=broken
+        ), log_det
 
     def missing_inputs(self) -> Array | bool:
         """Whether a sequence needs an input that is NaN. For traced values, which cannot raise."""
         users = [(self.dynamics, self)]
-        users += [(site.emission, replace(self, observed=(site,))) for site in self.observed]
+        users += [
+            (site.emission, replace(self, observed=(site,), group=())) for site in self.observed
+        ]
         flags = [
             (jnp.isnan(user.array("inputs")).any(-1) & part.active_steps()).any(-1)
             for user, part in users

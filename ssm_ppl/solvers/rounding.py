@@ -47,7 +47,9 @@ def warn_of_rounding(
 ) -> None:
     """Warn where float32 is too coarse for a path. In float64 this does nothing."""
     for path in paths if is_float32() else ():
-        if path.observed and not path.regimes:
+        if path.observed and not (
+            path.regimes or any(x.emission.reads_paths for x in path.observed)
+        ):
             warn_if(
                 rounding_error(path.unwarped()[0], log_likelihood, cancels_from) > LARGEST_ERROR,
                 f'float32 has too few digits for the path "{path.name}", so its density and draws '

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from itertools import accumulate
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import block_diag
 
 from ssm_ppl.distributions.arguments import Index, as_float, take
 from ssm_ppl.distributions.emissions import StepDensity
+from ssm_ppl.filtering.laplace.windows import align_in_time, along_diagonal
 from ssm_ppl.filtering.linalg import matvec
 from ssm_ppl.filtering.linear.observations import Observations, information
 from ssm_ppl.filtering.nonlinear.angles import Angles
@@ -17,15 +16,8 @@ from ssm_ppl.filtering.nonlinear.gaussian import StepFunction
 from ssm_ppl.solvers.path import Observed, Path
 
 
-def align_in_time(parts: Sequence[Array], ndim: int) -> list[Array]:
-    """Give every part a time axis, if any has one."""
-    time = next((part.shape[:1] for part in parts if part.ndim > ndim), ())
-    return [jnp.broadcast_to(part, time + part.shape[-ndim:]) for part in parts]
-
-
 def stack_noise_cov(sites: Sequence[Observed]) -> Array:
-    blocks = align_in_time([site.emission.noise_matrix() for site in sites], 2)
-    return block_diag(*blocks) if blocks[0].ndim == 2 else jax.vmap(block_diag)(*blocks)
+    return along_diagonal([site.emission.noise_matrix() for site in sites])
 
 
 def stack_noise(sites: Sequence[Observed]) -> tuple[Array, bool]:

@@ -10,8 +10,8 @@ from jax.scipy.linalg import block_diag
 import ssm_ppl as ssm
 from inference.calibration.geweke import largest_z_score
 from ssm_ppl.infer.starts.first import at_start
+from ssm_ppl.program.binding import bind
 from ssm_ppl.program.companion import companion_of
-from ssm_ppl.program.program import bind
 from tests.infer.test_samplers import Z_LIMIT, assert_same_posterior, posterior
 
 slow = pytest.mark.slow

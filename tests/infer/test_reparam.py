@@ -15,7 +15,7 @@ from ssm_ppl.infer.reparam import echelon
 from ssm_ppl.infer.starts.first import at_start
 from ssm_ppl.methods import samplers
 from ssm_ppl.methods.reparams import find_reparams
-from ssm_ppl.program.program import bind
+from ssm_ppl.program.binding import bind
 from tests.infer.test_samplers import assert_same_posterior
 
 pytestmark = pytest.mark.slow

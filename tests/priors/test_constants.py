@@ -10,7 +10,7 @@ import ssm_ppl as ssm
 from ssm_ppl import components as c
 from ssm_ppl.priors import from_data
 from ssm_ppl.priors.constants import KeepConstants
-from ssm_ppl.program.program import bind
+from ssm_ppl.program.binding import bind
 from tests.program.walk import emit, fit, positive, walk_data
 
 Y = walk_data(20)

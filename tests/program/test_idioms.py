@@ -16,7 +16,7 @@ from scipy import stats
 import ssm_ppl as ssm
 from ssm_ppl.infer.flat_density import flatten_model
 from ssm_ppl.infer.starts.first import at_start
-from ssm_ppl.program.program import bind
+from ssm_ppl.program.binding import bind
 from tests import oracle
 from tests.program import walk
 from tests.program.walk import ONE, emit, fit, positive, walk_data

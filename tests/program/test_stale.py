@@ -11,7 +11,7 @@ import pytest
 from numpyro.infer import MCMC, NUTS, Gibbs
 
 import ssm_ppl as ssm
-from ssm_ppl.program.program import bind
+from ssm_ppl.program.binding import bind
 from ssm_ppl.program.staging import stage
 from tests.helpers import CompilationCounter, log_joint
 from tests.program import walk

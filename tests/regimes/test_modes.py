@@ -14,7 +14,7 @@ from ssm_ppl.infer.starts.segments import clustered, stages
 from ssm_ppl.methods.mode_search import Peak, search_modes
 from ssm_ppl.methods.outcome import Outcome
 from ssm_ppl.methods.request import Request
-from ssm_ppl.program.program import bind
+from ssm_ppl.program.binding import bind
 
 slow = pytest.mark.slow
 MEANS, POOR_MEANS = np.array([2.0, -2.0, 5.0]), np.array([0.2, 4.9, 3.5])

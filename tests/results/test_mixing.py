@@ -21,7 +21,7 @@ from ssm_ppl.methods.draw_checks import (
     measure_mixing,
     mixing_problem,
 )
-from ssm_ppl.program.program import bind
+from ssm_ppl.program.binding import bind
 from tests.infer.models import factor_data
 
 slow = pytest.mark.slow

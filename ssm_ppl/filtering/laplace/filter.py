@@ -5,21 +5,29 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import logsumexp
 
 from ssm_ppl.filtering.ascent import NewtonRun, NewtonStep, damped_newton
 from ssm_ppl.filtering.chain import Chain, FilterRun, Gaussian, at_step, leaving
 from ssm_ppl.filtering.linalg import psd_root, sandwich
+from ssm_ppl.filtering.nonlinear.rules import normal_points
 from ssm_ppl.filtering.recursion import steps
 
 
 def laplace_filter(
-    chain: Chain, log_density: Callable[[Array, Array], Array], num_steps: int
+    chain: Chain,
+    log_density: Callable[[Array, Array], Array],
+    num_steps: int,
+    matches_moments: bool = False,
 ) -> FilterRun:
-    """`log_density(state, t)` is log p(y[t] | z[t])."""
+    """`log_density(state, t)` is log p(y[t] | z[t]).
+
+    With `matches_moments`, importance sampling takes each update from the mode to the mean.
+    """
     A, b, Q = leaving(chain.transition), leaving(chain.bias, 1), leaving(chain.noise_cov)
 
     def step(belief: Gaussian, t: Array) -> tuple[Gaussian, FilterRun]:
-        updated, log_term = laplace_update(belief, lambda state: log_density(state, t))
+        updated, log_term = laplace_update(belief, lambda x: log_density(x, t), matches_moments)
         following = Gaussian(
             at_step(A, t) @ updated.mean + at_step(b, t, 1),
             sandwich(at_step(A, t), updated.cov) + at_step(Q, t),
@@ -30,7 +38,7 @@ def laplace_filter(
 
 
 def laplace_update(
-    belief: Gaussian, log_density: Callable[[Array], Array]
+    belief: Gaussian, log_density: Callable[[Array], Array], matches_moments: bool = False
 ) -> tuple[Gaussian, Array]:
     """The belief given one step's data, and the log density of that data."""
     root = psd_root(belief.cov)
@@ -50,6 +58,15 @@ def laplace_update(
     tolerance = float(jnp.finfo(start.dtype).eps) ** 0.6
     prior = jnp.ones_like(start), jnp.eye(len(start), dtype=start.dtype)
     mode, (curvatures, axes), *_ = damped_newton(merit, expand, start, tolerance, extra=prior)
-    spread = root @ axes / jnp.sqrt(curvatures)
-    updated = Gaussian(belief.mean + root @ mode, spread @ spread.T)
-    return updated, merit(mode) - jnp.log(curvatures).sum() / 2
+    spread, log_volume = axes / jnp.sqrt(curvatures), -jnp.log(curvatures).sum() / 2
+    if not matches_moments:
+        cov = sandwich(root, spread @ spread.T)
+        return Gaussian(belief.mean + root @ mode, cov), merit(mode) + log_volume
+    normals = jnp.asarray(normal_points(len(start)), start.dtype)
+    points = mode + normals @ spread.T
+    log_weights = jax.vmap(merit)(points) + (normals**2).sum(1) / 2
+    log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
+    weights, log_mean = jax.nn.softmax(log_weights), logsumexp(log_weights) - jnp.log(len(points))
+    errors = points - (mean := weights @ points)
+    cov = sandwich(root, (weights * errors.T) @ errors)
+    return Gaussian(belief.mean + root @ mean, cov), log_mean + log_volume

@@ -51,6 +51,9 @@ def differentiable_factors(precision: Array, shift: Array) -> Factors:
 def posterior_chain(smoothed: Smoothed) -> tuple[Array, Array]:
     """The posterior as z[t] - m[t] = G[t] (z[t-1] - m[t-1]) + L[t] N(0, I)."""
     earlier = jnp.roll(smoothed.covs, 1, axis=0)
+    if earlier.shape[-1] == 1:
+        gains = jnp.where(earlier > 0, smoothed.lag_covs / earlier, 0)
+        return gains, jnp.sqrt(jnp.maximum(smoothed.covs - gains * smoothed.lag_covs, 0))
     # Work with correlations, so that what counts as singular does not depend on the states' units.
     sd = jnp.sqrt(jnp.maximum(diagonal(earlier), 0))
     unit = jnp.where(sd > 0, 1 / sd, 0)[:, None, :]

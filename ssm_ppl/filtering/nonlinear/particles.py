@@ -36,9 +36,9 @@ class ParticleRun(NamedTuple):
     effective_sizes: Array
 
 
-def systematic_resample(key: Array, log_weights: Array) -> Array:
+def systematic_resample(uniform: Array, log_weights: Array) -> Array:
     count = len(log_weights)
-    positions = (jax.random.uniform(key, dtype=log_weights.dtype) + jnp.arange(count)) / count
+    positions = (uniform + jnp.arange(count)) / count
     totals = jnp.cumsum(jnp.exp(log_weights))
     return jnp.minimum(jnp.searchsorted(totals, positions * totals[-1], side="right"), count - 1)
 
@@ -58,7 +58,8 @@ def particle_filter(key: Array, model: ParticleModel) -> ParticleRun:
         size = jnp.where(alive, 1 / jnp.exp(2 * log_weights).sum(), 0)
 
         resample = size < count / 2
-        parents = jnp.where(resample, systematic_resample(resample_key, log_weights), steps(count))
+        offset = jax.random.uniform(resample_key, dtype=log_weights.dtype)
+        parents = jnp.where(resample, systematic_resample(offset, log_weights), steps(count))
         following = jnp.minimum(t + 1, model.num_steps - 1)
         normals = jax.random.normal(move_key, particles.shape, particles.dtype)
         shocks = matmul(normals, at_step(model.roots, following).T)

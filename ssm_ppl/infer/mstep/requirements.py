@@ -4,6 +4,7 @@ import numpy as np
 
 from ssm_ppl.infer.mstep.estimate import Extraction
 from ssm_ppl.infer.mstep.plan import Plan, Uses, has_zeros
+from ssm_ppl.infer.starts.checks import require_no_sampled_path
 from ssm_ppl.program.model_trace import ModelTrace, fixed_zeros, scale_of, support_of
 from ssm_ppl.program.program import Program
 from ssm_ppl.solvers.base import Engine
@@ -17,6 +18,7 @@ _ENGINES: dict[Extraction, Engine] = {
 
 
 def require_linear_paths(program: Program, trace: ModelTrace, how: Extraction) -> None:
+    require_no_sampled_path(program, how.value)
     for name, path in trace.paths.items():
         if path.dynamics.is_continuous:
             raise ValueError(

@@ -18,6 +18,10 @@ from ssm_ppl.validation import warn
 VAGUEST_START = 1e12
 
 
+class BadStart(ValueError):
+    """The density or its gradient is not finite at the starting values."""
+
+
 def warn_of_hazards(start: ModelTrace) -> None:
     for name, site in start.sites.items():
         if site.get("subsampled"):
@@ -37,6 +41,16 @@ def warn_of_hazards(start: ModelTrace) -> None:
                 )
 
 
+def require_no_sampled_path(program: Program, engine: str) -> None:
+    """Such a path's joint mode has no noise at all, and so says nothing of the variances."""
+    for name in program.trace.sampled_paths():
+        reason = program.treatment.sampled.get(name, 'its site has infer={"marginalize": False}')
+        raise ValueError(
+            f'{engine} needs every path integrated out, but "{name}" is sampled, because {reason}. '
+            'Use method="nuts" or "svi".'
+        )
+
+
 def require_gradients(program: Program, method: str) -> None:
     require_continuous(program.trace, f'method="{method}"')
     if objection := program.gradient_objection():
@@ -47,7 +61,7 @@ def checked_density(program: Program, flat: FlatDensity) -> ValueAndGradient:
     evaluate = flat.compile(program)
     value, gradient = evaluate(flat.start)
     if not (np.isfinite(value) and np.isfinite(gradient).all()):
-        raise ValueError(explain_bad_start(program))
+        raise BadStart(explain_bad_start(program))
     return evaluate
 
 
@@ -55,7 +69,11 @@ def explain_bad_start(program: Program) -> str:
     start = program.trace
     for name, solver in program.solvers(start, jax.random.key(0)).items():
         solver.path.dynamics.is_proper()
-        if solver.path.dynamics.diffuse and not _is_determined(solver.path):
+        if (
+            solver.path.dynamics.diffuse
+            and solver.path.is_linear
+            and not _is_determined(solver.path)
+        ):
             return (
                 f'The data does not determine the diffuse states of "{name}". Look for two '
                 "components that can take the same shape, such as a level and an integrated ARIMA "

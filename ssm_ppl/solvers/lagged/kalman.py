@@ -137,5 +137,5 @@ class LaggedKalman(Solver):
         return LAGGED_WORK * path.num_rows * (path.num_channels + smoothed_size(path) ** 2)
 
     @classmethod
-    def most_draws(cls, path: Path) -> float:
+    def most_draws(cls, path: Path, given: Given = "smoothed") -> float:
         return affordable_draws(path, markov_size(path))

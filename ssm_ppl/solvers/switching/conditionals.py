@@ -19,7 +19,7 @@ from ssm_ppl.filtering.linear.smoother import Smoothed
 from ssm_ppl.filtering.switching import averaging, hidden
 from ssm_ppl.solvers.expectation import Expectation, States
 from ssm_ppl.solvers.kalman import Kalman
-from ssm_ppl.solvers.laplace import Laplace
+from ssm_ppl.solvers.laplace.cells import Laplace
 from ssm_ppl.solvers.path import Observed, Path
 from ssm_ppl.solvers.switching.paths import (
     each_sequence,

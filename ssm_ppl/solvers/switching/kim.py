@@ -18,12 +18,12 @@ from ssm_ppl.filtering.linalg import outer
 from ssm_ppl.filtering.linear.observations import Observations, reduce_observations
 from ssm_ppl.filtering.switching import exact, kim
 from ssm_ppl.filtering.switching.hidden import positive_uniforms
-from ssm_ppl.solvers.base import FEW_DRAWS, Correctable, Engine, without_gradient
+from ssm_ppl.solvers.base import FEW_DRAWS, Correctable, Engine, Given, without_gradient
 from ssm_ppl.solvers.beliefs import Belief, Mixture
 from ssm_ppl.solvers.diagnostics import Complaint
 from ssm_ppl.solvers.expectation import Expectation, States
 from ssm_ppl.solvers.kalman import Kalman
-from ssm_ppl.solvers.laplace import Laplace
+from ssm_ppl.solvers.laplace.cells import Laplace
 from ssm_ppl.solvers.path import Path, Result
 from ssm_ppl.solvers.stacking import joint_step_density
 from ssm_ppl.solvers.switching import conditionals
@@ -267,7 +267,7 @@ class Kim(RegimeSolver):
         return drawn_with_regimes(path, states, regimes)
 
     @classmethod
-    def most_draws(cls, path: Path) -> float:
+    def most_draws(cls, path: Path, given: Given = "smoothed") -> float:
         return FEW_DRAWS
 
 

@@ -1,5 +1,6 @@
 """Laplace's approximation, for linear dynamics seen through counts and other cells."""
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import accumulate
 from typing import Any
@@ -13,8 +14,9 @@ from jax.scipy.special import logsumexp
 from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.distributions.arguments import Index, as_float
 from ssm_ppl.distributions.batching import flatten, over_batch, unflatten
-from ssm_ppl.distributions.emissions import LinearEmission
-from ssm_ppl.filtering.chain import Chain, Factors, FilterRun
+from ssm_ppl.distributions.emissions import LinearEmission, StepDensity
+from ssm_ppl.filtering.chain import Chain, Factors, FilterRun, at_step
+from ssm_ppl.filtering.laplace.correction import Guide
 from ssm_ppl.filtering.laplace.filter import laplace_filter
 from ssm_ppl.filtering.laplace.marginal import (
     expansion_errors,
@@ -24,32 +26,32 @@ from ssm_ppl.filtering.laplace.marginal import (
     visible_roots,
 )
 from ssm_ppl.filtering.laplace.mode import Mode, Problem, expansion_factors, find_mode, pose
-from ssm_ppl.filtering.linalg import diagonal, matvec
+from ssm_ppl.filtering.laplace.steps import Expansion
+from ssm_ppl.filtering.linalg import diagonal, matmul, matvec
 from ssm_ppl.filtering.linear import smoother
 from ssm_ppl.filtering.linear.expansion import sample_from_moments
 from ssm_ppl.filtering.linear.forward import filter_covariances
-from ssm_ppl.filtering.linear.observations import projected_variances
+from ssm_ppl.filtering.linear.observations import information, projected_variances
 from ssm_ppl.filtering.linear.prior import prior_moments
 from ssm_ppl.filtering.nonlinear.rules import normal_points
 from ssm_ppl.filtering.recursion import in_turn
-from ssm_ppl.solvers.base import Correctable, Engine, Solver
+from ssm_ppl.solvers.base import Engine
 from ssm_ppl.solvers.beliefs import Belief, Blocks, GaussianBelief
 from ssm_ppl.solvers.diagnostics import Complaint
 from ssm_ppl.solvers.expectation import Expectation, States
 from ssm_ppl.solvers.fast_paths import chain_blocks, diagonal_blocks, separate_channels
-from ssm_ppl.solvers.guided import guided_proposal, run_particles
+from ssm_ppl.solvers.laplace.base import Corrected, LaplaceSolver
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.solvers.stacking import joint_step_density
+from ssm_ppl.tracing.reach import Reach
+from ssm_ppl.tracing.step_terms import StepTerms, Window, is_local
 
 
-class Laplace(Solver):
+class Laplace(LaplaceSolver):
     """The search starts `near` some states, or from the predictor `guess` if not NaN."""
 
-    name = "laplace"
     dynamics_types = (LinearDynamics,)
     emission_types = (LinearEmission,)
-    correctable = Correctable("the Laplace approximation", "pmmh", num_particles=20)
-    passes = 8
     complaint = Complaint(
         "the search for the most probable path failed, at or after {where},",
         "Look for parameters that make the data impossible or overflow the predictor, or for "
@@ -155,12 +157,34 @@ class Laplace(Solver):
         value = jnp.where(mode.converged, log_marginal(problem, mode.states), jnp.nan)
         return self._by_block(value).sum(0)
 
-    def log_weight(self, key: Array, num_particles: int) -> Array:
-        propose = guided_proposal(self.path, self.flat_moments, self.factors, num_particles)
-        total = run_particles(self.path, key, propose).log_terms.sum(-1)
-        return (
-            total + self._batched(self.flat_moments.log_normalizer) - self.moments().log_normalizer
-        )
+    def _guide(self) -> Guide:
+        problem, _, mode = self._apart
+        predictor = problem.predictor(mode.states)
+        slope, curvature = problem.slopes(predictor)
+        J, g = jax.vmap(information)(problem.loadings, curvature, slope)
+        moments = in_turn(smoother.smooth, problem.chain, expansion_factors(problem, mode.states))
+        parts = Expansion(mode.states, g, J), problem.log_cells(predictor).sum(-1), moments
+        return jax.vmap(lambda *x: Guide.of(*x, g.shape[-1]))(*parts)
+
+    def _step_densities(self) -> Callable[[Array], StepDensity]:
+        problem, rough, _ = self._apart
+        reach = Reach(lambda x: [problem.log_cells(x)], rough)
+        rows = np.arange(rough.size) // rough.shape[-1]
+
+        def among_all(number: Array, t: Array, predictor: Array) -> Array:
+            return problem.log_cells(jnp.broadcast_to(predictor, rough.shape))[number, t].sum()
+
+        term = StepTerms(reach, [rows]).one_row(Window()) if is_local(reach) else among_all
+
+        def of_sequence(number: Array) -> StepDensity:
+            C, each = problem.loadings[number], jax.vmap(term, (None, None, 0))
+            return lambda states, t: each(number, t, matmul(states, at_step(C, t).T))
+
+        return of_sequence
+
+    def _own_states(self, paths: Array) -> Array:
+        blocks = jnp.moveaxis(self._by_block(paths), 0, -2)
+        return blocks.reshape(*blocks.shape[:-2], -1)
 
     def _by_channel(self, count: int) -> tuple[Problem, Array]:
         """The problem with each channel as a sequence of its own, and its guess."""
@@ -219,7 +243,12 @@ class Laplace(Solver):
         def one(index: Index) -> FilterRun:
             density = joint_step_density(self.path, index)
             chain = self.path.dynamics.sequence(index).chain()
-            return laplace_filter(chain, lambda z, t: density(z[None], t)[0], self.path.num_steps)
+            return laplace_filter(
+                chain,
+                lambda z, t: density(z[None], t)[0],
+                self.path.num_steps,
+                self.matches_moments,
+            )
 
         return over_batch(one, self.path.batch_shape)
 
@@ -277,3 +306,10 @@ class Laplace(Solver):
         return Expectation(
             states, solver.in_all(terms), {}, solver.problem.predictor(solver.mode.states)
         )
+
+
+class CorrectedLaplace(Corrected, Laplace):
+    pass
+
+
+Laplace.corrected = CorrectedLaplace

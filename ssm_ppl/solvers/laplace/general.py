@@ -1,0 +1,338 @@
+"""Laplace's method for any likelihood that reads a few neighbouring steps, and for any dynamics."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssm_ppl.compat.jax import as_constant
+from ssm_ppl.distributions.arguments import as_float
+from ssm_ppl.distributions.batching import flatten, unflatten
+from ssm_ppl.distributions.emissions import StepDensity
+from ssm_ppl.distributions.gaussian import singular_argument
+from ssm_ppl.filtering.chain import Chain, FilterRun, Gaussian
+from ssm_ppl.filtering.laplace.correction import Guide, draw_paths
+from ssm_ppl.filtering.laplace.filter import laplace_filter
+from ssm_ppl.filtering.laplace.left_out import left_out_terms
+from ssm_ppl.filtering.laplace.step_marginal import step_log_marginal
+from ssm_ppl.filtering.laplace.steps import (
+    Expansion,
+    StepMode,
+    StepProblem,
+    factors_of,
+    find_step_mode,
+    squared_shocks,
+)
+from ssm_ppl.filtering.linalg import matvec, root_in_any_units
+from ssm_ppl.filtering.linear.smoother import Smoothed, smooth
+from ssm_ppl.filtering.nonlinear.rules import normal_points
+from ssm_ppl.filtering.recursion import in_turn, steps
+from ssm_ppl.solvers.averaging import average, given_states, mixture, probabilities_given
+from ssm_ppl.solvers.base import FEW_DRAWS, Engine, Given, site_is
+from ssm_ppl.solvers.beliefs import Belief, Cloud, GaussianBelief, Summary
+from ssm_ppl.solvers.diagnostics import Complaint, SolverDiagnostics
+from ssm_ppl.solvers.forecasting import Forecast, Outlook, continued
+from ssm_ppl.solvers.laplace.base import NUM_PARTICLES, Corrected, LaplaceSolver
+from ssm_ppl.solvers.path import Path
+from ssm_ppl.solvers.windows import Windows
+
+# Values of the windows, as members along a first axis and the function that makes one from each.
+Points = tuple[Any, Callable[[Any], Array]]
+# A point estimate is run so many times where moments come from draws.
+LEAST_RUNS = 8
+
+
+class GeneralLaplace(LaplaceSolver):
+    """Each path of a group solves the whole group, and shows its own states."""
+
+    takes_groups = matches_moments = True
+    complaint = Complaint(
+        "the search for the most probable path failed, at or after {where},",
+        "Look for parameters that make the data impossible, NaN in an argument, or diffuse states "
+        "that the data does not determine. If the likelihood has a kink or an edge, sample the "
+        'path with infer={"marginalize": False}.',
+    )
+
+    def __init__(self, path: Path, key: Array | None = None, lengths: Array | None = None) -> None:
+        super().__init__(path, key)
+        self.log_det = sum((x.unwarped()[1] for x in path.members), start=jnp.zeros(()))
+        self._lengths = lengths
+
+    @classmethod
+    def objection(cls, path: Path) -> str | None:
+        for own in path.members:
+            if found := super().objection(own):
+                return found
+            noise = ("noise_var", "noise_cov")
+            if not own.dynamics.is_linear and singular_argument(own.dynamics, noise):
+                return f"{site_is(own.name, own.dynamics)} whose noise is singular"
+        return None
+
+    @classmethod
+    def is_default(cls, path: Path) -> bool:
+        """With nothing to fit, a particle filter is the safer for nonlinear dynamics."""
+        return any(site.emission.reads_paths for site in path.members[0].observed)
+
+    @cached_property
+    def windows(self) -> Windows:
+        return Windows(self.whole_path, self._lengths)
+
+    @cached_property
+    def problem(self) -> StepProblem:
+        return StepProblem.of(self.windows.chain, self.windows.log_steps, self.windows.num_steps)
+
+    @cached_property
+    def mode(self) -> StepMode:
+        own, near = self.windows, self.whole_path.near
+        guess = None if near is None else own.window.around(near)
+        if not own.is_linear:
+            # The walk that stands in for such dynamics says nothing of where the path lies.
+            cold = as_constant(lambda: self._filter(False).filtered.mean)
+            warm = jax.lax.stop_gradient(guess)
+            guess = cold() if near is None else jax.lax.cond(jnp.isnan(near).any(), cold, lambda: warm)
+        return find_step_mode(self.problem, own.num_steps, guess, for_sampler=near is not None)
+
+    @classmethod
+    def first_near(cls, path: Path) -> np.ndarray:
+        size = sum(x.dynamics.event_shape[1] for x in path.members)
+        return np.full((path.num_rows // path.num_steps, path.num_steps, size), np.nan)
+
+    def near(self) -> Array:
+        return self.windows.window.states(self.mode.states)
+
+    @cached_property
+    def _expansion(self) -> Expansion:
+        return self.problem.expand(self.mode.states)
+
+    @cached_property
+    def _moments(self) -> Smoothed:
+        return in_turn(lambda x, y: smooth(x, factors_of(y)), self.problem.chain, self._expansion)
+
+    def _by_row(self, terms: Array) -> Array:
+        return unflatten(terms[:, self.windows.window.lead :], self.path.batch_shape)
+
+    def _log_likelihood(self) -> Array:
+        states, adjoints, converged, _ = self.mode
+        value = jnp.where(converged, step_log_marginal(self.problem, states, adjoints), jnp.nan)
+        total = self._by_sequence(value) + self.windows.remainder / len(value)
+        for own in self.whole_path.members:
+            total = jnp.where(own.missing_inputs(), jnp.nan, total)
+            total = jnp.where(own.dynamics.is_proper(), total, -jnp.inf)
+        return total
+
+    def _leave_one_out(self) -> Array:
+        terms = left_out_terms(self.windows.data_terms, self.mode.states, self._moments.covs)
+        return self._by_row(terms)
+
+    def _filter(self, matches_moments: bool) -> FilterRun:
+        own = self.windows
+        densities = own.step_densities()
+
+        def one(chain: Chain, number: Array) -> FilterRun:
+            density = densities(number)
+            return laplace_filter(
+                chain, lambda z, t: density(z[None], t)[0], own.num_steps, matches_moments
+            )
+
+        return in_turn(one, own.chain, steps(own.count))
+
+    @cached_property
+    def _run(self) -> FilterRun:
+        for own in self.whole_path.members:
+            own.dynamics.refuse_diffuse("filtered states or one-step terms under laplace")
+        return self._filter(self.matches_moments)
+
+    def _step_terms(self) -> Array:
+        share = self.windows.remainder / self.windows.count
+        return self._by_row(self._run.log_terms).at[..., -1].add(share)
+
+    # Beliefs
+
+    def _points(self, given: Given, key: Array | None = None, count: int = 0) -> Points:
+        """Evenly spread; or with a key, so many at random."""
+        own = self.windows
+        mean, cov = self._gaussian(given)
+        roots, is_pushed = root_in_any_units(cov), given == "predicted" and not own.is_linear
+
+        def windows(member: Array) -> Array:
+            normals = member if key is None else jax.random.normal(member, mean.shape)
+            found = mean + matvec(roots, normals)
+            return own.pushed(found) if is_pushed else found
+
+        spread = key is None
+        return as_float(normal_points(mean.shape[-1])) if spread else jax.random.split(
+            key, count
+        ), windows  # type: ignore[arg-type]
+
+    def _gaussian(self, given: Given) -> Gaussian:
+        return Gaussian(*self._moments[:2]) if given == "smoothed" else getattr(self._run, given)
+
+    def _own_states(self, paths: Array) -> Array:
+        own = self.windows
+        states = jnp.moveaxis(own.window.states(jnp.moveaxis(paths, 2, 1)), 1, 2)
+        return own.paths(states)[self.path.name]
+
+    def _belief(self, given: Given) -> Belief:
+        own = self.windows
+        if given == "predicted" and not own.is_linear:
+            members, windows = self._points(given)
+            return Cloud.even(self._own_states(jax.vmap(windows, out_axes=2)(members)))
+        mean, cov = self._gaussian(given)
+        cov = self._own_states(cov)[..., own.window.lead * own.size :, :]
+        mean = self._own_states(mean[:, :, None])[..., 0, :]
+        return GaussianBelief(mean, cov[..., own.columns[self.path.name], :])
+
+    def predicted(self) -> Belief:
+        return self._belief("predicted")
+
+    def filtered(self) -> Belief:
+        return self._belief("filtered")
+
+    def smoothed(self) -> Belief:
+        return self._belief("smoothed")
+
+    def probe(self) -> Belief:
+        return self.rough_marginals()
+
+    def lag_covs(self) -> Array:
+        own = self.windows.columns[self.path.name]
+        found = self._moments.lag_covs[:, : self.path.num_steps, own, own]
+        return unflatten(found, self.path.batch_shape)
+
+    def _guide(self) -> Guide:
+        heights, size = self.problem.log_steps(self.mode.states), self.windows.size
+        return jax.vmap(lambda *x: Guide.of(*x, size))(self._expansion, heights, self._moments)
+
+    def _step_densities(self) -> Callable[[Array], StepDensity]:
+        return self.windows.step_densities()
+
+    def _draw_paths(self, key: Array, count: int) -> Array:
+        keys = jax.random.split(key, self.windows.count)
+        return jax.vmap(lambda *x: draw_paths(*x, count))(keys, self._guide())
+
+    def sample(self, key: Array) -> Array:
+        return self.sample_sites(key)[self.path.name]
+
+    def sample_sites(self, key: Array) -> dict[str, Array]:
+        own = self.windows
+        return own.paths(own.window.states(self._draw_paths(key, 1)[:, :, 0]))
+
+    # Predictions
+
+    def _by_own_window(self, site: str, function: Callable, windows: Array) -> Any:
+        """`function(emission)` gives arrays by step, each of which sees only its own window."""
+        own, emission, batch = self.windows, self.whole_path.emission(site), self.path.batch_shape
+
+        def of_states(states: Array) -> Any:
+            return flatten(function(emission.given_paths(own.paths(states), self.path.name)), batch)
+
+        return unflatten(own.window.by_row(of_states, windows), batch)
+
+    def _prediction_points(self, given: Given) -> Points:
+        return self._points(given)
+
+    def predict(self, site: str, given: Given, cov: bool = False) -> Summary:
+        members, windows = self._prediction_points(given)
+
+        def summary(member: tuple[Any, Array]) -> Summary:
+            return self._by_own_window(
+                site, lambda x: given_states(x, member[1], cov), windows(member[0])
+            )
+
+        keys = jax.random.split(jax.random.fold_in(self.key, 1), len(members))
+        return mixture(summary, (members, keys), self.whole_path.emission(site).wrap)
+
+    def probabilities(self, site: str, key: Array, count: int) -> tuple[Array, Array]:
+        members, windows = self._points("predicted", key, count)
+        value = next(x.value for x in self.whole_path.observed if x.name == site)
+
+        def one(key: Array) -> Any:
+            own = jax.random.fold_in(key, 1)
+            return self._by_own_window(
+                site, lambda x: probabilities_given(x, value, own), windows(key)
+            )
+
+        return average(one, members)
+
+    def forecast(self, outlook: Outlook) -> tuple[Forecast, SolverDiagnostics]:
+        """A last row that reads the next state informs it, so the model is solved with its future."""
+        future = type(self)(outlook.future, self.key, outlook.lengths)
+        own, emission = future.windows, outlook.future.emission(outlook.site)
+        count, keys = (
+            max(outlook.num_futures, NUM_PARTICLES // 4),
+            jax.random.split(outlook.keys[0]),
+        )
+        known = own.paths(
+            jnp.moveaxis(
+                own.window.states(jnp.moveaxis(future._draw_paths(keys[0], count), 2, 1)), 1, 2
+            )
+        )
+        times = outlook.times() + own.window.lead
+        paths = {
+            x.name: continued(x.dynamics, known[x.name], times, jax.random.fold_in(keys[1], i))
+            for i, x in enumerate(own.members)
+        }
+        members = paths, jax.random.split(outlook.keys[1], count)
+
+        def summary(member: tuple) -> Summary:
+            return outlook.cut(
+                given_states(emission.given_paths(member[0], self.path.name), member[1])
+            )
+
+        def draw(member: tuple) -> Array:
+            return outlook.cut(emission.given_paths(member[0], self.path.name).sample(member[1]))
+
+        futures = jax.lax.map(draw, jax.tree.map(lambda x: x[: outlook.num_futures], members))
+        return Forecast(mixture(summary, members, emission.wrap), futures), future.diagnose()
+
+    @classmethod
+    def forecasts_in_closed_form(cls, path: Path) -> bool:
+        return False
+
+    # Diagnostics
+
+    def failures(self) -> Array:
+        broken = ~jnp.isfinite(self.problem.log_steps(self.mode.states))
+        return self._by_row(broken | (~self.mode.converged & ~broken.any(-1))[:, None])
+
+    def standardized_innovations(self) -> Array:
+        """The length of each shock on the most probable path."""
+        squares = jax.vmap(squared_shocks)(self.problem.chain, self.mode.adjoints)
+        return unflatten(jnp.sqrt(squares[:, : self.path.num_steps]), self.path.batch_shape)
+
+    def non_gaussian_members(self) -> Array:
+        own, mode = self.windows, self._expansion
+
+        def bends(columns: slice) -> Array:
+            is_own = np.tile(np.isin(range(own.size), range(own.size)[columns]), own.window.length)
+            at = jnp.where(jnp.isfinite(mode.at), mode.at, 0.5)
+            found = (self.problem.expand(at + x * is_own).curvature for x in (0, 0.37))
+            return ~jnp.allclose(*(x[..., is_own, :][..., is_own] for x in found), 1e-8, 0)
+
+        return jnp.stack(list(map(bends, own.columns.values())))
+
+    @classmethod
+    def engine_objection(cls, path: Path, engine: Engine) -> str:
+        return f'take {cls._beyond_gaussian(path.members[0])}. Use method="nuts", "svi" or "map".'
+
+    @classmethod
+    def most_draws(cls, path: Path, given: Given = "smoothed") -> float:
+        return FEW_DRAWS
+
+    @classmethod
+    def least_draws(cls, path: Path, given: Given = "smoothed") -> int:
+        return 1 if all(site.emission.has_moments for site in path.observed) else LEAST_RUNS
+
+
+class CorrectedGeneralLaplace(Corrected, GeneralLaplace):
+    def _prediction_points(self, given: Given) -> Points:
+        if given != "smoothed":
+            return self._points(given)
+        return jnp.moveaxis(self._particles.paths, 2, 0), lambda windows: windows
+
+
+GeneralLaplace.corrected = CorrectedGeneralLaplace
