@@ -34,6 +34,11 @@ class Node:
     def size(self) -> int:
         return prod(self.shape)
 
+    @property
+    def holds_program(self) -> bool:
+        """As a loop does, or a branch."""
+        return any(hasattr(x, "eqns") for x in jax.tree.leaves(dict(self.params)))
+
 
 def graph_of(function: Callable[[Any], Sequence[Any]], like: Any) -> tuple[Node, list[Node]]:
     """The input, and each result."""

@@ -96,11 +96,12 @@ class PathFinder(Messenger):
         return is_ours and id(distribution.states) in self._placeholders
 
     def _is_data(self, msg: Message) -> bool:
-        if msg["type"] == "sample" and msg["value"] is None:
-            if (value := self._outside.condition(msg["name"])) is not None:
-                self.values[msg["name"]] = value
-                msg.update(value=value, is_observed=True)
-        return msg["type"] == "sample" and msg["is_observed"]
+        if msg["type"] != "sample":
+            return False
+        if msg["value"] is None and (value := self._outside.condition(msg["name"])) is not None:
+            self.values[msg["name"]] = value
+            msg.update(value=value, is_observed=True)
+        return msg["is_observed"]
 
     def keep_sampled(self, site: Message) -> None:
         """Let a path that is sampled collect its emissions too."""

@@ -23,8 +23,9 @@ from ssm_ppl.solvers.base import Correctable
 LARGEST_K = 0.7
 # Weights that leave less than this share of the draws are no better than the approximation.
 LEAST_EFFECTIVE_SHARE = 0.1
-# Below this share, the run is made again with the weights' trend added to its density.
-GOOD_SHARE, MOST_RUNS, MOST_TILTED = 0.4, 3, 30
+# Where the log weights follow the sites with more than this variance, the run is made again with
+# that trend added to its density. That is for up to so many runs, and so many numbers in the sites.
+TOLERATED_TREND, MOST_RUNS, MOST_TILTED = 0.1, 3, 30
 # Variances of a log weight at one draw. Above the first, particles are added until it is near the
 # second; above the third, the weights cannot serve.
 TOLERATED_NOISE, AIMED_NOISE, HOPELESS_NOISE = 0.5, 0.3, 2.5
@@ -139,15 +140,13 @@ class Corrector:
             found = self._weighed(outcome.draws, np.arange(len(outcome.draws)), attempt)
             raw = found.log_weight - (tilt(found.position, np) if tilt else 0)
             results.append((_record(raw, outcome.draws), outcome))
-            record, is_finite = results[-1][0], np.isfinite(raw)
+            is_finite = np.isfinite(raw)
             if is_finite.mean() < 0.9 or not self._names:
-                break
-            if record.applied and record.effective_size >= GOOD_SHARE * len(raw):
                 break
             tilt = Tilt.fitted(found.position[is_finite], found.log_weight[is_finite])
             rest = (found.log_weight - tilt(found.position, np))[is_finite]
-            if record.applied and np.var(rest) > 0.7 * np.var(raw):
-                break  # the weights are mostly noise, which no tilt takes away
+            if np.var(raw[is_finite]) - np.var(rest) < TOLERATED_TREND * (1 + np.var(rest)):
+                break
         record, outcome = max(results, key=lambda x: (x[0].applied, x[0].effective_size))
         return (
             _resampled(outcome, record, self.seed)

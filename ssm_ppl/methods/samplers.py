@@ -36,7 +36,7 @@ from ssm_ppl.methods.multistart import sees_all_data
 from ssm_ppl.methods.outcome import Outcome, fixed_outcome
 from ssm_ppl.methods.reparams import find_reparams
 from ssm_ppl.methods.request import Request
-from ssm_ppl.methods.thinning import choose_thinning, most_thinning
+from ssm_ppl.methods.thinning import thinning_needed, choose_thinning, most_thinning
 from ssm_ppl.program.program import Program
 from ssm_ppl.validation import require_count, require_probability
 
@@ -83,14 +83,18 @@ def _sample(
     label: str,
     most: int = 1,
     halvings: int = 0,
+    lengthens: bool = False,
 ) -> Outcome:
-    """Where `most` is above one, the thinning is chosen up to that, and not by `lengths`."""
+    """Where `most` is above one, the thinning is chosen up to that, and not by `lengths`.
+
+    That is done from the warm-up; or if it `lengthens`, from a first run that proves too short.
+    """
     num_warmup, num_samples, thinning = lengths
     chains = Chains(chain, program, starts, request.key, threaded=request.mesh is None)
     total = len(starts) * (num_warmup + num_samples * thinning)
     with progress_bar(total, label, request.progress) as bar:
         warmup = chains.run(num_warmup, 1, bar)[0]
-        if most > 1 and num_warmup:
+        if most > 1 and num_warmup and not lengthens:
             thinning = choose_thinning(program, chains, warmup, most, bar)
             bar.total += len(starts) * num_samples * (thinning - 1)
         del warmup
@@ -99,6 +103,10 @@ def _sample(
             if not 0 < _diverged_share(statistics) <= FEW_DIVERGENCES:
                 break
             chains.states = list(map(with_half_steps, chains.states))
+            bar.total += len(starts) * num_samples * thinning
+            values, statistics = chains.run(num_samples, thinning, bar)
+        while lengthens and (more := thinning_needed(program, values, thinning, most)) > thinning:
+            thinning = more
             bar.total += len(starts) * num_samples * thinning
             values, statistics = chains.run(num_samples, thinning, bar)
     ordered = {name: values[name] for name in program.trace.values()}
@@ -192,9 +200,11 @@ def nuts(
     program, collapsed = search.start, _collapsible(program)
     names = tuple(name for name in names if name not in {x.site for x in collapsed})
     setups = find_reparams(program)
-    is_careful = setups or has_shocks or any(path.regimes for path in paths)
+    is_careful = setups or any(path.regimes for path in paths)
     acceptance = target_accept_prob or (CAREFUL_ACCEPTANCE if is_careful else ACCEPTANCE)
-    halvings = MOST_HALVINGS if is_careful and target_accept_prob is None else 0
+    # A search for a mode, or a sampled path, may also fail in the tails only.
+    may_halve = is_careful or has_shocks or program.treatment.readers
+    halvings = MOST_HALVINGS if may_halve and target_accept_prob is None else 0
     most = MOST_THINNING if has_shocks and thinning is None and sees_all_data(request) else 1
     is_corrected = approximate and correct is not False
     corrector = Corrector(program, names, num_particles, request.seed) if is_corrected else None
@@ -222,7 +232,7 @@ def nuts(
         chain = NUTSChain(flat, num_warmup, acceptance, max_tree_depth, dense)
         rng = np.random.default_rng(request.seed)
         starts = [_dispersed(evaluate, frame, rng) for _ in range(num_chains)]
-        return _sample(program, request, chain, starts, lengths, label, most, halvings)
+        return _sample(program, request, chain, starts, lengths, label, most, halvings, most > 1)
 
     def run_checked(tilt: Tilt | None = None) -> Outcome:
         outcome = run(setups, "NUTS, nearer the exact posterior" if tilt else "NUTS", tilt)

@@ -1,4 +1,4 @@
-"""How many Gibbs sweeps to make for each draw that is kept."""
+"""How many iterations to make for each draw that is kept."""
 
 from contextlib import suppress
 from math import ceil
@@ -10,7 +10,7 @@ from ssm_ppl.analysis.alignment import channel_scales, find_basis, measure
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.symmetry import require_symmetry, wandering_paths
 from ssm_ppl.infer.chains import Chains
-from ssm_ppl.methods.draw_checks import identified, least_effective_size
+from ssm_ppl.methods.draw_checks import identified, least_effective_size, measure_mixing
 from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
 
@@ -20,11 +20,12 @@ AIM = 5
 LEAST_PER_CHAIN = 12
 # A shorter warm-up shows nothing, and one that is so short asks for a short run.
 SHORTEST_WARMUP = 100
+# A run that is made again aims at so many times the effective size that it needs, unless it was
+# asked to be as short as this.
+SPARE, SHORTEST_RUN = 1.6, 250
 # The budget counts work and not seconds, so that a seed gives the same draws on any machine.
 # It is for the kept part of a run, and about three minutes on two cores. A sweep costs OVERHEAD
 # beside its work on the data, and NUTS_WORK times that if a site needs NUTS.
-# It is about three minutes on two cores. A sweep costs OVERHEAD beside its work on the data, and
-# NUTS_WORK times that if a site needs NUTS.
 MOST_THINNING, BUDGET, OVERHEAD = 50, 4e9, 3000
 NUTS_WORK = 10
 
@@ -53,6 +54,16 @@ def choose_thinning(program: Program, chains: Chains, warmup: Values, most: int,
         stride = min(max(wanted, 2 * stride), most)
         bar.total += num_chains * length * stride
         values = chains.run(length, stride, bar)[0]
+
+
+def thinning_needed(program: Program, values: Values, thinning: int, most: int) -> int:
+    """For a run like this one to pass its checks with room to spare, if it does not."""
+    draws = Draws(values, next(iter(values.values())).shape[:2])
+    if draws.shape[1] < SHORTEST_RUN or not all(np.isfinite(x).all() for x in values.values()):
+        return thinning
+    size = measure_mixing(identified(program, draws, {})).size  # type: ignore[union-attr]
+    shortfall = size.needed / max(size.figure, 1)
+    return min(ceil(SPARE * shortfall * thinning), most) if shortfall > 1 else thinning
 
 
 def _effective_size(program: Program, draws: Draws) -> float:

@@ -69,6 +69,7 @@ def _data_line(model: LabelledModel, name: str) -> str:
     if model.data.first.time is not None:
         first, last = time[[0, -1]].to_flat_index().astype(str)
         parts[0] += f" from {first} to {last}"
+    rows &= np.isin(range(len(time)), range(len(time))[model.emission(name)[1].emission.steps])
     is_named = len(channel) == 1 and isinstance(channel[0], str)
     parts.append(f'channel "{channel[0]}"' if is_named else _count(len(channel), "channel"))
     if rows.any() and (gaps := data.isnull().to_numpy()[rows].mean()):

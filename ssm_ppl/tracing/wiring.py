@@ -19,13 +19,6 @@ from ssm_ppl.compat.jax import is_concrete
 
 ABSENT = -1
 
-ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
-    clamp convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge
-    gt igamma igammac integer_pow is_finite le lgamma log log1p log2 logistic lt max min mul ne neg
-    nextafter not one_minus_square or polygamma pow reduce_precision regularized_incomplete_beta rem
-    round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor zeta""".split()  # noqa: SIM905
-)
 # By operation that only moves entries, how many operands hold those. Any others hold indices.
 MOVES: dict[str, int | None] = {
     **dict.fromkeys(("concatenate", "stack", "pad")),
@@ -68,8 +61,6 @@ def wiring_of(node: Node) -> Wiring | None:
         return Wiring([Link(body)], _unchanged)
     if name == "select_n" and (cases := _known(node.operands[0], floats=False)) is not None:
         return _chosen(node, cases)
-    if name in ELEMENTWISE:
-        return Wiring([Link(x, group=_spread(x, node)) for x in node.operands], node.apply)
     if name in MOVES or name == "scatter":
         return _moved(node)
     if name in REDUCTIONS:
@@ -80,7 +71,32 @@ def wiring_of(node: Node) -> Wiring | None:
         return _blockwise(node, [(node.params["axis"],)], partial(node.apply, axis=1))
     if name in ("cholesky", "triangular_solve"):
         return _blockwise(node, [(-2, -1)], node.apply) if name == "cholesky" else _solved(node)
-    return _contracted(node) if name == "dot_general" else None
+    if name == "dot_general":
+        return _contracted(node)
+    if _is_elementwise(node):
+        return Wiring([Link(x, group=_spread(x, node)) for x in node.operands], node.apply)
+    return None
+
+
+_takes_numbers: dict[tuple, bool] = {}
+
+
+def _is_elementwise(node: Node) -> bool:
+    """Whether the very same operation takes single numbers to one. Any with an axis does not."""
+    if node.holds_program or not all(_broadcasts(x.shape, node.shape) for x in node.operands):
+        return False
+    key = node.operation, repr(node.params), *(x.dtype for x in node.operands)
+    if key not in _takes_numbers:
+        try:
+            numbers = (jax.ShapeDtypeStruct((), x.dtype) for x in node.operands)
+            _takes_numbers[key] = jax.eval_shape(node.apply, *numbers).shape == ()
+        except Exception:  # each operation has its own complaint
+            _takes_numbers[key] = False
+    return _takes_numbers[key]
+
+
+def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
+    return not shape or (len(shape) == len(to) and all(x in (1, y) for x, y in zip(shape, to, strict=True)))
 
 
 def _unchanged(entries: Array) -> Array:

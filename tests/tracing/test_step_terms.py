@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from jax.scipy.special import i0e, log_ndtr
 
 from ssm_ppl.tracing.reach import Reach
 from ssm_ppl.tracing.step_terms import StepTerms, Window, is_local
@@ -39,6 +40,7 @@ LOCAL = {
         2,
     ),
     "joined": (lambda z, _: z * jnp.concatenate([z[:, 1:], jnp.ones((N, 1, K))], 1), 2),
+    "special functions": (lambda z, _: log_ndtr(z) + dist.StudentT(3, z).cdf(Y) + i0e(z), 1),
     "einsum": (lambda z, _: jnp.einsum("ntk,ntj,kj->nt", z, z, C), 1),
 }
 QUICK = list(LOCAL)[:4]
@@ -50,6 +52,8 @@ NOT_LOCAL = {
     "round the end": lambda z: z * jnp.roll(z, 1, 1),
     "a long lag with no weight": lambda z: (z[:, 6:] + 0.0 * z[:, :-6]) ** 2,
     "hidden by a condition": lambda z: jnp.where(z > 100, z[:, :1], z) ** 2,
+    "sorted": lambda z: jnp.sort(z, 1) * z,
+    "a transform": lambda z: jnp.abs(jnp.fft.fft(z, axis=1)),
     "a loop": lambda z: jax.lax.scan(lambda c, x: (c + x, c * x), z[:, 0], z.swapaxes(0, 1))[1],
 }
 
@@ -63,7 +67,8 @@ def test_the_terms_add_up_and_each_reads_only_its_window(name):
         reach = Reach(lambda z: [function(z, labels)], z)
         assert is_local(reach)
         terms = StepTerms(reach, [None])
-        assert (window := terms.window) == Window(0, length)
+        window = terms.window
+        assert window == Window(0, length)
         # Windows that come from no one path show any term that reads beyond its own.
         mixed = jnp.where(np.arange(T)[:, None] % 2, window.around(z), window.around(other))
         one = jax.vmap(jax.vmap(terms.one_row(window), (None, 0, 0)), (0, None, 0))

@@ -10,7 +10,7 @@ from jax.scipy.special import logsumexp
 from ssm_ppl.filtering.ascent import NewtonRun, NewtonStep, damped_newton
 from ssm_ppl.filtering.chain import Chain, FilterRun, Gaussian, at_step, leaving
 from ssm_ppl.filtering.linalg import psd_root, sandwich
-from ssm_ppl.filtering.nonlinear.rules import normal_points
+from ssm_ppl.filtering.nonlinear.rules import normal_nodes
 from ssm_ppl.filtering.recursion import steps
 
 
@@ -62,11 +62,11 @@ def laplace_update(
     if not matches_moments:
         cov = sandwich(root, spread @ spread.T)
         return Gaussian(belief.mean + root @ mode, cov), merit(mode) + log_volume
-    normals = jnp.asarray(normal_points(len(start)), start.dtype)
+    normals, shares = (jnp.asarray(x, start.dtype) for x in normal_nodes(len(start)))
     points = mode + normals @ spread.T
-    log_weights = jax.vmap(merit)(points) + (normals**2).sum(1) / 2
+    log_weights = jax.vmap(merit)(points) + (normals**2).sum(1) / 2 + jnp.log(shares)
     log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
-    weights, log_mean = jax.nn.softmax(log_weights), logsumexp(log_weights) - jnp.log(len(points))
+    weights, log_mean = jax.nn.softmax(log_weights), logsumexp(log_weights)
     errors = points - (mean := weights @ points)
     cov = sandwich(root, (weights * errors.T) @ errors)
     return Gaussian(belief.mean + root @ mean, cov), log_mean + log_volume

@@ -8,7 +8,7 @@ from jax import Array
 
 from ssm_ppl.filtering.laplace.steps import expand
 from ssm_ppl.filtering.linalg import diagonal, matmul, matvec, psd_root, signed_root
-from ssm_ppl.filtering.nonlinear.rules import normal_points
+from ssm_ppl.filtering.nonlinear.rules import normal_nodes
 
 
 def left_out_terms(log_data: Callable[[Array], Array], mode: Array, covs: Array) -> Array:
@@ -21,13 +21,14 @@ def left_out_terms(log_data: Callable[[Array], Array], mode: Array, covs: Array)
     roots, size = psd_root(covs), mode.shape[-1]
     g, J = matvec(roots.mT, slope), matmul(matmul(roots.mT, curvature), roots)
 
-    def add(total: Array, point: Array) -> tuple[Array, None]:
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        point, weight = node
         expected = heights + (point * (g - matvec(J, point) / 2)).sum(-1)
         error = log_data(mode + matvec(roots, point)) - expected
-        return total + jnp.where(jnp.isnan(error), 0, jnp.exp(error)), None
+        return total + jnp.where(jnp.isnan(error), 0, weight * jnp.exp(error)), None
 
-    points = jnp.asarray(normal_points(size), mode.dtype)
-    ratio = jax.lax.scan(add, jnp.zeros_like(heights), points)[0] / len(points)
+    nodes = tuple(jnp.asarray(x, mode.dtype) for x in normal_nodes(size))
+    ratio = jax.lax.scan(add, jnp.zeros_like(heights), nodes)[0]
     root, signs, whitened = signed_root(jnp.eye(size, dtype=mode.dtype) - J, g)
     pivots = signs * diagonal(root) ** 2
     terms = heights + jnp.log(ratio) + (jnp.log(pivots) - whitened**2).sum(-1) / 2

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssm_ppl.filtering.linalg import outer
 from ssm_ppl.compat.jax import as_function
 from ssm_ppl.filtering.ascent import NewtonRun, NewtonStep, damped_newton
 from ssm_ppl.filtering.chain import Chain, Factors
@@ -86,12 +87,11 @@ def _rotation(size: int) -> np.ndarray:
     return np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
 
 
-def factors_of(expansion: Expansion, slope: Array | None = None, concave: Any = False) -> Factors:
+def factors_of(expansion: Expansion, slope: Array | None = None) -> Factors:
     """Of one sequence; or with the same loadings, for another `slope` about zero.
 
     A slope needs some curvature to pass as an observation, so there is a ridge as small as
     rounding. A curvature may have zeros on its diagonal, so it is decomposed in axes of no meaning.
-    If `concave`, negative pivots change their sign.
     """
     at, own, J = expansion
     size, U = at.shape[-1], _rotation(at.shape[-1]).astype(at.dtype)
@@ -104,7 +104,6 @@ def factors_of(expansion: Expansion, slope: Array | None = None, concave: Any = 
         matvec(inverse, own if slope is None else slope),
     )
     H = matmul(root, U.T * scales[:, None, :])
-    values, signs = jnp.where(concave, signs * values, values), jnp.where(concave, 1, signs)
     values += matvec(H, at) if slope is None else 0
     return Factors(H, diagonal_matrix(signs), values, definite=False)
 
@@ -120,18 +119,16 @@ class Target(NamedTuple):
     adjoints: Array  # r, for which each step's shock is Q r
     squared_move: Array  # under the curvature
     has_maximum: Array
-    is_concave: Array
     log_volume: Array  # half the log of the posterior's determinant over the prior's
 
 
-def newton_target(chain: Chain, expansion: Expansion, concave: Any = False) -> Target:
+def newton_target(chain: Chain, expansion: Expansion) -> Target:
     at, slope, J = expansion
     if is_scalar(chain):
-        is_concave, J = (J >= 0).all(), jnp.where(concave, jnp.abs(J), J)
         states, r, _, S = smooth_scalar(chain, J, slope + J[:, 0] * at)
         move = (J[:, 0] * (states - at) ** 2).sum()
-        return Target(states, r, move, (S > 0).all(), is_concave, -jnp.log(S).sum() / 2)
-    factors = factors_of(expansion, concave=concave)
+        return Target(states, r, move, (S > 0).all(), -jnp.log(S).sum() / 2)
+    factors = factors_of(expansion)
     chain, updates, _, log_volume = resolve(chain, factors)
     found = smooth_means(chain, factors, updates, filter_means(chain, factors, updates))
     signs, pivots = diagonal(factors.noise_cov), updates.entries.variances
@@ -139,7 +136,7 @@ def newton_target(chain: Chain, expansion: Expansion, concave: Any = False) -> T
     # By Sylvester's law of inertia, it has if the pivots have as many minus signs as the noise.
     has_maximum = ((pivots < 0).sum() == (signs < 0).sum()) & jnp.isfinite(log_volume)
     log_volume -= jnp.log(jnp.abs(pivots)).sum() / 2
-    return Target(found.means, found.states, move, has_maximum, jnp.array(False), log_volume)
+    return Target(found.means, found.states, move, has_maximum, log_volume)
 
 
 def squared_shocks(chain: Chain, adjoints: Array) -> Array:
@@ -162,6 +159,17 @@ def height(problem: StepProblem, states: Array, adjoints: Array) -> Array:
     return (problem.log_steps(states) - shocks / 2).sum(1)
 
 
+def _concave(curvature: Array, chosen: Array) -> Array:
+    """In the chosen sequences, with the absolute value of each eigenvalue."""
+    if curvature.shape[-1] == 1:
+        return jnp.where(chosen[:, None, None, None], jnp.abs(curvature), curvature)
+    scales = jnp.sqrt(jnp.abs(curvature).sum(-1))
+    scales = outer(*[jnp.where(scales > 0, scales, 1)] * 2)
+    sizes, axes = jnp.linalg.eigh(curvature / scales)
+    upwards = matmul(axes * jnp.minimum(sizes, 0)[..., None, :], axes.mT) * scales
+    return jnp.where(chosen[:, None, None, None], curvature - 2 * upwards, curvature)
+
+
 def find_step_mode(
     problem: StepProblem, num_steps: int, guess: Array | None, for_sampler: bool = False
 ) -> StepMode:
@@ -177,11 +185,14 @@ def find_step_mode(
         at_guess = (adjoints == 0).all((1, 2)) & (run.num_steps < 2 * (guess is not None))
         at = states if guess is None else jnp.where(at_guess[:, None, None], guess, states)
         cautious = run.cautious & (run.num_steps > 0)
-        target = in_turn(newton_target, problem.chain, problem.expand(at), cautious)
+        expansion = problem.expand(at)
+        J = expansion.curvature
+        J = jax.lax.cond(cautious.any(), _concave, lambda J, _: J, J, cautious)
+        target = in_turn(newton_target, problem.chain, expansion._replace(curvature=J))
         move = target.states - states, target.adjoints - adjoints
         decrement = target.squared_move + jax.vmap(squared_shocks)(problem.chain, move[1]).sum(1)
         decrement = jnp.where(at_guess, jnp.inf, jnp.abs(decrement))
-        return NewtonStep(move, decrement, target.has_maximum, ~cautious | target.is_concave)
+        return NewtonStep(move, decrement, target.has_maximum, (J == expansion.curvature).all((1, 2, 3)))
 
     tolerance = SAMPLER_TOLERANCE if for_sampler else float(jnp.finfo(prior.dtype).eps) ** 0.5
     start = prior, jnp.zeros_like(prior)

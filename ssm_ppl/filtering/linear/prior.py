@@ -25,12 +25,16 @@ def prior_moments(chain: Chain, num_steps: int) -> Gaussian:
 def is_stable(transition: Array) -> Array:
     """Whether the powers of the matrix die out."""
     start = jax.lax.stop_gradient(transition)
+    if start.shape[-1] == 1:
+        return jnp.abs(start[..., 0, 0]) < 1e-10 ** (0.5**DOUBLINGS)
     power = jax.lax.fori_loop(0, DOUBLINGS, lambda _, power: matmul(power, power), start)
     return jnp.all(jnp.abs(power) < 1e-10, axis=(-2, -1))
 
 
 def stationary_cov(transition: Array, noise_cov: Array) -> Array:
     """P = A P Aᵀ + Q for a stable A, by doubling the series Q + A Q Aᵀ + A² Q A²ᵀ + ..."""
+    if transition.shape[-1] == 1:
+        return noise_cov / ((1 - transition) * (1 + transition))
 
     def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         power, total = state

@@ -119,6 +119,16 @@ def normal_points(size: int) -> np.ndarray:
     return np.vstack([half, -half])
 
 
+@cache
+def normal_nodes(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights for a standard normal: Gauss-Hermite's, where those are the fewer."""
+    if size > 2:
+        return (points := normal_points(size)), np.full(len(points), 1 / len(points))
+    nodes, weights = hermite_nodes(16 // size)
+    chosen = np.indices((len(nodes),) * size).reshape(size, -1).T
+    return nodes[chosen], weights[chosen].prod(1)
+
+
 def gaussian_average(function: Callable[[Array], Any], mean: Array, variance: Array) -> Any:
     """E[function(η)] for independent η ~ N(mean, variance), by Gauss-Hermite quadrature."""
     sd = jnp.sqrt(variance + jnp.finfo(mean.dtype).tiny ** 0.25)

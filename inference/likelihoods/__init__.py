@@ -1,0 +1,1 @@
+"""Models with plain NumPyro likelihoods on real data, against published and exact values."""
