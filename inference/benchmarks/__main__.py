@@ -15,6 +15,7 @@ from inference.benchmarks.regimes import regime_recovery, regime_speed, regime_s
 from inference.benchmarks.scale import memory, scale
 from inference.benchmarks.seasons import seasons
 from inference.benchmarks.sweeps import sweeps
+from inference.benchmarks.volatility import long_series, stochvol, tmb
 from inference.report import run
 
 PARTS = (
@@ -36,6 +37,9 @@ PARTS = (
     spikes,
     vans,
     particles,
+    stochvol,
+    tmb,
+    long_series,
     pendulum,
     lorenz,
     scale,

@@ -1,7 +1,9 @@
 import jax
 
 from inference.calibration import models, sbc
+from inference.calibration.routes import any_likelihood, sampled_paths
 from inference.calibration.structural import impact, structural
+from inference.likelihoods import studies
 from inference.report import check, run
 
 REPLICATIONS = 200
@@ -53,4 +55,5 @@ def variational():
     study("lds by SVI", models.lds(), method="svi", num_samples=99)
 
 
-run({part.__name__: part for part in (gibbs, wrong, nuts, counts, variational, structural, impact)})
+PARTS = gibbs, wrong, nuts, counts, variational, structural, impact, any_likelihood, sampled_paths
+run({part.__name__: part for part in (*PARTS, *studies.PARTS)})

@@ -91,7 +91,9 @@ def kim_shephard_chib(y, by_emission=False):
 
 def boat_posterior(y):
     sd = numpyro.sample("sd", dist.Uniform(0, 3))
-    numpyro.sample("y", dist.Bernoulli(logits=random_walk("odds", sd**2, y, initial_cov=4 * ONE)), obs=y)
+    numpyro.sample(
+        "y", dist.Bernoulli(logits=random_walk("odds", sd**2, y, initial_cov=4 * ONE)), obs=y
+    )
 
 
 def phosphorus(y, discharge, censored):

@@ -36,7 +36,7 @@ from ssm_ppl.methods.multistart import sees_all_data
 from ssm_ppl.methods.outcome import Outcome, fixed_outcome
 from ssm_ppl.methods.reparams import find_reparams
 from ssm_ppl.methods.request import Request
-from ssm_ppl.methods.thinning import thinning_needed, choose_thinning, most_thinning
+from ssm_ppl.methods.thinning import choose_thinning, most_thinning, thinning_needed
 from ssm_ppl.program.program import Program
 from ssm_ppl.validation import require_count, require_probability
 

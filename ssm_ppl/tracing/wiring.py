@@ -4,6 +4,7 @@ The answer comes from the operation's kind and from known indices, and never fro
 holds at every parameter, even where a weight of zero would hide a coupling.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from math import prod
@@ -18,6 +19,7 @@ from ssm_ppl.compat.graphs import Node, evaluate, graph_on, in_order
 from ssm_ppl.compat.jax import is_concrete
 
 ABSENT = -1
+_AXIS = re.compile("dim|ax[ie]s|length|shape|size|window|stride|aval")
 
 # By operation that only moves entries, how many operands hold those. Any others hold indices.
 MOVES: dict[str, int | None] = {
@@ -82,8 +84,10 @@ _takes_numbers: dict[tuple, bool] = {}
 
 
 def _is_elementwise(node: Node) -> bool:
-    """Whether the very same operation takes single numbers to one. Any with an axis does not."""
-    if node.holds_program or not all(_broadcasts(x.shape, node.shape) for x in node.operands):
+    """Whether it names no axis, and the very same operation takes single numbers to one."""
+    if node.holds_program or any(map(_AXIS.search, node.params)):
+        return False
+    if not all(_broadcasts(x.shape, node.shape) for x in node.operands):
         return False
     key = node.operation, repr(node.params), *(x.dtype for x in node.operands)
     if key not in _takes_numbers:
@@ -96,7 +100,9 @@ def _is_elementwise(node: Node) -> bool:
 
 
 def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
-    return not shape or (len(shape) == len(to) and all(x in (1, y) for x, y in zip(shape, to, strict=True)))
+    return not shape or (
+        len(shape) == len(to) and all(x in (1, y) for x, y in zip(shape, to, strict=True))
+    )
 
 
 def _unchanged(entries: Array) -> Array:

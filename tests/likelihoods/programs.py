@@ -18,7 +18,9 @@ FAMILIES = {
     "volatility": lambda a, b, s: dist.StudentT(4 + s, 0, jnp.exp(a / 2)),
     "mean and scale": lambda a, b, s: dist.Normal(a, s + jax.nn.softplus(b / 3)),
     "heavy tails": lambda a, b, s: dist.StudentT(3.0, a, s),
-    "zero-inflated": lambda a, b, s: dist.ZeroInflatedPoisson(jax.nn.sigmoid(b - 1), s * jnp.exp(a)),
+    "zero-inflated": lambda a, b, s: dist.ZeroInflatedPoisson(
+        jax.nn.sigmoid(b - 1), s * jnp.exp(a)
+    ),
     "multinomial": lambda a, b, s: dist.Multinomial(6, logits=s * a),
     "correlated": lambda a, b, s: dist.MultivariateNormal(jnp.sin(a), s * (np.eye(D) + 0.5)),
     "whole rows": lambda a, b, s: dist.Gamma(3 * s, jnp.exp(-a)).to_event(1),
@@ -51,10 +53,15 @@ class Program(NamedTuple):
 
     def dynamics(self, start, pull, noise):
         eye = np.eye(self.size)
-        A, shared = pull * eye + 0.1 * np.triu(1 - eye), {"noise_cov": noise * (eye + 0.3), "num_steps": T}
+        A, shared = (
+            pull * eye + 0.1 * np.triu(1 - eye),
+            {"noise_cov": noise * (eye + 0.3), "num_steps": T},
+        )
         if start == "nonlinear":
             step = lambda z, t: A @ z + 0.3 * jnp.sin(z[::-1] + t)  # noqa: E731
-            return ssm.NonlinearDynamics(step, initial_mean=pull * eye[0], initial_var=1.0, **shared)
+            return ssm.NonlinearDynamics(
+                step, initial_mean=pull * eye[0], initial_var=1.0, **shared
+            )
         if start == "varying":
             A = ssm.per_step(jnp.cos(np.arange(T))[:, None, None] * A)
         options = {"stationary": {"initial_cov": "stationary"}, "diffuse": {"diffuse": True}}

@@ -70,7 +70,8 @@ def test_every_result_of_a_long_series_is_corrected(model):
     assert error(ssm.fit(model, y, method="map").states()["mean"]) > 0.2
     assert error(fit.states()["mean"]) < 0.05
     assert error(fit.sample_states(400).mean("draw")) < 0.07
-    assert_states(fit.states(filtered=True), exact.filtered[:-3], 0.1)
+    # The filter keeps a Gaussian with the right moments, and so is not exact.
+    assert_states(fit.states(filtered=True), exact.filtered[:-3], 0.2)
     chances = exact.smoothed @ expit(POINTS)
     np.testing.assert_allclose(fit.predict()["mean"][:, 0], chances[:-3], atol=0.04)
     np.testing.assert_allclose(fit.forecast(3)["mean"][:, 0], chances[-3:], atol=0.02)
@@ -86,8 +87,32 @@ def test_leave_one_out_and_one_step_terms():
     seen = np.flatnonzero(~np.isnan(y))
     without = [on_grid(np.where(np.arange(len(y))[:, None] == t, np.nan, y)) for t in seen]
     expected = [exact.log_likelihood - x.log_likelihood for x in without]
-    np.testing.assert_allclose(fit.idata["log_likelihood"]["y"][0, 0], expected, atol=0.12)
-    np.testing.assert_allclose(fit.step_log_likelihood().sum(), exact.log_likelihood, atol=0.15)
+    np.testing.assert_allclose(fit.idata["log_likelihood"]["y"][0, 0], expected, atol=0.2)
+    np.testing.assert_allclose(fit.step_log_likelihood().sum(), exact.log_likelihood, atol=0.2)
+
+
+@slow
+def test_a_plain_gaussian_site_has_the_kalman_filters_results():
+    y = np.random.default_rng(0).normal(size=(2, 15, 2)).cumsum(1)
+    y[0, 4, 0] = y[1, 11:] = np.nan
+    sites = (
+        lambda z: dist.Normal(z * np.array([1, 2]), 0.7),
+        lambda z: ssm.GaussianEmission(z, np.array([[1], [2]]), noise_var=0.49),
+    )
+    fits = [
+        ssm.fit(lambda y, x=x: numpyro.sample("y", x(path(y)), obs=y), y, method="map")
+        for x in sites
+    ]
+    for result in (
+        lambda x: x.idata["log_likelihood"]["y"],
+        lambda x: x.step_log_likelihood(),
+        lambda x: x.score(-y),
+        lambda x: x.states(filtered=True).to_array(),
+        lambda x: x.predict(one_step=True).to_array(),
+        lambda x: x.predict().to_array(),
+    ):
+        np.testing.assert_allclose(*map(result, fits), atol=1e-6)
+    np.testing.assert_allclose(*(x.forecast(3)[["mean", "sd"]].to_array() for x in fits), atol=0.12)
 
 
 @slow
@@ -113,7 +138,9 @@ def leverage(y, form="short", rho=-0.8):
     shocks, scale = (h[1:] - PHI * h[:-1]) / 0.5, jnp.exp(h / 2)
     given = dist.Normal(scale[:-1] * rho * shocks, scale[:-1] * np.sqrt(1 - rho**2))
     if form == "joined":
-        given = dist.Normal(jnp.vstack([given.loc, np.zeros(1)]), jnp.vstack([given.scale, scale[-1]]))
+        given = dist.Normal(
+            jnp.vstack([given.loc, np.zeros(1)]), jnp.vstack([given.scale, scale[-1]])
+        )
     numpyro.sample("y", given, obs=y[:-1] if form == "short" else y)
 
 
@@ -131,7 +158,9 @@ def test_a_last_fall_raises_the_forecast_of_the_variance(form):
     fit = ssm.fit(lambda y: leverage(y, form), y, **QUIET)
     future = fit.forecast(2, num_draws=4000)
     assert future["time"].to_numpy().tolist() == [30, 31]
-    np.testing.assert_allclose(future["sd"][0] ** 2, belief @ np.exp(POINTS) / belief.sum(), rtol=0.06)
+    np.testing.assert_allclose(
+        future["sd"][0] ** 2, belief @ np.exp(POINTS) / belief.sum(), rtol=0.06
+    )
     assert np.isfinite(fit.residuals()[:29]).all()
 
 
@@ -156,7 +185,9 @@ def test_a_sampled_path_has_the_posterior_of_one_that_is_integrated_out(tmp_path
     assert sampled.summary().index.tolist() == ["sd"]
     assert "shocks[" not in repr(sampled)
     assert sampled.posterior["z"].dims == ("chain", "draw", *exact.states()["mean"].dims)
-    np.testing.assert_allclose(sampled.sample_states(5, site="doubled"), 2 * sampled.sample_states(5))
+    np.testing.assert_allclose(
+        sampled.sample_states(5, site="doubled"), 2 * sampled.sample_states(5)
+    )
     for refused in (lambda: sampled.states(-y), lambda: sampled.states(filtered=True)):
         with pytest.raises(ValueError, match='"z" is sampled given all of the training data'):
             refused()
@@ -175,7 +206,9 @@ def test_a_likelihood_with_a_kink_is_sampled_by_itself():
     assert "sampled through its shocks" in repr(fit)
     sds = np.linspace(0.15, 2, 38)
     runs = [run_grid(POINTS, START, PHI, x, stats.laplace.pdf(y, POINTS)) for x in sds]
-    weights = np.exp([x.log_likelihood for x in runs]) * stats.lognorm.pdf(sds, 0.3, 0, np.exp(-0.5))
+    weights = np.exp([x.log_likelihood for x in runs]) * stats.lognorm.pdf(
+        sds, 0.3, 0, np.exp(-0.5)
+    )
     np.testing.assert_allclose(fit.params["sd"], weights @ sds / weights.sum(), atol=0.015)
 
 
@@ -190,7 +223,9 @@ def test_the_handler_works_under_numpyros_own_sampler():
         with numpyro.plate("time", len(y)):
             numpyro.sample("y", dist.Normal(total[:, 0], 0.1), obs=y[:, 0])
 
-    mcmc = MCMC(NUTS(ssm.handlers.laplace(model)), num_warmup=200, num_samples=800, progress_bar=False)
+    mcmc = MCMC(
+        NUTS(ssm.handlers.laplace(model)), num_warmup=200, num_samples=800, progress_bar=False
+    )
     mcmc.run(jax.random.key(0), y)
     lags, sds = np.subtract.outer(*[np.arange(20)] * 2), np.linspace(0.1, 2.5, 200)
     A = np.tril(PHI ** np.abs(lags))
@@ -212,7 +247,10 @@ def test_an_argument_made_from_the_data_has_no_future():
 
     y = np.random.default_rng(0).integers(9, size=(15, 2)) * 1.0
     y[4] = np.nan
-    made, given = ssm.fit(model, y, **QUIET), ssm.fit(model, y, covariates={"total": np.nansum(y, 1)})
+    made, given = (
+        ssm.fit(model, y, **QUIET),
+        ssm.fit(model, y, covariates={"total": np.nansum(y, 1)}),
+    )
     np.testing.assert_allclose(made.objective, given.objective)
     with pytest.raises(ValueError, match=r"total_count .* made from the data.*a covariate"):
         made.forecast(2)

@@ -54,7 +54,11 @@ def shared_by_trials(y):
 def singular_and_nonlinear(y):
     noise = jnp.array([0, numpyro.sample("q", dist.HalfNormal())])
     dynamics = ssm.NonlinearDynamics(
-        lambda z, t: jnp.sin(z[::-1]), initial_mean=np.zeros(2), initial_var=1.0, noise_var=noise, num_steps=T
+        lambda z, t: jnp.sin(z[::-1]),
+        initial_mean=np.zeros(2),
+        initial_var=1.0,
+        noise_var=noise,
+        num_steps=T,
     )
     observe(ssm.PoissonEmission(numpyro.sample("z", dynamics), np.ones((1, 2))), np.ones((T, 1)))
 
@@ -71,7 +75,10 @@ TREATMENTS = {
     "noisy": (noisy, {"h": SAMPLED, "z": "kalman"}),
     "own noise": (own_noise, {"z": LAPLACE}),
     "asked": (lambda y: observe(dist.Normal(path(marginalize=False), 1), y), {"z": SAMPLED}),
-    "stacked": (lambda y: observe(dist.Normal(path() + path("h"), 1), y), {"z": LAPLACE, "h": LAPLACE}),
+    "stacked": (
+        lambda y: observe(dist.Normal(path() + path("h"), 1), y),
+        {"z": LAPLACE, "h": LAPLACE},
+    ),
     "one of two reaches far": (
         lambda y: observe(dist.Normal(path() + path("h").cumsum(0), 1), y),
         {"z": LAPLACE, "h": SAMPLED},
@@ -126,9 +133,17 @@ REFUSALS = {
     "no boolean": (lambda y: driven(y, marginalize="no"), Y, "must be True or False"),
     "crossed shapes": (lambda y: observe(dist.Normal(path()[:, 0], 1), y), Y, "count many times"),
     "crossed by a plate": (under_plate, Y, "count many times"),
-    "partly missing": (counts, PAIRS * [1, 1] + np.pad(0 * GAPPY, ((0, 0), (0, 1))), r"partly missing at \(3,\)"),
+    "partly missing": (
+        counts,
+        PAIRS * [1, 1] + np.pad(0 * GAPPY, ((0, 0), (0, 1))),
+        r"partly missing at \(3,\)",
+    ),
     "wrong total": (lambda y: counts(y, 4), PAIRS, "which a MultinomialLogits .* cannot give"),
-    "no count": (lambda y: observe(dist.Poisson(jnp.exp(path())), y), Y, "a Poisson .* cannot give"),
+    "no count": (
+        lambda y: observe(dist.Poisson(jnp.exp(path())), y),
+        Y,
+        "a Poisson .* cannot give",
+    ),
     "gaps as integers": (
         lambda y: observe(dist.Bernoulli(logits=path()), y > 0),
         GAPPY,

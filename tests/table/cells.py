@@ -32,6 +32,7 @@ QUICK = {
     "log_normal": """
         step_log_likelihood leave_future_out sample_prior_predictive residuals plots.residuals""",
     "nonlinear": "",
+    "volatility": "forecast",
     "categorical": "regimes likeliest_regimes durations plots.regimes sample_states",
 }
 

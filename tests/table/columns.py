@@ -25,7 +25,15 @@ from tests.table.checks import (
     assert_text,
 )
 from tests.table.data import AHEAD, NUM_STEPS, TRIALS, Data, by_site, times_of
-from tests.table.rows import ANGLES, DIFFUSE, NO_LEAVE_ONE_OUT, NO_STATES, REGIMES, VAGUE_PRIOR
+from tests.table.rows import (
+    ANGLES,
+    DIFFUSE,
+    LAST_ROW_UNUSED,
+    NO_LEAVE_ONE_OUT,
+    NO_STATES,
+    REGIMES,
+    VAGUE_PRIOR,
+)
 
 NUM_DRAWS = 40
 COLUMNS = {}
@@ -230,7 +238,9 @@ def _(fit, row):
 
 @column("predict")
 def _(fit, row):
-    assert_array(fit.predict(site=row.emission), **cell_labels(row))
+    labels = cell_labels(row)
+    labels["time"] = labels["time"][: -1 if row.has(LAST_ROW_UNUSED) else None]
+    assert_array(fit.predict(site=row.emission), **labels)
 
 
 @column("predict:new_data")
@@ -254,6 +264,7 @@ def _(fit, row):
     cells = observed(row).loc[TRIALS[0]] if row.data.has_trials else observed(row)
     own = residuals.sel(trial=TRIALS[0]) if row.data.has_trials else residuals
     is_seen = own.copy(data=cells.notna())
+    is_seen[-1] &= not row.has(LAST_ROW_UNUSED)
     assert once_determined(np.isfinite(own) == is_seen, row).all()
 
 
@@ -334,6 +345,11 @@ def _(fit, row):
 
 
 def assert_replicates(group, row, check=assert_array):
+    group = (
+        group.isel(time=slice(-1)).reindex_like(group, "ffill")
+        if row.has(LAST_ROW_UNUSED)
+        else group
+    )
     assert len(group.data_vars) == len(row.data.y if isinstance(row.data.y, dict) else [None])
     for values in group.data_vars.values():
         check(values, draw=range(NUM_DRAWS), **step_labels(row))

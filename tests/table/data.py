@@ -117,6 +117,12 @@ def trials(kind="real", channels="abc", index=MONTHS):
     return Data(table, is_uneven=index is VISITS)
 
 
+def splits():
+    """Of ten, in trials. A row is seen or missing as a whole."""
+    table = trials("successes", "a").whole
+    return Data(table.assign(b=10 - table["a"]))
+
+
 def sites(**parts):
     return Data({site: data.whole for site, data in parts.items()})
 

@@ -122,6 +122,38 @@ def nonlinear_counts(y):
     numpyro.sample("y", ssm.PoissonEmission(pendulum(y, variance("q")), ONE, bias=1.0), obs=y)
 
 
+def volatility(y):
+    numpyro.sample("y", dist.StudentT(5, 0, jnp.exp(autoregression(y) / 2)), obs=y)
+
+
+def leverage(y):
+    """Each value reads the next state, so the last is left out."""
+    h = autoregression(y, variance("q"))[:, 0]
+    numpyro.sample("y", dist.Normal(0.3 * (h[:-1] - h[1:]), jnp.exp(h[:-1] / 2)), obs=y[:-1, 0])
+
+
+def shares(y):
+    """Two paths in one site, whose rows are events; and a factor."""
+    with numpyro.plate("trial", len(y)):
+        first, second = (
+            autoregression(y, variance("q")[..., None], "first"),
+            autoregression(y, name="second"),
+        )
+    numpyro.sample("y", dist.Multinomial(10, logits=jnp.concatenate([first, second], -1)), obs=y)
+    numpyro.factor("alike", -((first - second) ** 2).sum() / 20)
+
+
+def volatile_level(y):
+    noise_var = ssm.per_step(jnp.exp(autoregression(y, variance("q"), "h")))
+    numpyro.sample(
+        "y", ssm.GaussianEmission(autoregression(y, noise_var), ONE, noise_var=0.2), obs=y
+    )
+
+
+def running_sum(y):
+    numpyro.sample("y", dist.Poisson(jnp.exp(1 + autoregression(y).cumsum(0) / 10)), obs=y)
+
+
 def symbols(y):
     probs = np.array([[0.6, 0.3, 0.1], [0.1, 0.6, 0.3]])
     numpyro.sample("y", ssm.RegimeEmission(regimes(y), dist.Categorical(probs)), obs=y)

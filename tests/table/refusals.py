@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from tests.table.rows import (
+    ANY_SITE,
     COMPONENTS,
     DIFFUSE,
     FREE_BASIS,
@@ -16,6 +17,7 @@ from tests.table.rows import (
     NONLINEAR,
     NOT_GAUSSIAN,
     REGIMES,
+    SAMPLED,
     SPARSE,
     VAGUE_PRIOR,
     VARYING_DYNAMICS,
@@ -75,6 +77,14 @@ REFUSALS = [
     Rule(f"{STATES} {MODES}", has(NO_STATES), "has regimes but no states"),
     Rule(f"{LOADINGS} {FACTORS} {RESPONSES}", has(NO_STATES), "need a linear model|but no states"),
     # By what it has
+    Rule(
+        "states:filtered step_log_likelihood leave_future_out score news plots.news",
+        has(SAMPLED),
+        "is sampled given all of the training data",
+    ),
+    Rule(
+        f"{LOADINGS} {FACTORS} {RESPONSES}", has(ANY_SITE), "need a linear model|need an emission"
+    ),
     Rule(f"{MODES} {LOADINGS} {FACTORS} {RESPONSES}", has(NONLINEAR), "need a linear model"),
     Rule("news plots.news", has(NOT_GAUSSIAN | NONLINEAR | REGIMES), "needs a linear-Gaussian"),
     Rule(RESPONSES, has(VARYING_DYNAMICS), "need one matrix as .* but it varies"),

@@ -37,7 +37,11 @@ VARYING_DYNAMICS = frozenset(
 )  # the transition or its noise, by step, trial or regime
 VARYING_LOADINGS = frozenset(["varying loadings"])
 NO_LEAVE_ONE_OUT = frozenset(["no leave one out"])
+ANY_SITE = frozenset(["any site"])  # a plain likelihood, and no emission
+SAMPLED = frozenset(["sampled"])  # a path is
+LAST_ROW_UNUSED = frozenset(["last row unused"])
 
+PLAIN_SITE = ANY_SITE | NOT_GAUSSIAN
 HIDDEN_MARKOV = REGIMES | NO_STATES
 SWITCHING = REGIMES | VARYING_DYNAMICS | NO_LEAVE_ONE_OUT
 
@@ -294,6 +298,16 @@ HAND_WRITTEN = {
     "nonlinear_counts": Row(
         models.nonlinear_counts, ONE_COUNT, "pmmh", NONLINEAR | NOT_GAUSSIAN | NO_LEAVE_ONE_OUT
     ),
+    "nonlinear_counts_by_laplace": Row(
+        models.nonlinear_counts, ONE_COUNT, "nuts", NONLINEAR | NOT_GAUSSIAN
+    ),
+    "volatility": fixed(models.volatility, ONE_CHANNEL, PLAIN_SITE),
+    "leverage": Row(models.leverage, ONE_CHANNEL, "map", PLAIN_SITE | LAST_ROW_UNUSED),
+    "shares": Row(models.shares, data.splits(), "nuts", PLAIN_SITE, path="second"),
+    "volatile_level": Row(
+        models.volatile_level, ONE_CHANNEL, "nuts", SAMPLED | VARYING_DYNAMICS, path="z"
+    ),
+    "running_sum": Row(models.running_sum, ONE_COUNT, "svi", SAMPLED | PLAIN_SITE),
     "switching_noise": Row(models.switching_noise, series("switching", "a"), "nuts", SWITCHING),
 }
 

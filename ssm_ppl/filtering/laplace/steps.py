@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssm_ppl.filtering.linalg import outer
 from ssm_ppl.compat.jax import as_function
 from ssm_ppl.filtering.ascent import NewtonRun, NewtonStep, damped_newton
 from ssm_ppl.filtering.chain import Chain, Factors
@@ -24,6 +23,7 @@ from ssm_ppl.filtering.linalg import (
     diagonal_matrix,
     matmul,
     matvec,
+    outer,
     signed_root,
 )
 from ssm_ppl.filtering.linear.backward import smooth_means
@@ -192,7 +192,9 @@ def find_step_mode(
         move = target.states - states, target.adjoints - adjoints
         decrement = target.squared_move + jax.vmap(squared_shocks)(problem.chain, move[1]).sum(1)
         decrement = jnp.where(at_guess, jnp.inf, jnp.abs(decrement))
-        return NewtonStep(move, decrement, target.has_maximum, (J == expansion.curvature).all((1, 2, 3)))
+        return NewtonStep(
+            move, decrement, target.has_maximum, (expansion.curvature == J).all((1, 2, 3))
+        )
 
     tolerance = SAMPLER_TOLERANCE if for_sampler else float(jnp.finfo(prior.dtype).eps) ** 0.5
     start = prior, jnp.zeros_like(prior)

@@ -93,7 +93,9 @@ class GeneralLaplace(LaplaceSolver):
             # The walk that stands in for such dynamics says nothing of where the path lies.
             cold = as_constant(lambda: self._filter(False).filtered.mean)
             warm = jax.lax.stop_gradient(guess)
-            guess = cold() if near is None else jax.lax.cond(jnp.isnan(near).any(), cold, lambda: warm)
+            guess = (
+                cold() if near is None else jax.lax.cond(jnp.isnan(near).any(), cold, lambda: warm)
+            )
         return find_step_mode(self.problem, own.num_steps, guess, for_sampler=near is not None)
 
     @classmethod
