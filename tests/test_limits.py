@@ -92,7 +92,7 @@ def remembering(y):
     ("model", "shape", "message"),
     [
         (drifting(3000), (5, 1), '"z" has 3,000 states.*limit is 2,500.*ensemble_kalman'),
-        (drifting(500), (100, 1), r"500 states.*at 100 steps would take 0\.2 GB"),
+        (drifting(500), (100, 1), r"500 states.*at 100 steps would take at least 0\.2 GB"),
         (remembering, (20, 1), "memory of 40"),
         (zoo.local_level(), (5, 5000), "fit_each"),
         (zoo.structural(c.level(), c.seasonal(12)), (30, 500), "on 500 channels.*fit_each"),

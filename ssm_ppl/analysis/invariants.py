@@ -146,6 +146,7 @@ def impulse_response(
     prob: float,
 ) -> xr.Dataset:
     path, observed = model.emission(site)
+    require_linear("Impulse responses", observed.emission.inner)
     require_linear(
         "Impulse responses", path.dynamics, "transition", "input_weights", path.dynamics.noise_name
     )

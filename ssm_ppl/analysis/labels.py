@@ -70,7 +70,7 @@ class LabelledModel:
     def extended_to(self, data: Data, values: Values) -> "LabelledModel":
         """As `on`, for values that hold the shocks of any sampled path at the steps of that data."""
         self.program.structure.require_unchanged()
-        other = self.create(self.function, data, self.program.constants, values)
+        other = LabelledModel.create(self.function, data, self.program.constants, values)
         return other.correcting(self.program.solver.corrects).named(self.state_names)
 
     def correcting(self, corrects: bool) -> "LabelledModel":

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import count
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +22,8 @@ from ssm_ppl.program.model_trace import Values, scale_of, unconstrain
 from ssm_ppl.program.program import Program
 from ssm_ppl.solvers.base import Correctable
 
-LARGEST_K = 0.7
+# Pareto's k. Above the first, more particles are tried; above the second, the weights cannot serve.
+SAFE_K, LARGEST_K = 0.5, 0.7
 # Weights that leave less than this share of the draws are no better than the approximation.
 LEAST_EFFECTIVE_SHARE = 0.1
 # Where the log weights follow the sites with more than this variance, the run is made again with
@@ -29,6 +32,9 @@ TOLERATED_TREND, MOST_RUNS, MOST_TILTED = 0.1, 3, 30
 # Variances of a log weight at one draw. Above the first, particles are added until it is near the
 # second; above the third, the weights cannot serve.
 TOLERATED_NOISE, AIMED_NOISE, HOPELESS_NOISE = 0.5, 0.3, 2.5
+# A larger path would take hours to sample, so that is left for the user to ask for.
+MOST_SAMPLED = 20_000
+STRETCH = 1000  # in the units of `sweep_work`: some hundreds of steps
 # The budget is for the work of all the weights, and is some ten minutes.
 MOST_PARTICLES, BUDGET = 640, 2e10
 
@@ -99,9 +105,9 @@ class Corrector:
 
     def _weighed(self, draws: Draws, indices: np.ndarray, stream: int) -> _Weighed:
         values, key = draws.flat(), jax.random.fold_in(jax.random.key(self.seed), stream)
-        near, count = jax.device_put(self.near), -(-len(indices) // BATCH)
-        keys, results = jax.random.split(key, (count, BATCH)), []
-        for own, chosen in zip(keys, np.resize(indices, (count, BATCH)), strict=True):
+        near, shape = jax.device_put(self.near), (-(-len(indices) // BATCH), BATCH)
+        keys, results = jax.random.split(key, shape), []
+        for own, chosen in zip(keys, np.resize(indices, shape), strict=True):
             arguments = {name: x[chosen] for name, x in values.items()}, own, near
             if self.num_particles not in self._compiled:
                 options = tuple(self.paths), self._names, self.num_particles
@@ -118,41 +124,53 @@ class Corrector:
         if not (self._adds_particles or self.near):
             return
         point = Draws({name: np.asarray(x)[None, None] for name, x in center.items()}, (1, 1))
-        most = min(MOST_PARTICLES, BUDGET / (num_draws * sweep_work(self.program)))
         while True:
             found = self._weighed(point, np.zeros(BATCH, int), self.num_particles)
             self.near = found.near
             noise = np.var(found.log_weight) if np.isfinite(found.log_weight).all() else np.inf
-            # Rounded to a power of two, so that other data seldom needs code of its own.
-            factor = 2 ** np.ceil(np.log2(np.clip(noise / AIMED_NOISE, 1, MOST_PARTICLES)))
-            factor = min(factor, 2 ** np.floor(np.log2(max(most / self.num_particles, 1))))
-            if not self._adds_particles or noise <= TOLERATED_NOISE or factor < 2:
+            if not np.isfinite(found.log_weight).any():
+                break  # the search failed, whatever the particles
+            if noise <= TOLERATED_NOISE or not self._add_particles(noise / AIMED_NOISE, num_draws):
                 break
-            self.num_particles *= int(factor)
-        if noise > HOPELESS_NOISE:
+        # The states are corrected step by step, so the noise counts by the stretch that it is in.
+        if noise > HOPELESS_NOISE * (
+            1 if num_draws > 1 else max(1, sweep_work(self.program) / STRETCH)
+        ):
             self.give_up("The Laplace approximation is too poor to be corrected.", center)
+
+    def check_fixed(self, values: Values) -> None:
+        """With no parameters to draw, only the states need the particles, of which they have few."""
+        if self.near:
+            self._adds_particles = False
+            self.prepare(values, 1)
+
+    def _add_particles(self, factor: float, num_draws: int) -> bool:
+        """By a power of two, so that other data seldom needs code of its own; if there is room."""
+        most = min(MOST_PARTICLES, BUDGET / (num_draws * sweep_work(self.program)))
+        doublings = min(np.ceil(np.log2(factor)), np.floor(np.log2(most / self.num_particles)))
+        if can_add := self._adds_particles and doublings > 0:
+            self.num_particles *= 2 ** int(doublings)
+        return bool(can_add)
 
     def corrected(self, run: Callable[[Tilt | None], Outcome], can_tilt: bool) -> Outcome:
         """`run(tilt)` samples the approximation, with the tilt added to its log density."""
-        tilt, results = None, []
-        for attempt in range(MOST_RUNS if can_tilt and self._names else 1):
-            outcome = run(tilt)
+        tilt, runs_left = None, MOST_RUNS if can_tilt and self._names else 1
+        outcome = run(tilt)
+        for attempt in count():
             found = self._weighed(outcome.draws, np.arange(len(outcome.draws)), attempt)
-            raw = found.log_weight - (tilt(found.position, np) if tilt else 0)
-            results.append((_record(raw, outcome.draws), outcome))
-            is_finite = np.isfinite(raw)
-            if is_finite.mean() < 0.9 or not self._names:
+            record = _record(
+                found.log_weight - (tilt(found.position, np) if tilt else 0), outcome.draws
+            )
+            if runs_left > 1 and (better := _better_tilt(found, tilt)):
+                tilt, runs_left = better, runs_left - 1
+                outcome = run(tilt)
+            elif (record.applied and record.pareto_k < SAFE_K) or not self._add_particles(
+                4, len(outcome.draws)
+            ):
                 break
-            tilt = Tilt.fitted(found.position[is_finite], found.log_weight[is_finite])
-            rest = (found.log_weight - tilt(found.position, np))[is_finite]
-            if np.var(raw[is_finite]) - np.var(rest) < TOLERATED_TREND * (1 + np.var(rest)):
-                break
-        record, outcome = max(results, key=lambda x: (x[0].applied, x[0].effective_size))
-        return (
-            _resampled(outcome, record, self.seed)
-            if record.applied
-            else self._left(outcome, record)
-        )
+        if record.applied:
+            return _resampled(outcome, record, self.seed)
+        return self._left(outcome, record)
 
     def _left(self, outcome: Outcome, record: Correction) -> Outcome:
         approximation, method, *_ = max(self.paths.values(), key=lambda x: x.num_particles)
@@ -185,9 +203,22 @@ class Corrector:
             chosen += marked or members[1:] or members
         is_free = not any(asked_to_marginalize(program.trace.hidden[name]) for name in chosen)
         is_own = program.solver.name is None and self.near.keys() == self.paths.keys()
-        if is_free and is_own:
+        size = sum(prod(program.trace.paths[name].dynamics.shape()) for name in chosen)
+        if is_free and is_own and size <= MOST_SAMPLED:
             raise SampleInstead(chosen, cause)
         return chosen
+
+
+def _better_tilt(found: _Weighed, tilt: Tilt | None) -> Tilt | None:
+    """None if the weights have no trend that is worth another run."""
+    if (is_finite := np.isfinite(found.log_weight)).mean() < 0.9:
+        return None
+    positions, errors = found.position[is_finite], found.log_weight[is_finite]
+    better = Tilt.fitted(positions, errors)
+    before, after = (np.var(errors - (x(positions, np) if x else 0)) for x in (tilt, better))
+    # By chance alone, each feature explains one draw's share of the noise.
+    chance = 2 * after * len(better.weights) / len(errors)
+    return better if before - after > TOLERATED_TREND + chance else None
 
 
 def _record(raw: np.ndarray, draws: Draws) -> Correction:

@@ -193,7 +193,10 @@ def nuts(
         )
     if num_particles is not None:
         require_count("num_particles", num_particles)
+    is_corrected = approximate and correct is not False
     if not (names := program.trace.sites_of_type("sample")):
+        if is_corrected:
+            Corrector(program, (), num_particles, request.seed).check_fixed(program.trace.values())
         return fixed_outcome(program, request.key)
     require_gradients(program, "nuts")
     search = search_modes(program, request, num_chains * (num_warmup + num_samples))
@@ -206,7 +209,6 @@ def nuts(
     may_halve = is_careful or has_shocks or program.treatment.readers
     halvings = MOST_HALVINGS if may_halve and target_accept_prob is None else 0
     most = MOST_THINNING if has_shocks and thinning is None and sees_all_data(request) else 1
-    is_corrected = approximate and correct is not False
     corrector = Corrector(program, names, num_particles, request.seed) if is_corrected else None
 
     def run(setups: tuple[ReparamSetup, ...], label: str, tilt: Tilt | None) -> Outcome:

@@ -65,7 +65,8 @@ def components(
 def impact(result: Impact, *, ax: Any = None) -> np.ndarray:
     """The data beside its counterfactual, then the pointwise effect, then the cumulative one."""
     fit, table, axes = result.fit, result.effects, panels(ax, 3)
-    observed, fitted = observed_data(fit, None)[:, 0], fit.predict()
+    cells = observed_data(fit, None)
+    observed, fitted = cells[:, 0], fit.predict().reindex_like(cells)
     mean, reach = fitted["mean"][:, 0], half_width(result.prob) * fitted["sd"][:, 0]
     ahead = table["actual"].rename_axis("time").to_xarray()
     before, after = past_and_future(observed, ahead, "time", False)

@@ -93,7 +93,7 @@ class Program(NamedTuple):
                 emission = ssm.GaussianEmission(paths[-1], np.eye(self.size), noise_var=shape)
                 numpyro.sample("x", emission, obs=readings[..., : self.size])
             if self.extra == "factor":  # its curvature has zeros on the diagonal
-                numpyro.factor("f", 1 + weight / 2 * (z[..., 1:, :] * z[..., :-1, :]).sum())
+                numpyro.factor("f", 1 + weight / 8 * (z[..., 1:, :] * z[..., :-1, :]).sum())
             if "diffuse" in self.starts:
                 numpyro.sample("w", dist.Normal(z, 1.0), obs=readings)
 

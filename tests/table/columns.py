@@ -32,6 +32,7 @@ from tests.table.rows import (
     NO_LEAVE_ONE_OUT,
     NO_STATES,
     REGIMES,
+    SAMPLED,
     VAGUE_PRIOR,
 )
 
@@ -162,7 +163,11 @@ def _(fit, row):
 @column("summary")
 def _(fit, row):
     table = fit.summary()
-    assert len(table) == sum(x[0, 0].size for x in fit.posterior.data_vars.values())
+    paths = [name for name, x in fit.posterior.items() if "time" in x.dims]
+    assert bool(paths) == row.has(SAMPLED)
+    assert len(table) == sum(x[0, 0].size for x in fit.posterior.drop_vars(paths).values())
+    if table.empty:
+        return
     if not row.is_fixed:
         assert_finite(table["mean"])
     assert ("r_hat" in table) == row.has_chains
@@ -263,7 +268,7 @@ def _(fit, row):
     assert_labelled(residuals, **cell_labels(row))
     cells = observed(row).loc[TRIALS[0]] if row.data.has_trials else observed(row)
     own = residuals.sel(trial=TRIALS[0]) if row.data.has_trials else residuals
-    is_seen = own.copy(data=cells.notna())
+    is_seen = own.copy(data=np.array(cells.notna()))
     is_seen[-1] &= not row.has(LAST_ROW_UNUSED)
     assert once_determined(np.isfinite(own) == is_seen, row).all()
 
@@ -345,14 +350,12 @@ def _(fit, row):
 
 
 def assert_replicates(group, row, check=assert_array):
-    group = (
-        group.isel(time=slice(-1)).reindex_like(group, "ffill")
-        if row.has(LAST_ROW_UNUSED)
-        else group
-    )
     assert len(group.data_vars) == len(row.data.y if isinstance(row.data.y, dict) else [None])
     for values in group.data_vars.values():
-        check(values, draw=range(NUM_DRAWS), **step_labels(row))
+        labels = step_labels(row)
+        if row.has(LAST_ROW_UNUSED):
+            values, labels["time"] = values.isel(time=slice(-1)), labels["time"][:-1]
+        check(values, draw=range(NUM_DRAWS), **labels)
 
 
 @column("sample_posterior_predictive")

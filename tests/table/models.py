@@ -151,7 +151,9 @@ def volatile_level(y):
 
 
 def running_sum(y):
-    numpyro.sample("y", dist.Poisson(jnp.exp(1 + autoregression(y).cumsum(0) / 10)), obs=y)
+    numpyro.sample(
+        "y", dist.Poisson(jnp.exp(1 + autoregression(y, variance("q")).cumsum(0) / 10)), obs=y
+    )
 
 
 def symbols(y):

@@ -78,7 +78,7 @@ REFUSALS = [
     Rule(f"{LOADINGS} {FACTORS} {RESPONSES}", has(NO_STATES), "need a linear model|but no states"),
     # By what it has
     Rule(
-        "states:filtered step_log_likelihood leave_future_out score news plots.news",
+        "states:filtered step_log_likelihood leave_future_out score",
         has(SAMPLED),
         "is sampled given all of the training data",
     ),
@@ -87,6 +87,7 @@ REFUSALS = [
     ),
     Rule(f"{MODES} {LOADINGS} {FACTORS} {RESPONSES}", has(NONLINEAR), "need a linear model"),
     Rule("news plots.news", has(NOT_GAUSSIAN | NONLINEAR | REGIMES), "needs a linear-Gaussian"),
+    Rule("news plots.news", has(SAMPLED), "has no results for other data"),
     Rule(RESPONSES, has(VARYING_DYNAMICS), "need one matrix as .* but it varies"),
     Rule(f"{LOADINGS} {FACTORS} {RESPONSES}", has(VARYING_LOADINGS), "one matrix as loadings"),
     Rule("impulse_response:input", lambda row: "inputs" not in row.data.past, "has no inputs"),

@@ -159,15 +159,18 @@ def height(problem: StepProblem, states: Array, adjoints: Array) -> Array:
     return (problem.log_steps(states) - shocks / 2).sum(1)
 
 
-def _concave(curvature: Array, chosen: Array) -> Array:
-    """In the chosen sequences, with the absolute value of each eigenvalue."""
+def _concave(curvature: Array, chosen: Array) -> tuple[Array, Array]:
+    """In the chosen sequences, with each eigenvalue's absolute value; and which are unchanged."""
     if curvature.shape[-1] == 1:
-        return jnp.where(chosen[:, None, None, None], jnp.abs(curvature), curvature)
-    scales = jnp.sqrt(jnp.abs(curvature).sum(-1))
-    scales = outer(*[jnp.where(scales > 0, scales, 1)] * 2)
-    sizes, axes = jnp.linalg.eigh(curvature / scales)
-    upwards = matmul(axes * jnp.minimum(sizes, 0)[..., None, :], axes.mT) * scales
-    return jnp.where(chosen[:, None, None, None], curvature - 2 * upwards, curvature)
+        upwards = jnp.minimum(curvature, 0)
+    else:
+        scales = jnp.sqrt(jnp.abs(curvature).sum(-1))
+        scales = outer(*[jnp.where(scales > 0, scales, 1)] * 2)
+        sizes, axes = jnp.linalg.eigh(curvature / scales)
+        sizes = jnp.where(sizes < -(jnp.finfo(sizes.dtype).eps ** 0.75), sizes, 0)
+        upwards = matmul(axes * sizes[..., None, :], axes.mT) * scales
+    upwards = jnp.where(chosen[:, None, None, None], upwards, 0)
+    return curvature - 2 * upwards, (upwards == 0).all((1, 2, 3))
 
 
 def find_step_mode(
@@ -186,15 +189,14 @@ def find_step_mode(
         at = states if guess is None else jnp.where(at_guess[:, None, None], guess, states)
         cautious = run.cautious & (run.num_steps > 0)
         expansion = problem.expand(at)
-        J = expansion.curvature
-        J = jax.lax.cond(cautious.any(), _concave, lambda J, _: J, J, cautious)
+        J, is_exact = jax.lax.cond(
+            cautious.any(), _concave, lambda J, x: (J, ~x), expansion.curvature, cautious
+        )
         target = in_turn(newton_target, problem.chain, expansion._replace(curvature=J))
         move = target.states - states, target.adjoints - adjoints
         decrement = target.squared_move + jax.vmap(squared_shocks)(problem.chain, move[1]).sum(1)
         decrement = jnp.where(at_guess, jnp.inf, jnp.abs(decrement))
-        return NewtonStep(
-            move, decrement, target.has_maximum, (expansion.curvature == J).all((1, 2, 3))
-        )
+        return NewtonStep(move, decrement, target.has_maximum, is_exact)
 
     tolerance = SAMPLER_TOLERANCE if for_sampler else float(jnp.finfo(prior.dtype).eps) ** 0.5
     start = prior, jnp.zeros_like(prior)

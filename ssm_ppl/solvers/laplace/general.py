@@ -126,6 +126,10 @@ class GeneralLaplace(LaplaceSolver):
             total = jnp.where(own.dynamics.is_proper(), total, -jnp.inf)
         return total
 
+    def log_weight(self, key: Array, num_particles: int) -> Array:
+        converged = unflatten(self.mode.converged, self.path.batch_shape)
+        return jnp.where(converged, super().log_weight(key, num_particles), jnp.nan)
+
     def _leave_one_out(self) -> Array:
         terms = left_out_terms(self.windows.data_terms, self.mode.states, self._moments.covs)
         return self._by_row(terms)
