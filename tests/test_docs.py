@@ -30,11 +30,10 @@ def like_a_user(tmp_path, monkeypatch):
     plt.close("all")
 
 
-PAGES = [
-    pytest.param(page, marks=slow) for page in sorted(ROOT.glob("docs/**/*.md")) if blocks(page)
-]
+PAGES = [page for page in sorted(ROOT.glob("docs/**/*.md")) if blocks(page)]
 
 
+@slow
 @pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.name)
 def test_page(page, like_a_user):
     names = {}

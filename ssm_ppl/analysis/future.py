@@ -20,6 +20,7 @@ from ssm_ppl.data.panels import Panel
 from ssm_ppl.data.uneven import TIMES
 from ssm_ppl.distributions.arguments import until_last
 from ssm_ppl.distributions.emissions import require_inputs
+from ssm_ppl.tracing.reach import FARTHEST
 from ssm_ppl.validation import require_count
 
 
@@ -90,9 +91,11 @@ def extend(
     needed = np.arange(extended.num_steps) < (lengths + num_steps)[..., None]
     for user in (extended.dynamics, own.emission.inner):
         require_inputs(user, needed)
+    # Laplace's method solves the longer model afresh, but a sampled path keeps its draws.
+    loose = 0 if past.trace.sampled_paths() else FARTHEST
     for before in past.program.run(draws.at(0)).paths.values():
         if before.is_sampled or before.members[0].name == path.members[0].name:
-            require_same_past(before, future.trace.paths[before.name], lengths)
+            require_same_past(before, future.trace.paths[before.name], lengths, loose)
     is_future = needed & (np.arange(extended.num_steps) >= lengths[..., None])
     is_future = is_future[..., : data.first.num_steps]
     if observed.emission.reads_paths:

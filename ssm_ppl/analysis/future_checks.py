@@ -19,8 +19,11 @@ FROZEN = "Wrap any statistic that the model takes of its data in ssm.priors.from
 FILLINGS = (1e3, -1e3)
 
 
-def require_same_past(before: Path, after: Path, lengths: np.ndarray) -> None:
-    """A model that, say, standardises a covariate would let the future rewrite the past."""
+def require_same_past(before: Path, after: Path, lengths: np.ndarray, spare: int) -> None:
+    """A model that, say, standardises a covariate would let the future rewrite the past.
+
+    The last `spare` rows of a plain site may have had a form of their own, for want of a next step.
+    """
     _require_same_arguments(before.dynamics, after.dynamics, lengths)
     if before.regimes:
         _require_same_arguments(before.regimes.chain, after.regimes.chain, lengths)
@@ -28,8 +31,7 @@ def require_same_past(before: Path, after: Path, lengths: np.ndarray) -> None:
         if not old.reads_paths:
             _require_same_arguments(old.inner, new.inner, lengths)
         elif old.has_data:
-            # The last rows may have had a form of their own, for want of a next step.
-            count = max(min(old.steps.stop, lengths.min()) - 2, 0)
+            count = max(min(old.steps.stop, lengths.min()) - spare, 0)
             terms = (np.asarray(x.step_log_prob(value))[..., :count] for x in (old, new))
             _require_close(*terms, f'site "{name}"')
 

@@ -33,7 +33,10 @@ def kalman(model: Callable, *, parallel: bool = False) -> Callable:
 
 
 def laplace(model: Callable) -> Callable:
-    """Integrate out linear paths seen through counts or other cells, by Laplace's approximation.
+    """Integrate out paths by Laplace's approximation, under any dynamics.
+
+    It takes emissions, and any observed site or factor whose terms each read a few neighbouring
+    steps. Paths that share such a site are integrated out together.
 
     The gradient is that of the approximation, exactly. Where the search for the most probable path
     fails, the log density is NaN, which samplers reject; outside compiled code it also warns.

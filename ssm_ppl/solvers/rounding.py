@@ -50,12 +50,16 @@ def warn_of_rounding(
         if path.observed and not (
             path.regimes or any(x.emission.reads_paths for x in path.observed)
         ):
-            warn_if(
-                rounding_error(path.unwarped()[0], log_likelihood, cancels_from) > LARGEST_ERROR,
-                f'float32 has too few digits for the path "{path.name}", so its density and draws '
-                "may be wrong. The cause is an initial variance or data far larger than the noise, "
-                "or a very long series. Call numpyro.enable_x64() first, or use ssm.fit.",
-            )
+            warn_of_error(path, rounding_error(path.unwarped()[0], log_likelihood, cancels_from))
+
+
+def warn_of_error(path: Path, error: Array) -> None:
+    warn_if(
+        error > LARGEST_ERROR,
+        f'float32 has too few digits for the path "{path.name}", so its density and draws '
+        "may be wrong. The cause is an initial variance or data far larger than the noise, "
+        "or a very long series. Call numpyro.enable_x64() first, or use ssm.fit.",
+    )
 
 
 def rounding_error(path: Path, log_likelihood: Array | None, cancels_from: float) -> Array:

@@ -106,7 +106,7 @@ class Program(NamedTuple):
         y = np.array(family.sample(jax.random.key(self.seed)), float)
         if self.family == "volatility":
             y[..., 2, :] = 0  # a slope with no curvature
-        by_row = rng.random(shape[:-1] + (1,) if family.event_dim else shape) > 0.25 * self.has_gaps
+        by_row = rng.random((*shape[:-1], 1) if family.event_dim else shape) > 0.25 * self.has_gaps
         return y, np.broadcast_to(by_row, shape)
 
 

@@ -113,7 +113,7 @@ def test_a_method_that_cannot_sample_a_path_names_it(method):
         numpyro.sample("q", dist.HalfNormal())
         driven(y)
 
-    with pytest.raises(ValueError, match='"h" is sampled, because it drives the path "z".*"nuts"'):
+    with pytest.raises(ValueError, match=r'"h" is sampled, because it drives the path "z".*"nuts"'):
         ssm.fit(model, Y, method=method)
 
 
@@ -164,7 +164,7 @@ def test_a_handler_samples_only_what_it_is_asked_to():
     def trace(model):
         return handlers.trace(handlers.seed(ssm.handlers.kalman(model), 0)).get_trace(Y)
 
-    with pytest.raises(ValueError, match='"h": it drives the path "z".\nSample that path'):
+    with pytest.raises(ValueError, match=r'"h": it drives the path "z".\nSample that path'):
         trace(driven)
     sites = trace(lambda y: driven(y, marginalize=False))
     assert {name: site["type"] for name, site in sites.items()} == {

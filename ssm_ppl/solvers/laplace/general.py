@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssm_ppl.compat.jax import as_constant
+from ssm_ppl.compat.jax import as_constant, is_float32
 from ssm_ppl.distributions.arguments import as_float
 from ssm_ppl.distributions.batching import flatten, unflatten
 from ssm_ppl.distributions.emissions import StepDensity
@@ -27,7 +27,7 @@ from ssm_ppl.filtering.laplace.steps import (
     find_step_mode,
     squared_shocks,
 )
-from ssm_ppl.filtering.linalg import matvec, root_in_any_units
+from ssm_ppl.filtering.linalg import diagonal, matvec, root_in_any_units
 from ssm_ppl.filtering.linear.smoother import Smoothed, smooth
 from ssm_ppl.filtering.nonlinear.rules import normal_points
 from ssm_ppl.filtering.recursion import in_turn, steps
@@ -38,6 +38,7 @@ from ssm_ppl.solvers.diagnostics import Complaint, SolverDiagnostics
 from ssm_ppl.solvers.forecasting import Forecast, Outlook, continued
 from ssm_ppl.solvers.laplace.base import NUM_PARTICLES, Corrected, LaplaceSolver
 from ssm_ppl.solvers.path import Path
+from ssm_ppl.solvers.rounding import ROUNDING, WILD, warn_of_error
 from ssm_ppl.solvers.windows import Windows
 
 # Values of the windows, as members along a first axis and the function that makes one from each.
@@ -120,11 +121,19 @@ class GeneralLaplace(LaplaceSolver):
     def _log_likelihood(self) -> Array:
         states, adjoints, converged, _ = self.mode
         value = jnp.where(converged, step_log_marginal(self.problem, states, adjoints), jnp.nan)
+        if is_float32() and self.is_default(self.whole_path):
+            warn_of_error(self.path, self._rounding_error(jax.lax.stop_gradient(value)))
         total = self._by_sequence(value) + self.windows.remainder / len(value)
         for own in self.whole_path.members:
             total = jnp.where(own.missing_inputs(), jnp.nan, total)
             total = jnp.where(own.dynamics.is_proper(), total, -jnp.inf)
         return total
+
+    def _rounding_error(self, value: Array) -> Array:
+        """From the states' size in the sds that the data gives them, and from the sum's own size."""
+        at, _, curvature = jax.lax.stop_gradient(self._expansion)
+        cells, total = jnp.sqrt(jnp.abs(diagonal(curvature) * at**2).sum()), jnp.abs(value).sum()
+        return jnp.where(total < WILD * at.size, ROUNDING * (cells + total), 0)
 
     def log_weight(self, key: Array, num_particles: int) -> Array:
         converged = unflatten(self.mode.converged, self.path.batch_shape)
