@@ -48,6 +48,7 @@ def require_memory(num_floats: float, what: str, remedy: str) -> None:
     size, limit = 8 * num_floats, memory_limit()
     if size > 0.75 * limit:
         raise MemoryError(
-            f"{what} would take at least {size / 1e9:,.1f} GB, and this machine has {limit / 1e9:,.1f} GB. "
+            f"{what} would take at least {size / 1e9:,.1f} GB, and this machine has "
+            f"{limit / 1e9:,.1f} GB. "
             f"{remedy}"
         )

@@ -1,4 +1,4 @@
-"""Calibration of the two routes for any likelihood: a corrected Laplace marginal, and sampled paths."""
+"""Calibration of the routes for any likelihood: a corrected Laplace marginal, and sampled paths."""
 
 import warnings
 

@@ -108,7 +108,7 @@ def standard_error(draws):
 
 
 def against_grid(fit, run):
-    """The exact posterior by importance sampling. `run(**sites)` is the grid's; returns its mixture."""
+    """By importance sampling. `run(**sites)` starts with the grid's log-likelihood."""
     sites = {name: fit.record.model.trace.sites[name]["fn"] for name in fit.params}
     maps = {name: biject_to(prior.support) for name, prior in sites.items()}
     free = np.column_stack([x.inv(fit.posterior[k].to_numpy().ravel()) for k, x in maps.items()])
@@ -128,7 +128,8 @@ def against_grid(fit, run):
     for name, own in values.items():
         mean, draws = weights @ own, fit.posterior[name].to_numpy()
         error = np.hypot(standard_error(draws), np.linalg.norm(weights * (own - mean)))
-        note = f"{draws.mean():.4f} ± {draws.std():.4f}, exact {mean:.4f} ± {np.sqrt(weights @ (own - mean) ** 2):.4f}"
+        sd = np.sqrt(weights @ (own - mean) ** 2)
+        note = f"{draws.mean():.4f} ± {draws.std():.4f}, exact {mean:.4f} ± {sd:.4f}"
         check(
             f"{name}, off by standard errors", abs(draws.mean() - mean) / error, most=FEW, note=note
         )

@@ -32,8 +32,8 @@ def require_same_past(before: Path, after: Path, lengths: np.ndarray, spare: int
             _require_same_arguments(old.inner, new.inner, lengths)
         elif old.has_data:
             count = max(min(old.steps.stop, lengths.min()) - spare, 0)
-            terms = (np.asarray(x.step_log_prob(value))[..., :count] for x in (old, new))
-            _require_close(*terms, f'site "{name}"')
+            then, now = (np.asarray(x.step_log_prob(value))[..., :count] for x in (old, new))
+            _require_close(then, now, f'site "{name}"')
 
 
 def _require_same_arguments(old: Any, new: Any, lengths: np.ndarray) -> None:
@@ -80,7 +80,7 @@ def require_no_future_data(future: LabelledModel, site: str, values: Values, row
 
 def _arguments(distribution: Distribution) -> dict[str, np.ndarray]:
     """Those that its draws depend on."""
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for name, own in vars(bare(distribution)[0]).items():
         own = own.values if isinstance(own, PerStep) else own
         if isinstance(own, Distribution):

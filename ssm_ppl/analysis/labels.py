@@ -68,7 +68,7 @@ class LabelledModel:
         return self.extended_to(data, values)
 
     def extended_to(self, data: Data, values: Values) -> "LabelledModel":
-        """As `on`, for values that hold the shocks of any sampled path at the steps of that data."""
+        """As `on`, for values whose shocks of any sampled path span that data."""
         self.program.structure.require_unchanged()
         other = LabelledModel.create(self.function, data, self.program.constants, values)
         return other.correcting(self.program.solver.corrects).named(self.state_names)

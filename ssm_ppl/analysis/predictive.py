@@ -181,13 +181,13 @@ def _from_same_start(dynamics: Dynamics, paths: Array, key: Array) -> Array:
 def _replicate(program: Program, values: Values, key: Array, _: None, kept: Kept) -> Values:
     """Every site, with the data drawn anew."""
     path_key, data_key = jax.random.split(key)
-    starts = {}
+    keys = {}
     if kept != "nothing":
         solvers = program.solvers(program.run(values), path_key)
         for i, (name, solver) in enumerate(solvers.items(), 1000):
             values = values | solver.sample_sites(own_key := jax.random.fold_in(path_key, i))
-            starts[name] = jax.random.fold_in(own_key, i)
-    starts = {name: (values[name], own) for name, own in starts.items() if kept == "start"}
+            keys[name] = jax.random.fold_in(own_key, i)
+    starts = {name: (values[name], own) for name, own in keys.items() if kept == "start"}
     site_values = SiteValues(values, declared={**program.declared})
     model = _FreeData(
         KeepConstants(program.model, program.constants), program.treatment.readers, starts

@@ -88,7 +88,7 @@ def _results(jaxpr: Any, equation: Any, operands: tuple[Node, ...]) -> list[Node
             operands,
             params,
             partial(_apply, equation, index),
-            bodies and bodies[index],
+            bodies[index] if bodies else None,
             varies,
         )
         for index, result in enumerate(equation.outvars)

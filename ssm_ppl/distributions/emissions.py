@@ -33,7 +33,7 @@ from ssm_ppl.filtering.chain import Gaussian, at_step
 from ssm_ppl.filtering.linalg import diagonal, eigen_root, matvec
 from ssm_ppl.filtering.linear.observations import LOG_2PI, fill_gaps
 from ssm_ppl.filtering.nonlinear.angles import Angles, nearest_turn
-from ssm_ppl.filtering.nonlinear.rules import normal_points
+from ssm_ppl.filtering.quadrature import normal_points
 from ssm_ppl.filtering.recursion import steps
 from ssm_ppl.validation import first_index
 

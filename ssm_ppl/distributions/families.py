@@ -1,4 +1,4 @@
-"""What a likelihood needs of any NumPyro distribution: its density with gaps, draws and quantiles."""
+"""Of any NumPyro distribution: its density where data has gaps, its draws and its quantiles."""
 
 import copy
 from typing import Any

@@ -15,7 +15,7 @@ from ssm_ppl.distributions.arguments import Shape, as_float
 from ssm_ppl.distributions.emissions import Emission, GaussianNoiseEmission, split_gaps
 from ssm_ppl.filtering.chain import Gaussian
 from ssm_ppl.filtering.linalg import eigen_root, matvec, outer
-from ssm_ppl.filtering.nonlinear.rules import gaussian_average, normal_points
+from ssm_ppl.filtering.quadrature import gaussian_average, normal_points
 from ssm_ppl.validation import first_index
 
 

@@ -25,7 +25,7 @@ from ssm_ppl.distributions.emissions import (
 from ssm_ppl.distributions.families import probabilities
 from ssm_ppl.distributions.moments import base_of, closed_moments, drawn_moments
 from ssm_ppl.filtering.chain import Gaussian, at_step
-from ssm_ppl.filtering.nonlinear.rules import gaussian_average
+from ssm_ppl.filtering.quadrature import gaussian_average
 from ssm_ppl.validation import first_index
 
 

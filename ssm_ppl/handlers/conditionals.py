@@ -22,7 +22,7 @@ from ssm_ppl.solvers.switching.paths import given_regimes, regime_log_likelihood
 
 class _GivenPath(Distribution):
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
-    pytree_data_fields = ("path", "key")
+    pytree_data_fields: tuple[str, ...] = ("path", "key")
     pytree_aux_fields = ("solver",)
 
     def __init__(self, path: Path, solver: SolverChoice, key: Any, like: Distribution) -> None:

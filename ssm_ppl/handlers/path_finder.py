@@ -76,6 +76,7 @@ class PathFinder(Messenger):
             self.held_back.append(dict(msg))
             msg["stop"] = True
             return
+        distribution: Any
         distribution, mask = unwrap(msg["fn"]) if msg["type"] == "sample" else (None, True)
         if is_latent := isinstance(distribution, Dynamics | MarkovRegimes):
             self.dynamics_sites.append(msg)

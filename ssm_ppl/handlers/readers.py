@@ -25,7 +25,7 @@ from ssm_ppl.validation import first_index
 def with_readers(
     paths: Mapping[str, Path], treatment: Treatment, sites: Trace, replay: Callable[[Paths], Trace]
 ) -> dict[str, Path]:
-    """`sites` holds the paths' too, and `replay` runs the model again with other values of those."""
+    """`sites` holds the paths' too, and `replay` runs the model at other values of those."""
     found, held = dict(paths), {name: sites[name]["value"] for name in paths}
 
     def site_at(name: str, owner: str, values: Paths) -> Site:
@@ -77,9 +77,10 @@ def _check(name: str, site: Site) -> None:
         whole = np.broadcast_shapes(distribution.shape(), by_event, value.shape)
         if prod(whole) > value.size:
             raise ValueError(
-                f'The site "{name}" has data of shape {value.shape}, but its distribution, with any '
-                f"plate, mask or scale, has the shape {whole}, so each value would count many "
-                "times. Give both one shape: y and a path come as (time, channel) and (time, state)."
+                f'The site "{name}" has data of shape {value.shape}, but its distribution, with '
+                f"any plate, mask or scale, has the shape {whole}, so each value would count many "
+                "times. Give both one shape: y comes as (time, channel), and a path as (time, "
+                "state)."
             )
     family = bare(distribution)[0]
     if isinstance(family, Emission):
@@ -112,10 +113,10 @@ def _check_values(name: str, distribution: Any, value: np.ndarray) -> None:
         and (bad := seen & ~(np.asarray(allowed) & np.isfinite(value).all(events))).any()
     ):
         place = first_index(bad)
+        held = np.broadcast_to(value, bad.shape + family.event_shape)[place]
         raise ValueError(
-            f'The site "{name}" holds {np.broadcast_to(value, bad.shape + family.event_shape)[place]} '
-            f"at {place}, which a {type(family).__name__} with its arguments cannot give. Correct "
-            "that, or mark it missing with NaN."
+            f'The site "{name}" holds {held} at {place}, which a {type(family).__name__} with its '
+            "arguments cannot give. Correct that, or mark it missing with NaN."
         )
 
 

@@ -73,7 +73,8 @@ def _weigh(
     near: Values,
 ) -> _Weighed:
     def one(draw: tuple[Values, Array]) -> _Weighed:
-        trace, total, found = program.run(draw[0]).starting_near(near), jnp.zeros(()), {}
+        trace, total = program.run(draw[0]).starting_near(near), jnp.zeros(())
+        found: Values = {}
         for index, name in enumerate(paths):
             solver = program.solver(trace.paths[name])
             gap = solver.log_weight(jax.random.fold_in(draw[1], index), num_particles)
@@ -139,7 +140,7 @@ class Corrector:
             self.give_up("The Laplace approximation is too poor to be corrected.", center)
 
     def check_fixed(self, values: Values) -> None:
-        """With no parameters to draw, only the states need the particles, of which they have few."""
+        """With no parameters to draw, only the states need particles, and they have few."""
         if self.near:
             self._adds_particles = False
             self.prepare(values, 1)

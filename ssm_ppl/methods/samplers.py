@@ -240,7 +240,7 @@ def nuts(
         outcome = run(setups, "NUTS, nearer the exact posterior" if tilt else "NUTS", tilt)
         if _diverged_share(outcome.statistics) > FEW_DIVERGENCES:
             if setups:
-                # They are singular where a state fades from the data; the model's own sites are not.
+                # They are singular where a state fades from the data; the model's own are not.
                 second = run((), "NUTS, in the model's own sites", None)
                 outcome = min(outcome, second, key=lambda x: _diverged_share(x.statistics))
             elif corrector:

@@ -1,4 +1,4 @@
-"""Bind a model to its arguments: run it, find its structure, and settle how its paths are treated."""
+"""Bind a model to its arguments: run it, find its structure, and settle its paths' treatment."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace

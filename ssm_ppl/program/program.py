@@ -177,7 +177,7 @@ class Program:
         same = replace(self, constants=trace.constants(), declared=site_values.declared)
         values = trace.values()
         paths = with_readers(
-            paths, self.treatment, sites | hidden, lambda x: same.sites_at(values | x)
+            paths, self.treatment, sites | hidden, lambda x: same.sites_at({**values, **x})
         )
         return replace(trace, paths=paths)
 

@@ -49,7 +49,7 @@ def groups(record: Record, posterior: xr.Dataset, seed: int) -> dict[str, xr.Dat
 
 
 def _one_channel(model: LabelledModel) -> Path:
-    path, site = model.emission(next(iter(model.emissions), None))
+    path, site = model.emission(min(model.emissions, default=None))
     if len(model.trace.emission_names() - {""}) > 1 or site.emission.event_shape[1] > 1:
         raise ValueError(
             "leave_out takes data with one channel, since the log-likelihood leaves out all the "
@@ -90,7 +90,7 @@ def _at_drawn_path(program: Program, values: Values, key: Array, _: None, name: 
     """Each step's log density and a replicate of it."""
     keys, path = jax.random.split(key, 3), program.run(values).paths[name]
     drawn = program.solver(path, keys[0]).sample_sites(keys[1])
-    _, emission, data = path.observed[0]
+    emission, data = path.observed[0][1:]
     regimes = drawn.get(path.regimes.name) if path.regimes else None
     given = emission if regimes is None else emission.given_regimes(regimes)
     given = given.given_paths(drawn, name)

@@ -68,7 +68,7 @@ class Solver:
     def __init__(self, path: Path, key: Array | None = None) -> None:
         self.whole_path = path
         self.path, self.log_det = path.unwarped()
-        self.key = jax.random.key(0) if key is None and self.monte_carlo else key
+        self.key: Any = jax.random.key(0) if key is None and self.monte_carlo else key
 
     # What it takes
 

@@ -98,6 +98,10 @@ class Windows:
         """By name, from stacked states."""
         return {name: unflatten(states, self.batch)[..., x] for name, x in self.columns.items()}
 
+    def paths_of_draws(self, windows: Array) -> dict[str, Array]:
+        """By name and (..., time, draw, state), from windows by (sequence, step, draw, state)."""
+        return self.paths(self.window.states(windows.swapaxes(1, 2)).swapaxes(1, 2))
+
     def data_terms(self, windows: Array) -> Array:
         """The log density of each step's data."""
         total = self.window.by_row(self._terms.by_row, windows)
@@ -198,7 +202,7 @@ def step_densities(path: Path) -> Callable[[Index], StepDensity]:
     term = jax.vmap(terms.one_row(terms.window), (None, None, 0))
 
     def of_sequence(index: Index) -> StepDensity:
-        number = jnp.ravel_multi_index(index, path.batch_shape, "clip") if index else 0
+        number = jnp.ravel_multi_index(index, path.batch_shape, "clip") if index else jnp.int32(0)
         rest = joint_step_density(own, index)
         return lambda states, t: term(number, t, states) + rest(states, t) + terms.remainder / size
 

@@ -1,1 +1,1 @@
-"""Which steps of a path each term of a traced function reads, and those terms one step at a time."""
+"""Which steps of a path each term of a traced function reads, and those terms step by step."""

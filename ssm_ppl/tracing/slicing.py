@@ -1,7 +1,8 @@
 """Compute a few entries of a traced function, at a cost that does not grow with the path's length.
 
 A table has a row for each step, with the numbers of the entries that are wanted there. Going back
-through the graph, each table becomes one for each operand, until only constants and the path are left.
+through the graph, each table becomes one for each operand, until only constants and the path are
+left.
 """
 
 from collections import defaultdict

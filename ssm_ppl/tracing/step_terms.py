@@ -26,7 +26,7 @@ class Window(NamedTuple):
         return Window(lead, lead + max(self.length - self.lead, other.length - other.lead))
 
     def around(self, states: Array) -> Array:
-        """From (..., T, K) to (..., T + lead, length × K). Beyond its ends the path stands still."""
+        """From (..., T, K) to (..., T + lead, length × K). The path's ends are repeated."""
         num_steps = states.shape[-2]
         widths = [(0, 0)] * (states.ndim - 2) + [(self.length - 1, self.lead), (0, 0)]
         padded = jnp.pad(states, widths, mode="edge")
@@ -119,7 +119,7 @@ class StepTerms:
         return [_table(part.rows, self.count * self.reach.num_steps) for part in self._parts]
 
     def by_row(self, paths: Array) -> Array:
-        """Shaped (sequence, row), for paths shaped (sequence, time, state). It is differentiable."""
+        """From (sequence, time, state) to (sequence, row). It is differentiable."""
         known = self._constants | {self.reach.source: paths.reshape(self.reach.source.shape)}
         values, total = evaluate([x.node for x in self._parts], known), jnp.zeros(paths.shape[:2])
         for part, table, value in zip(self._parts, self._tables, values, strict=True):
@@ -159,7 +159,7 @@ def is_local(reach: Reach) -> bool:
 def _table(rows: np.ndarray, count: int) -> np.ndarray:
     """The numbers of each row's entries."""
     order, sizes = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=count)
-    table = np.full((count, max(sizes.max(), 1)), ABSENT, np.int32)
+    table = np.full((count, int(sizes.max(initial=1))), ABSENT, np.int32)
     table[np.arange(table.shape[1]) < sizes[:, None]] = order
     return table
 

@@ -245,14 +245,13 @@ def _solved(node: Node) -> Wiring:
 
 def _contracted(node: Node) -> Wiring:
     summed, batched = node.params["dimension_numbers"]
-    count, links = prod(node.operands[0].shape[axis] for axis in batched[0]), []
-    numbers = []
+    count, numbers = _size(node.operands[0], batched[0]), []
     for operand, inner, outer in zip(node.operands, summed, batched, strict=True):
         free = [axis for axis in range(len(operand.shape)) if axis not in (*inner, *outer)]
         numbers.append(_blocks(operand, [*outer, *free, *inner]).reshape(-1, _size(operand, inner)))
     left, right = (_numbered([len(x)]).reshape(count, -1) for x in numbers)
     groups = np.broadcast_arrays(left[:, :, None], right[:, None, :])
-    links = [Link(*x, y.ravel()) for *x, y in zip(node.operands, numbers, groups, strict=True)]
+    links = [Link(x, y, z.ravel()) for x, y, z in zip(node.operands, numbers, groups, strict=True)]
     return Wiring(links, lambda left, right: (left * right).sum(1).astype(node.dtype))
 
 

@@ -17,8 +17,8 @@ from ssm_ppl.filtering.laplace.steps import Expansion
 from ssm_ppl.filtering.linalg import matmul, matvec
 from ssm_ppl.filtering.linear.expansion import posterior_chain
 from ssm_ppl.filtering.linear.smoother import Smoothed
-from ssm_ppl.filtering.nonlinear.particles import systematic_resample
 from ssm_ppl.filtering.recursion import steps
+from ssm_ppl.filtering.resampling import systematic_resample
 
 # A stride holds at most so many steps, and so many steps of all particles.
 LONGEST_STRIDE, STRIDE_WORK = 32, 640

@@ -10,7 +10,7 @@ from jax.scipy.special import logsumexp
 from ssm_ppl.filtering.ascent import NewtonRun, NewtonStep, damped_newton
 from ssm_ppl.filtering.chain import Chain, FilterRun, Gaussian, at_step, leaving
 from ssm_ppl.filtering.linalg import psd_root, sandwich
-from ssm_ppl.filtering.nonlinear.rules import normal_nodes
+from ssm_ppl.filtering.quadrature import normal_nodes
 from ssm_ppl.filtering.recursion import steps
 
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from ssm_ppl.filtering.laplace.steps import expand
 from ssm_ppl.filtering.linalg import diagonal, matmul, matvec, psd_root, signed_root
-from ssm_ppl.filtering.nonlinear.rules import normal_nodes
+from ssm_ppl.filtering.quadrature import normal_nodes
 
 
 def left_out_terms(log_data: Callable[[Array], Array], mode: Array, covs: Array) -> Array:
@@ -21,7 +21,7 @@ def left_out_terms(log_data: Callable[[Array], Array], mode: Array, covs: Array)
     roots, size = psd_root(covs), mode.shape[-1]
     g, J = matvec(roots.mT, slope), matmul(matmul(roots.mT, curvature), roots)
 
-    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(total: Array, node: tuple[Array, ...]) -> tuple[Array, None]:
         point, weight = node
         expected = heights + (point * (g - matvec(J, point) / 2)).sum(-1)
         error = log_data(mode + matvec(roots, point)) - expected

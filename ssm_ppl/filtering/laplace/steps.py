@@ -201,4 +201,4 @@ def find_step_mode(
     tolerance = SAMPLER_TOLERANCE if for_sampler else float(jnp.finfo(prior.dtype).eps) ** 0.5
     start = prior, jnp.zeros_like(prior)
     run = damped_newton(lambda x: height(problem, *x), propose, start, tolerance, prior.shape[:1])
-    return StepMode(*run.point, run.converged, run.num_steps)
+    return StepMode(run.point[0], run.point[1], run.converged, run.num_steps)

@@ -1,4 +1,4 @@
-"""Several chains as one, and a chain whose state holds its last few steps. Each is of one sequence."""
+"""For one sequence, several chains as one, and a chain whose state holds its last few steps."""
 
 from collections.abc import Sequence
 from itertools import accumulate
@@ -38,7 +38,7 @@ def stack_chains(chains: Sequence[Chain]) -> Chain:
 
 
 def with_memory(chain: Chain, length: int, extra_steps: int) -> Chain:
-    """The chain of (z[t], ..., z[t - length + 1]). Its last step is repeated `extra_steps` times."""
+    """The chain of (z[t], ..., z[t - length + 1]). It goes on for `extra_steps`."""
     if length == 1:
         return chain
     size = len(chain.initial_mean)

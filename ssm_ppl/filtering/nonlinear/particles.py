@@ -12,6 +12,7 @@ from jax.scipy.special import logsumexp
 from ssm_ppl.filtering.chain import at_step
 from ssm_ppl.filtering.linalg import matmul
 from ssm_ppl.filtering.recursion import steps
+from ssm_ppl.filtering.resampling import systematic_resample
 
 
 class ParticleModel(NamedTuple):
@@ -34,13 +35,6 @@ class ParticleRun(NamedTuple):
     parents: Array  # (T, N): the particle of step t from which each of step t + 1 comes
     log_terms: Array  # their sum is the log of an unbiased estimate
     effective_sizes: Array
-
-
-def systematic_resample(uniform: Array, log_weights: Array) -> Array:
-    count = len(log_weights)
-    positions = (uniform + jnp.arange(count)) / count
-    totals = jnp.cumsum(jnp.exp(log_weights))
-    return jnp.minimum(jnp.searchsorted(totals, positions * totals[-1], side="right"), count - 1)
 
 
 def particle_filter(key: Array, model: ParticleModel) -> ParticleRun:

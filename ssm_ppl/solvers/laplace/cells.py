@@ -1,7 +1,7 @@
 """Laplace's approximation, for linear dynamics seen through counts and other cells."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any
 
@@ -33,7 +33,7 @@ from ssm_ppl.filtering.linear.expansion import sample_from_moments
 from ssm_ppl.filtering.linear.forward import filter_covariances
 from ssm_ppl.filtering.linear.observations import information, projected_variances
 from ssm_ppl.filtering.linear.prior import prior_moments
-from ssm_ppl.filtering.nonlinear.rules import normal_points
+from ssm_ppl.filtering.quadrature import normal_points
 from ssm_ppl.filtering.recursion import in_turn
 from ssm_ppl.solvers.base import Engine
 from ssm_ppl.solvers.beliefs import Belief, Blocks, GaussianBelief
@@ -164,7 +164,7 @@ class Laplace(LaplaceSolver):
         J, g = jax.vmap(information)(problem.loadings, curvature, slope)
         moments = in_turn(smoother.smooth, problem.chain, expansion_factors(problem, mode.states))
         parts = Expansion(mode.states, g, J), problem.log_cells(predictor).sum(-1), moments
-        return jax.vmap(lambda *x: Guide.of(*x, g.shape[-1]))(*parts)
+        return jax.vmap(partial(Guide.of, num_new=g.shape[-1]))(*parts)
 
     def _step_densities(self) -> Callable[[Array], StepDensity]:
         problem, rough, _ = self._apart

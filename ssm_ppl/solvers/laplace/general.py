@@ -1,8 +1,7 @@
 """Laplace's method for any likelihood that reads a few neighbouring steps, and for any dynamics."""
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax import Array
 
 from ssm_ppl.compat.jax import as_constant, is_float32
 from ssm_ppl.distributions.arguments import as_float
-from ssm_ppl.distributions.batching import flatten, unflatten
+from ssm_ppl.distributions.batching import unflatten
 from ssm_ppl.distributions.emissions import StepDensity
 from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.filtering.chain import Chain, FilterRun, Gaussian
@@ -29,22 +28,22 @@ from ssm_ppl.filtering.laplace.steps import (
 )
 from ssm_ppl.filtering.linalg import diagonal, matvec, root_in_any_units
 from ssm_ppl.filtering.linear.smoother import Smoothed, smooth
-from ssm_ppl.filtering.nonlinear.rules import normal_points
+from ssm_ppl.filtering.quadrature import normal_points
 from ssm_ppl.filtering.recursion import in_turn, steps
-from ssm_ppl.solvers.averaging import average, given_states, mixture, probabilities_given
 from ssm_ppl.solvers.base import FEW_DRAWS, Engine, Given, site_is
 from ssm_ppl.solvers.beliefs import Belief, Cloud, GaussianBelief, Summary
 from ssm_ppl.solvers.diagnostics import Complaint, SolverDiagnostics
-from ssm_ppl.solvers.forecasting import Forecast, Outlook, continued
-from ssm_ppl.solvers.laplace.base import NUM_PARTICLES, Corrected, LaplaceSolver
+from ssm_ppl.solvers.forecasting import Forecast, Outlook
+from ssm_ppl.solvers.laplace.base import Corrected, LaplaceSolver
+from ssm_ppl.solvers.laplace.predictions import Points, Predictor
 from ssm_ppl.solvers.path import Path
 from ssm_ppl.solvers.rounding import ROUNDING, WILD, warn_of_error
 from ssm_ppl.solvers.windows import Windows
 
-# Values of the windows, as members along a first axis and the function that makes one from each.
-Points = tuple[Any, Callable[[Any], Array]]
 # A point estimate is run so many times where moments come from draws.
 LEAST_RUNS = 8
+# Behind the moments of a forecast, in each run.
+LEAST_FUTURES = 16
 
 
 class GeneralLaplace(LaplaceSolver):
@@ -130,7 +129,7 @@ class GeneralLaplace(LaplaceSolver):
         return total
 
     def _rounding_error(self, value: Array) -> Array:
-        """From the states' size in the sds that the data gives them, and from the sum's own size."""
+        """From the states' size in the sds that the data gives them, and from the sum's size."""
         at, _, curvature = jax.lax.stop_gradient(self._expansion)
         cells, total = jnp.sqrt(jnp.abs(diagonal(curvature) * at**2).sum()), jnp.abs(value).sum()
         return jnp.where(total < WILD * at.size, ROUNDING * (cells + total), 0)
@@ -167,29 +166,23 @@ class GeneralLaplace(LaplaceSolver):
 
     # Beliefs
 
-    def _points(self, given: Given, key: Array | None = None, count: int = 0) -> Points:
-        """Evenly spread; or with a key, so many at random."""
-        own = self.windows
-        mean, cov = self._gaussian(given)
+    def _points(self, given: Given, keys: Array | None = None) -> Points:
+        """Evenly spread; or at random, one for each key."""
+        own, (mean, cov) = self.windows, self._gaussian(given)
         roots, is_pushed = root_in_any_units(cov), given == "predicted" and not own.is_linear
 
         def windows(member: Array) -> Array:
-            normals = member if key is None else jax.random.normal(member, mean.shape)
+            normals = member if keys is None else jax.random.normal(member, mean.shape)
             found = mean + matvec(roots, normals)
             return own.pushed(found) if is_pushed else found
 
-        spread = key is None
-        return as_float(normal_points(mean.shape[-1])) if spread else jax.random.split(
-            key, count
-        ), windows  # type: ignore[arg-type]
+        return Points(as_float(normal_points(mean.shape[-1])) if keys is None else keys, windows)
 
     def _gaussian(self, given: Given) -> Gaussian:
         return Gaussian(*self._moments[:2]) if given == "smoothed" else getattr(self._run, given)
 
     def _own_states(self, paths: Array) -> Array:
-        own = self.windows
-        states = jnp.moveaxis(own.window.states(jnp.moveaxis(paths, 2, 1)), 1, 2)
-        return own.paths(states)[self.path.name]
+        return self.windows.paths_of_draws(paths)[self.path.name]
 
     def _belief(self, given: Given) -> Belief:
         own = self.windows
@@ -220,14 +213,14 @@ class GeneralLaplace(LaplaceSolver):
 
     def _guide(self) -> Guide:
         heights, size = self.problem.log_steps(self.mode.states), self.windows.size
-        return jax.vmap(lambda *x: Guide.of(*x, size))(self._expansion, heights, self._moments)
+        return jax.vmap(partial(Guide.of, num_new=size))(self._expansion, heights, self._moments)
 
     def _step_densities(self) -> Callable[[Array], StepDensity]:
         return self.windows.step_densities()
 
     def _draw_paths(self, key: Array, count: int) -> Array:
         keys = jax.random.split(key, self.windows.count)
-        return jax.vmap(lambda *x: draw_paths(*x, count))(keys, self._guide())
+        return jax.vmap(partial(draw_paths, count=count))(keys, self._guide())
 
     def sample(self, key: Array) -> Array:
         return self.sample_sites(key)[self.path.name]
@@ -238,71 +231,29 @@ class GeneralLaplace(LaplaceSolver):
 
     # Predictions
 
-    def _by_own_window(self, site: str, function: Callable, windows: Array) -> Any:
-        """`function(emission)` gives arrays by step, each of which sees only its own window."""
-        own, emission, batch = self.windows, self.whole_path.emission(site), self.path.batch_shape
-
-        def of_states(states: Array) -> Any:
-            return flatten(function(emission.given_paths(own.paths(states), self.path.name)), batch)
-
-        return unflatten(own.window.by_row(of_states, windows), batch)
+    def _predictor(self, site: str) -> Predictor:
+        return Predictor(self.windows, self.whole_path.emission(site), self.path.name)
 
     def _prediction_points(self, given: Given) -> Points:
         return self._points(given)
 
     def predict(self, site: str, given: Given, cov: bool = False) -> Summary:
-        members, windows = self._prediction_points(given)
-
-        def summary(member: tuple[Any, Array]) -> Summary:
-            return self._by_own_window(
-                site, lambda x: given_states(x, member[1], cov), windows(member[0])
-            )
-
-        keys = jax.random.split(jax.random.fold_in(self.key, 1), len(members))
-        return mixture(summary, (members, keys), self.whole_path.emission(site).wrap)
+        key = jax.random.fold_in(self.key, 1)
+        return self._predictor(site).moments(self._prediction_points(given), key, cov)
 
     def probabilities(self, site: str, key: Array, count: int) -> tuple[Array, Array]:
-        members, windows = self._points("predicted", key, count)
         value = next(x.value for x in self.whole_path.observed if x.name == site)
-
-        def one(key: Array) -> Any:
-            own = jax.random.fold_in(key, 1)
-            return self._by_own_window(
-                site, lambda x: probabilities_given(x, value, own), windows(key)
-            )
-
-        return average(one, members)
+        keys = jax.random.split(key)
+        points = self._points("predicted", jax.random.split(keys[0], count))
+        return self._predictor(site).probabilities(points, keys[1], value)
 
     def forecast(self, outlook: Outlook) -> tuple[Forecast, SolverDiagnostics]:
-        """A last row that reads the next state informs it, so the model is solved with its future."""
-        future = type(self)(outlook.future, self.key, outlook.lengths)
-        own, emission = future.windows, outlook.future.emission(outlook.site)
-        count, keys = (
-            max(outlook.num_futures, NUM_PARTICLES // 4),
-            jax.random.split(outlook.keys[0]),
-        )
-        known = own.paths(
-            jnp.moveaxis(
-                own.window.states(jnp.moveaxis(future._draw_paths(keys[0], count), 2, 1)), 1, 2
-            )
-        )
-        times = outlook.times() + own.window.lead
-        paths = {
-            x.name: continued(x.dynamics, known[x.name], times, jax.random.fold_in(keys[1], i))
-            for i, x in enumerate(own.members)
-        }
-        members = paths, jax.random.split(outlook.keys[1], count)
-
-        def summary(member: tuple) -> Summary:
-            return outlook.cut(
-                given_states(emission.given_paths(member[0], self.path.name), member[1])
-            )
-
-        def draw(member: tuple) -> Array:
-            return outlook.cut(emission.given_paths(member[0], self.path.name).sample(member[1]))
-
-        futures = jax.lax.map(draw, jax.tree.map(lambda x: x[: outlook.num_futures], members))
-        return Forecast(mixture(summary, members, emission.wrap), futures), future.diagnose()
+        if self._lengths is None:
+            # A last row that reads the next state informs it, so the longer model is solved.
+            return type(self)(outlook.future, self.key, outlook.lengths).forecast(outlook)
+        count = max(outlook.num_futures, LEAST_FUTURES)
+        draws = self._draw_paths(jax.random.fold_in(self.key, 1), count)
+        return self._predictor(outlook.site).forecast(draws, outlook), self.diagnose()
 
     @classmethod
     def forecasts_in_closed_form(cls, path: Path) -> bool:
@@ -326,7 +277,8 @@ class GeneralLaplace(LaplaceSolver):
             is_own = np.tile(np.isin(range(own.size), range(own.size)[columns]), own.window.length)
             at = jnp.where(jnp.isfinite(mode.at), mode.at, 0.5)
             found = (self.problem.expand(at + x * is_own).curvature for x in (0, 0.37))
-            return ~jnp.allclose(*(x[..., is_own, :][..., is_own] for x in found), 1e-8, 0)
+            here, there = (x[..., is_own, :][..., is_own] for x in found)
+            return ~jnp.allclose(here, there, 1e-8, 0)
 
         return jnp.stack(list(map(bends, own.columns.values())))
 
@@ -347,7 +299,7 @@ class CorrectedGeneralLaplace(Corrected, GeneralLaplace):
     def _prediction_points(self, given: Given) -> Points:
         if given != "smoothed":
             return self._points(given)
-        return jnp.moveaxis(self._particles.paths, 2, 0), lambda windows: windows
+        return Points(jnp.moveaxis(self._particles.paths, 2, 0), lambda windows: windows)
 
 
 GeneralLaplace.corrected = CorrectedGeneralLaplace
