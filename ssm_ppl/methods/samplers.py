@@ -238,13 +238,14 @@ def nuts(
 
     def run_checked(tilt: Tilt | None = None) -> Outcome:
         outcome = run(setups, "NUTS, nearer the exact posterior" if tilt else "NUTS", tilt)
-        if _diverged_share(outcome.statistics) > FEW_DIVERGENCES:
-            if setups:
-                # They are singular where a state fades from the data; the model's own are not.
-                second = run((), "NUTS, in the model's own sites", None)
-                outcome = min(outcome, second, key=lambda x: _diverged_share(x.statistics))
-            elif corrector:
-                corrector.give_up("NUTS diverges on the Laplace marginal.", outcome.draws.at(0))
+        diverged = _diverged_share(outcome.statistics)
+        if setups and diverged > FEW_DIVERGENCES:
+            # They are singular where a state fades from the data; the model's own sites are not.
+            second = run((), "NUTS, in the model's own sites", None)
+            outcome = min(outcome, second, key=lambda x: _diverged_share(x.statistics))
+        elif corrector and diverged > (0 if halvings else FEW_DIVERGENCES):
+            # Where the most probable path jumps, as under heavy tails, no step is short enough.
+            corrector.give_up("NUTS diverges on the Laplace marginal.", outcome.draws.at(0))
         values, shape = outcome.draws.values, outcome.draws.shape
         values = values | scatter_precisions(collapsed, program.trace, values, request.seed)
         return search.checked(replace(outcome, draws=Draws(values, shape)))

@@ -107,12 +107,14 @@ def test_a_plain_gaussian_site_has_the_kalman_filters_results():
         lambda x: x.idata["log_likelihood"]["y"],
         lambda x: x.step_log_likelihood(),
         lambda x: x.score(-y),
-        lambda x: x.states(filtered=True).to_array(),
-        lambda x: x.predict(one_step=True).to_array(),
-        lambda x: x.predict().to_array(),
+        lambda x: x.states(filtered=True).to_dataarray(),
+        lambda x: x.predict(one_step=True).to_dataarray(),
+        lambda x: x.predict().to_dataarray(),
     ):
         np.testing.assert_allclose(*map(result, fits), atol=1e-6)
-    np.testing.assert_allclose(*(x.forecast(3)[["mean", "sd"]].to_array() for x in fits), atol=0.12)
+    np.testing.assert_allclose(
+        *(x.forecast(3)[["mean", "sd"]].to_dataarray() for x in fits), atol=0.12
+    )
 
 
 @slow

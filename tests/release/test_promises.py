@@ -1,6 +1,7 @@
 """Programs written against a release keep working, and the fits that it saved keep opening."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -79,6 +80,11 @@ def test_a_released_fit_computes_what_it_did(path):
     case, expected = fits.CASES[path.stem], json.loads(path.read_text())
     fit = ssm.load(path.with_suffix(".nc"), case.model)
     assert fit.converged == (not expected["problems"])
+    if fit.correction:  # its states were then Laplace's, and are now exact
+        now = fits.results(fit, case)["forecast mean"]["values"]
+        then, sd = (expected["results"][f"forecast {x}"]["values"] for x in ("mean", "sd"))
+        assert np.abs(np.subtract(now, then) / sd).max() < 0.1
+        fit = ssm.Fit(replace(fit.record, model=fit.record.model.correcting(False)))
     found = fits.results(fit, case)
     for name, then in expected["results"].items():
         assert list(found[name]["labels"].items()) == list(then["labels"].items())
