@@ -25,6 +25,11 @@ OFFSETS = "offsets"
 def _names(model: LabelledModel, site: str | None) -> tuple[str, ...]:
     path, observed = model.emission(site)
     structure, emission = path.dynamics.structure, observed.emission.inner
+    if structure and emission.reads_paths:
+        raise ValueError(
+            f'"{observed.name}" is a plain likelihood, in which the components need not add up. '
+            "Look at states(), which bear their names, or give the data an ssm.GLMEmission."
+        )
     if structure is None or not emission.is_linear:
         raise ValueError(
             f'"{observed.name}" is no sum of components. Build the model with ssm.zoo.structural '

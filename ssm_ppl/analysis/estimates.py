@@ -131,8 +131,12 @@ def states(
             )
             yield summary
 
-    dims = model.dims(path.name, ())
-    return to_dataset(model, mix(summaries()), dims).assign(
+    dims, summary = model.dims(path.name, ()), mix(summaries())
+    if np.isnan(summary.mean).any() and when != "smoothed" and not model.solver(path).exact:
+        warn(
+            f'Some {when} states of "{path.name}" are NaN. Look for NaN in the likelihood\'s slope.'
+        )
+    return to_dataset(model, summary, dims).assign(
         {name: (dims[:-1], x) for name, x in totals.items()}
     )
 

@@ -74,7 +74,8 @@ def require_no_future_data(future: LabelledModel, site: str, values: Values, row
         for name in (k for k, x in own.items() if not np.array_equal(x, others[k], equal_nan=True)):
             raise ValueError(
                 f'The argument {name} of the site "{site}" is made from the data, and so has no '
-                "future. Make it a covariate, as with a multinomial's total. " + FROZEN
+                "future. Make it a covariate, as with a multinomial's total. Lagged data serves "
+                f"only as far ahead as its lag. {FROZEN}"
             )
 
 

@@ -144,6 +144,26 @@ def _needed(equations: Sequence[Any], results: Sequence[Any]) -> list[Any]:
     return kept[::-1]
 
 
+def updates_from_itself(traced: Traced) -> bool:
+    """Whether a scatter writes values into an array that they were computed from."""
+    equations = getattr(traced, "jaxpr", traced).eqns
+    for index, equation in enumerate(equations):
+        if equation.primitive.name.startswith("scatter"):
+            target, _, values = equation.invars
+            earlier = _needed(equations[:index], [values])
+            if any(x is target for own in earlier for x in own.invars):
+                return True
+        inner = (x for x in jax.tree.leaves(dict(equation.params)) if hasattr(x, "eqns"))
+        if any(map(updates_from_itself, inner)):
+            return True
+    return False
+
+
+# XLA turns such a scatter into an update in place, which on a CPU may overwrite what it has yet to
+# read. With these options it stays a scatter.
+WHOLE_SCATTERS = {"xla_disable_hlo_passes": "scatter_expander"}
+
+
 def _is_key(value: Any) -> bool:
     return isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 

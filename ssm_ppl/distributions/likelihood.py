@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import constraints
 
 from ssm_ppl.distributions import families
 from ssm_ppl.distributions.arguments import Shape, as_float
@@ -42,7 +43,7 @@ class SiteLikelihood(Emission):
 
     axes: ClassVar = {"states": ("time", "state")}
     pytree_data_fields = ("states", "paths")
-    pytree_aux_fields = ("replay", "owner", "rows", "site_shape", "kind", "has_moments")
+    pytree_aux_fields = ("replay", "owner", "rows", "site_shape", "kind", "has_moments", "angles")
     reads_paths = True
     has_moments: bool = False
 
@@ -57,6 +58,13 @@ class SiteLikelihood(Emission):
         *batch, num_steps, _ = jnp.shape(self.states)
         num_channels = prod(self.site_shape[len(batch) + 1 :]) if rows else 1
         self.set_shape(tuple(batch), (num_steps, num_channels))
+        self.angles = (
+            tuple(range(num_channels))
+            if _is_circular(site)
+            else family.angles
+            if isinstance(family, Emission)
+            else ()
+        )
         self.has_moments = bool(rows) and bool(jax.eval_shape(lambda: _moments(site)))
 
     def describe(self) -> str:
@@ -168,7 +176,13 @@ class SiteLikelihood(Emission):
         return found and (self.lay_out(found[0]), self.lay_out(found[1]))
 
 
+def _is_circular(site: Site) -> bool:
+    return families.bare(site.distribution)[0].support is constraints.circular
+
+
 def _moments(site: Site) -> tuple[Array, ...] | None:
+    """NumPyro's variance of an angle is the circular one, and no squared error."""
     family = families.bare(site.distribution)[0]
-    found = closed_moments(family) if getattr(family, "has_moments", True) else None
+    has_them = getattr(family, "has_moments", True) and not _is_circular(site)
+    found = closed_moments(family) if has_them else None
     return found and tuple(jnp.broadcast_to(x, jnp.shape(site.value)) for x in found)

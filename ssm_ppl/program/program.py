@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro import handlers
 
-from ssm_ppl.compat.jax import is_concrete, known_numbers
+from ssm_ppl.compat.jax import WHOLE_SCATTERS, is_concrete, known_numbers
 from ssm_ppl.compat.numpyro import ONE_THREAD, Message, Trace, own_handlers, without_validation
 from ssm_ppl.handlers.dependence import shape_of
 from ssm_ppl.handlers.path_finder import PathFinder
@@ -99,10 +99,17 @@ class Program:
             if key not in known:
                 self.structure.require_unchanged()
                 known[key] = stage(
-                    lambda x, *args: function(self.with_inputs(x), *args), inputs, *examples
+                    lambda x, *args: function(self.with_inputs(x), *args),
+                    inputs,
+                    *examples,
+                    options=self._options(),
                 )
         staged = known[key]
         return lambda *args, inputs=inputs: staged(inputs, *args)
+
+    def _options(self) -> dict | None:
+        reads_paths = self.treatment.readers or self.trace.sampled_paths()
+        return WHOLE_SCATTERS if reads_paths and self.structure.updates_in_place else None
 
     def at(self, values: Mapping[str, Any]) -> "Program":
         """The program with its `trace` at these values, and the gaps that its data has there."""

@@ -27,8 +27,8 @@ MOST_PROGRAMS = 64
 _compiled: OrderedDict[Identity, tuple[Identity, Callable]] = OrderedDict()
 
 
-def stage(function: Callable, *examples: Any) -> Callable:
-    """`function` as it is now, compiled for arguments shaped like the examples."""
+def stage(function: Callable, *examples: Any, options: dict | None = None) -> Callable:
+    """`function` as it is now, compiled with XLA's options for arguments like the examples."""
     structure: Any
     results: Any
     leaves, structure = jax.tree.flatten(examples)
@@ -38,7 +38,7 @@ def stage(function: Callable, *examples: Any) -> Callable:
 
     with ONE_THREAD:
         traced, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
-        run, results = _reuse(with_own_constants(traced)), jax.tree.structure(shapes)
+        run, results = _reuse(with_own_constants(traced), options), jax.tree.structure(shapes)
     return lambda *args: results.unflatten(run(*structure.flatten_up_to(args)))
 
 
@@ -47,22 +47,21 @@ def _strongly_typed(leaf: Any) -> Any:
     return jnp.asarray(leaf, jax.typeof(leaf).dtype) if jax.typeof(leaf).weak_type else leaf
 
 
-def _reuse(traced: Traced) -> Callable:
+def _reuse(traced: Traced, options: dict | None) -> Callable:
     if not all(map(is_concrete, traced.consts)):
-        return _compile(traced)
+        return _compile(traced, None)
     identity = identify(traced)
     entry = _compiled.pop(identity, None)
     # Code may still point to an array within a jitted function, which its owner may have changed.
     if entry is None or not entry[0].is_intact():
-        entry = identity, _compile(traced)
+        entry = identity, _compile(traced, options)
     _compiled[entry[0]] = entry
     while len(_compiled) > MOST_PROGRAMS:
         _compiled.popitem(last=False)
     return entry[1]
 
 
-def _compile(traced: Traced) -> Callable:
-    @jax.jit
+def _compile(traced: Traced, options: dict | None) -> Callable:
     def run(*leaves: Any) -> Any:
         for leaf, example in zip(leaves, traced.in_avals, strict=True):
             if (leaf.shape, leaf.dtype) != (example.shape, example.dtype):
@@ -72,4 +71,8 @@ def _compile(traced: Traced) -> Callable:
                 )
         return as_function(traced.jaxpr, traced.consts)(*leaves)
 
-    return run
+    plain = jax.jit(run)
+    if not options:
+        return plain
+    own = jax.jit(run, compiler_options=options)  # which JAX allows only outermost
+    return lambda *leaves: (own if all(map(is_concrete, leaves)) else plain)(*leaves)

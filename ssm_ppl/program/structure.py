@@ -12,6 +12,7 @@ from ssm_ppl.compat.jax import (
     fold_constants,
     identify,
     is_concrete,
+    updates_from_itself,
     with_own_constants,
 )
 from ssm_ppl.compat.numpyro import ONE_THREAD, Message, Trace
@@ -52,6 +53,7 @@ class ModelStructure:
 
         sources = {k: x for k, x in self._first.sources().items() if k[1] != _BEHAVIOUR}
         self.sources = sources
+        self.updates_in_place = updates_from_itself(self._first.traced)
         self.path_dependent = path_dependent(sources, path_shapes(trace.paths))
         self.deterministic = [
             name for name, part in sources if part == VALUE and name not in self.path_dependent

@@ -7,21 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssm_ppl.compat.graphs import Node, graph_of, in_order
+from ssm_ppl.tracing.updates import rewrite_update
 from ssm_ppl.tracing.wiring import ABSENT, MOVES, Link, Wiring, wiring_of
 
 # A term is local if its first and last step are at most so far apart. The cost is cubic in that.
 FARTHEST = 4
 _NEVER = np.iinfo(np.int32).max
-_ADDITIVE = {
-    "add",
-    "add_any",
-    "sub",
-    "neg",
-    "reduce_sum",
-    "convert_element_type",
-    "copy",
-    "scatter",
-}
+_ADDITIVE = {"add", "add_any", "sub", "neg", "reduce_sum", "convert_element_type", "copy"}
 
 
 class Span(NamedTuple):
@@ -36,6 +28,8 @@ class Reach:
 
     def __init__(self, function: Callable[[Any], Sequence[Any]], like: Any) -> None:
         self.source, self.results = graph_of(function, like)
+        for node in in_order(self.results, lambda x: x.operands if x.varies else ()):
+            rewrite_update(node)
         self.num_steps, self.num_states = like.shape[-2:]
         self.wiring: Callable[[Node], Wiring | None] = cache(wiring_of)
         steps = np.arange(self.source.size, dtype=np.int32) // self.num_states

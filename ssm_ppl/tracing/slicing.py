@@ -10,27 +10,17 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ssm_ppl.compat.graphs import Node, evaluate, in_order
 from ssm_ppl.tracing.reach import Reach
+from ssm_ppl.tracing.updates import take_rows
 from ssm_ppl.tracing.wiring import ABSENT, Link, Wiring
 
 Demand = tuple[Node, int]  # a node, and the number of a table
-
-
-def take_rows(array: Any, table: np.ndarray) -> Array:
-    """The entries in the table, by a slice where that will do. Absent ones are arbitrary."""
-    flat, wanted = jnp.ravel(array), table.ravel()
-    places = np.flatnonzero(wanted != ABSENT)
-    if len(places) and len(shifts := np.unique(wanted[places] - places)) == 1:
-        shift = int(shifts[0])
-        ends = max(-shift, 0), max(shift + len(wanted) - len(flat), 0)
-        padded = jnp.pad(flat, ends, mode="edge") if any(ends) else flat
-        return padded[max(shift, 0) :][: len(wanted)].reshape(table.shape)
-    return flat[np.maximum(table, 0)]
 
 
 def by_step(array: Any, table: np.ndarray) -> Callable[[Array], Array]:
@@ -84,7 +74,7 @@ class Slice:
             for number in self._demands[node]:
                 table, needs = self._tables[number], []
                 if node is reach.source:
-                    run = partial(_from_window, _of_places(positions(table)))
+                    run = partial(_from_window, _of_places(positions(table)), table != ABSENT)
                 elif not node.varies:
                     run = partial(_from_constant, by_step(self._value(node), table))
                 else:
@@ -130,9 +120,13 @@ def _of_places(places: np.ndarray) -> Callable[[Array], Any]:
     return _of_known(np.arange(places.max(initial=0) + 1), places)
 
 
-def _from_window(places: Callable, step: Array, window: Array) -> Array:
+def _from_window(places: Callable, is_present: np.ndarray, step: Array, window: Array) -> Array:
     own = places(step)
-    return take_rows(window, own) if isinstance(own, np.ndarray) else window[own]
+    found = take_rows(window, own) if isinstance(own, np.ndarray) else window[own]
+    if is_present.all():
+        return found
+    # What is computed from an absent entry is arbitrary, and its slope may be NaN.
+    return jnp.where(jnp.asarray(is_present)[step], found, jax.lax.stop_gradient(found))
 
 
 def _from_constant(row: Callable, step: Array, window: Array) -> Array:

@@ -11,7 +11,8 @@ from jax import Array
 
 from ssm_ppl.compat.graphs import Node, evaluate, in_order
 from ssm_ppl.tracing.reach import FARTHEST, Reach
-from ssm_ppl.tracing.slicing import Slice, by_step, take_rows
+from ssm_ppl.tracing.slicing import Slice, by_step
+from ssm_ppl.tracing.updates import take_rows
 from ssm_ppl.tracing.wiring import ABSENT
 
 

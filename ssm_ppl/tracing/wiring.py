@@ -26,7 +26,6 @@ MOVES: dict[str, int | None] = {
     **dict.fromkeys(("concatenate", "stack", "pad")),
     **dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile"), 1),
     **dict.fromkeys(("slice", "dynamic_slice", "gather", "split", "unstack"), 1),
-    "dynamic_update_slice": 2,
 }
 REDUCTIONS: dict[str, Callable] = {
     "reduce_sum": jnp.sum,
@@ -59,11 +58,11 @@ class Wiring(NamedTuple):
 def wiring_of(node: Node) -> Wiring | None:
     """None for an operation in which, for all we know, each entry reads every other."""
     name = node.operation
-    if body := node.body or _rewritten(node):
-        return Wiring([Link(body)], _unchanged)
-    if name == "select_n" and (cases := _known(node.operands[0], floats=False)) is not None:
+    if node.body:
+        return Wiring([Link(node.body)], _unchanged)
+    if name == "select_n" and (cases := known_value(node.operands[0], floats=False)) is not None:
         return _chosen(node, cases)
-    if name in MOVES or name == "scatter":
+    if name in MOVES:
         return _moved(node)
     if name in REDUCTIONS:
         members = _blocks(node.operands[0], node.params["axes"])
@@ -119,7 +118,7 @@ def _spread(operand: Node, result: Node) -> np.ndarray | None:
     return np.broadcast_to(_numbered(operand.shape), result.shape).ravel()
 
 
-def _known(node: Node, floats: bool = True) -> np.ndarray | None:
+def known_value(node: Node, floats: bool = True) -> np.ndarray | None:
     """Its value, if that is no function of the input or of any traced array."""
     if node.varies:
         return None
@@ -130,21 +129,6 @@ def _known(node: Node, floats: bool = True) -> np.ndarray | None:
         return None
     with jax.ensure_compile_time_eval():
         return np.asarray(evaluate([node], {})[0])
-
-
-def _rewritten(node: Node) -> Node | None:
-    """The same value, from operations whose wiring is known."""
-    if node.operation == "scatter-add" and node.params["unique_indices"]:
-        options = {
-            "dimension_numbers": node.params["dimension_numbers"],
-            "mode": node.params["mode"],
-        }
-
-        def added(operand: Array, indices: Array, updates: Array) -> Array:
-            return operand + jax.lax.scatter(jnp.zeros_like(operand), indices, updates, **options)
-
-        return graph_on(added, node.operands)[0]
-    return None
 
 
 def _select(*entries: Array, pick: Array) -> Array:
@@ -162,8 +146,8 @@ def _moved(node: Node) -> Wiring | None:
     name, operands = node.operation, node.operands
     if name == "squeeze" or (name == "reshape" and node.params["dimensions"] is None):
         return Wiring([Link(operands[0])], _unchanged)
-    sources = [0, 2] if name == "scatter" else list(range(len(operands)))[: MOVES[name]]
-    given = [None if i in sources else _known(x) for i, x in enumerate(operands)]
+    sources = list(range(len(operands)))[: MOVES[name]]
+    given = [None if i in sources else known_value(x) for i, x in enumerate(operands)]
     if any(x is None for i, x in enumerate(given) if i not in sources):
         return _looked_up(node) if name == "gather" and not operands[1].varies else None
     starts = np.cumsum([0, *(operands[i].size for i in sources)])

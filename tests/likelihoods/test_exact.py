@@ -5,13 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
+from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, Predictive
 from scipy import stats
 from scipy.special import expit
 
 import ssm_ppl as ssm
 from inference.likelihoods.grid import moments, run_grid
+from inference.likelihoods.programs import matern
 from ssm_ppl import components as c
 
 ONE, slow = np.eye(1), pytest.mark.slow
@@ -257,3 +260,64 @@ def test_an_argument_made_from_the_data_has_no_future():
     with pytest.raises(ValueError, match=r"total_count .* made from the data.*a covariate"):
         made.forecast(2)
     assert (given.forecast(2, covariates={"total": [5, 7]})["draws"].sum("channel") == [5, 7]).all()
+
+
+@slow
+def test_angles_are_averaged_round_the_circle():
+    def model(y):
+        numpyro.sample("y", dist.VonMises(np.pi + 0.05 * path(y), 8.0), obs=y)
+
+    y = np.random.default_rng(0).vonmises(np.pi, 8, (20, 1))
+    found = ssm.fit(model, y, method="map").predict()
+    assert np.abs(found["mean"]).min() > np.pi - 0.25
+    np.testing.assert_allclose(found["sd"], 8**-0.5, atol=0.05)
+
+
+@slow
+def test_two_spellings_of_a_lag_agree():
+    """Done in place, the first would overwrite what it has yet to read."""
+    y = np.random.default_rng(0).normal(size=(20, 1))
+    spellings = (
+        lambda z: z.at[1:].add(0.5 * z[:-1]),
+        lambda z: z + 0.5 * jnp.concatenate([np.zeros((1, 1)), z[:-1]]),
+    )
+    models = [
+        lambda y, f=f: numpyro.sample("y", dist.Normal(f(path(y)), 1), obs=y) for f in spellings
+    ]
+    fits = [ssm.fit(model, y, method="map") for model in models]
+    np.testing.assert_allclose(*(x.states()["mean"] for x in fits), atol=1e-8)
+    np.testing.assert_allclose(*(x.predict()["mean"] for x in fits), atol=1e-8)
+
+
+@slow
+def test_a_scan_over_the_steps_is_sampled():
+    def model(y):
+        def step(_, inputs):
+            return None, numpyro.sample("y", dist.Bernoulli(logits=inputs[0]), obs=inputs[1])
+
+        scan(step, None, (path(y), y))
+
+    y = races(15)
+    fit = ssm.fit(model, y, **QUIET)
+    assert_states(fit.states(), on_grid(y).smoothed, 0.1)
+    assert np.isfinite(fit.forecast(2)["mean"]).all()
+
+
+@slow
+def test_a_scale_path_in_a_funnel_is_sampled_even_with_no_parameters(shared_file):
+    """The reference is an approximation's held-out score on the same fold."""
+    table = pd.read_csv(shared_file("mcycle.csv"))
+    standard, is_held = (table - table.mean()) / table.std(), table["fold"] == 0
+
+    def model(y, times):
+        f, g = matern("f", 1.25, 0.67, times), matern("g", 5.04, 0.58, times)
+        sd = numpyro.deterministic("sd", jax.nn.softplus(g - 0.5))
+        numpyro.sample("y", dist.Normal(f, sd), obs=y)
+
+    y, run = standard["accel"], {"num_chains": 2, "num_warmup": 300, "num_samples": 400}
+    fit = ssm.fit(model, y.mask(is_held), covariates={"times": standard["time"]}, **run, **QUIET)
+    assert "f, integrated out by laplace" in repr(fit)
+    assert "g, sampled through its shocks" in repr(fit)
+    mean, sd = (fit.sample_states(800, site=x).to_numpy()[..., 0] for x in ("f", "sd"))
+    scores = -np.log(stats.norm.pdf(y, mean, sd).mean(0))
+    np.testing.assert_allclose(scores[is_held].mean(), 0.34, atol=0.1)

@@ -41,6 +41,10 @@ LOCAL = {
     ),
     "joined": (lambda z, _: z * jnp.concatenate([z[:, 1:], jnp.ones((N, 1, K))], 1), 2),
     "special functions": (lambda z, _: log_ndtr(z) + dist.StudentT(3, z).cdf(Y) + i0e(z), 1),
+    "updates": (
+        lambda z, _: z.at[:, 1:].multiply(z[:, :-1]).at[:, 0].set(2.0).at[1, 3].add(z[1, 2]),
+        2,
+    ),
     "einsum": (lambda z, _: jnp.einsum("ntk,ntj,kj->nt", z, z, C), 1),
 }
 QUICK = list(LOCAL)[:4]
@@ -75,10 +79,18 @@ def test_the_terms_add_up_and_each_reads_only_its_window(name):
         each = one(jnp.arange(N), jnp.arange(T), mixed)
         total = terms.by_row(z).sum() + terms.remainder
         expected = jnp.where(np.arange(T) % 2, terms.by_row(z), terms.by_row(other))
-        return total, function(z, labels).sum(), expected, each, window.by_row(terms.by_row, mixed)
+        ways = (
+            lambda z: function(z, labels).sum(),
+            lambda z: one(jnp.arange(N), jnp.arange(T), window.around(z)).sum(),
+            lambda z: window.by_row(terms.by_row, window.around(z)).sum(),
+        )
+        slopes = [jax.grad(way)(z) for way in ways]
+        whole = window.by_row(terms.by_row, mixed)
+        return total, function(z, labels).sum(), slopes, expected, each, whole
 
-    total, true, expected, *found = both_ways(Z, Y, LABELS)
+    total, true, slopes, expected, *found = both_ways(Z, Y, LABELS)
     np.testing.assert_allclose(total, true, rtol=1e-12)
+    np.testing.assert_allclose(slopes[1:], slopes[:1] * 2, atol=1e-10)
     np.testing.assert_allclose(found, [expected] * 2, atol=1e-12)
 
 

@@ -32,8 +32,8 @@ from ssm_ppl.filtering.linear.forward import filter_means
 from ssm_ppl.filtering.linear.prior import prior_moments
 from ssm_ppl.filtering.recursion import in_turn
 
-# A sampler's search ends at this decrement. The value is then off by less than about as much, and
-# being a function of the parameters alone, that error is undone by the correction.
+# A sampler's search ends at this decrement. The last step is still taken, so the value is then off
+# by less than about as much.
 SAMPLER_TOLERANCE = 1e-3
 
 
