@@ -37,6 +37,9 @@ MOST_SAMPLED = 20_000
 STRETCH = 1000  # in the units of `sweep_work`: some hundreds of steps
 # The budget is for the work of all the weights, and is some ten minutes.
 MOST_PARTICLES, BUDGET = 640, 2e10
+# Fewer draws than this show too little of the weights' tail, or of divergences, to act on.
+FEWEST_JUDGED = 400
+TOO_POOR = "The Laplace approximation is too poor to be corrected."
 
 
 class SampleInstead(ValueError):
@@ -120,10 +123,13 @@ class Corrector:
         weights, positions = (np.concatenate(x)[: len(indices)] for x in zip(*results, strict=True))
         return _Weighed(weights, positions, jax.device_get(found.near))
 
-    def prepare(self, center: Values, num_draws: int) -> None:
-        """At values in the bulk, find where the searches begin, and how many particles will do."""
+    def prepare(self, center: Values, num_draws: int) -> list[str]:
+        """At values in the bulk, find where the searches begin, and how many particles will do.
+
+        If none will, it gives up, and returns the paths to sample.
+        """
         if not (self._adds_particles or self.near):
-            return
+            return []
         point = Draws({name: np.asarray(x)[None, None] for name, x in center.items()}, (1, 1))
         while True:
             found = self._weighed(point, np.zeros(BATCH, int), self.num_particles)
@@ -133,17 +139,15 @@ class Corrector:
                 break  # the search failed, whatever the particles
             if noise <= TOLERATED_NOISE or not self._add_particles(noise / AIMED_NOISE, num_draws):
                 break
-        # The states are corrected step by step, so the noise counts by the stretch that it is in.
-        if noise > HOPELESS_NOISE * (
-            1 if num_draws > 1 else max(1, sweep_work(self.program) / STRETCH)
-        ):
-            self.give_up("The Laplace approximation is too poor to be corrected.", center)
+        # States are corrected step by step, so for them alone the noise counts by the stretch.
+        stretches = 1 if num_draws > 1 else max(1, sweep_work(self.program) / STRETCH)
+        return self.give_up(TOO_POOR, center) if noise > HOPELESS_NOISE * stretches else []
 
-    def check_fixed(self, values: Values) -> None:
+    def check_fixed(self, values: Values) -> tuple[str, ...]:
         """With no parameters to draw, only the states need particles, and they have few."""
-        if self.near:
-            self._adds_particles = False
-            self.prepare(values, 1)
+        self._adds_particles = False
+        paths = self.prepare(values, 1)
+        return (f"{TOO_POOR} {_sampling_remedy(paths)}",) if paths else ()
 
     def _add_particles(self, factor: float, num_draws: int) -> bool:
         """By a power of two, so that other data seldom needs code of its own; if there is room."""
@@ -157,6 +161,7 @@ class Corrector:
         """`run(tilt)` samples the approximation, with the tilt added to its log density."""
         tilt, runs_left = None, MOST_RUNS if can_tilt and self._names else 1
         outcome = run(tilt)
+        is_long = len(outcome.draws) >= FEWEST_JUDGED
         for attempt in count():
             found = self._weighed(outcome.draws, np.arange(len(outcome.draws)), attempt)
             record = _record(
@@ -165,13 +170,20 @@ class Corrector:
             if runs_left > 1 and (better := _better_tilt(found, tilt)):
                 tilt, runs_left = better, runs_left - 1
                 outcome = run(tilt)
-            elif (record.applied and record.pareto_k < SAFE_K) or not self._add_particles(
-                4, len(outcome.draws)
+            elif (
+                not is_long
+                or (record.applied and record.pareto_k < SAFE_K)
+                or not self._add_particles(4, len(outcome.draws))
             ):
                 break
         if record.applied:
             return _resampled(outcome, record, self.seed)
         return self._left(outcome, record)
+
+    def on_divergences(self, draws: Draws) -> None:
+        """Where the most probable path jumps, as under heavy tails, no step is short enough."""
+        if len(draws) >= FEWEST_JUDGED:
+            self.give_up("NUTS diverges on the Laplace marginal.", draws.at(0))
 
     def _left(self, outcome: Outcome, record: Correction) -> Outcome:
         approximation, method, *_ = max(self.paths.values(), key=lambda x: x.num_particles)
@@ -181,7 +193,7 @@ class Corrector:
             f"{len(outcome.draws)})"
         )
         remedy = f'Raise num_particles or num_samples, or use method="{method}".'
-        if self._is_mending:
+        if self._is_mending and len(outcome.draws) >= FEWEST_JUDGED:
             paths = self.give_up(f"{cause}.", outcome.draws.at(0))
             remedy = f"{_sampling_remedy(paths)} Raising num_particles or num_samples may also do."
         problem = f"{cause}, so the draws are left uncorrected. {remedy}"
@@ -190,7 +202,7 @@ class Corrector:
     def give_up(self, cause: str, values: Values) -> list[str]:
         """Raises if `fit` may sample in place of the approximation; else returns what it would."""
         program = self.program
-        if not self.near:  # a released model's results must keep their form
+        if not self.near:  # a fit of emissions keeps its filtered states, and serves other data
             return list(self.paths)
 
         def non_gaussian(program: Program, values: Values) -> Values:

@@ -195,9 +195,13 @@ def nuts(
         require_count("num_particles", num_particles)
     is_corrected = approximate and correct is not False
     if not (names := program.trace.sites_of_type("sample")):
+        found: tuple[str, ...] = ()
         if is_corrected:
-            Corrector(program, (), num_particles, request.seed).check_fixed(program.trace.values())
-        return fixed_outcome(program, request.key)
+            found = Corrector(program, (), num_particles, request.seed).check_fixed(
+                program.trace.values()
+            )
+        outcome = fixed_outcome(program, request.key)
+        return replace(outcome, problems=outcome.problems + found)
     require_gradients(program, "nuts")
     search = search_modes(program, request, num_chains * (num_warmup + num_samples))
     program, collapsed = search.start, _collapsible(program)
@@ -220,9 +224,8 @@ def nuts(
             raise
         if setups or corrector:
             point = frame.fixed, frame.center
-            center = program.compile(flat.values, *point, name=flat.name and (flat.name, "values"))(
-                *point
-            )
+            name = flat.name and (flat.name, "values")
+            center = program.compile(flat.values, *point, name=name)(*point)
         if setups:
             # These coordinates suit their reference point, so that is taken again in the bulk.
             bulk = program.at(center)
@@ -244,8 +247,7 @@ def nuts(
             second = run((), "NUTS, in the model's own sites", None)
             outcome = min(outcome, second, key=lambda x: _diverged_share(x.statistics))
         elif corrector and diverged > (0 if halvings else FEW_DIVERGENCES):
-            # Where the most probable path jumps, as under heavy tails, no step is short enough.
-            corrector.give_up("NUTS diverges on the Laplace marginal.", outcome.draws.at(0))
+            corrector.on_divergences(outcome.draws)
         values, shape = outcome.draws.values, outcome.draws.shape
         values = values | scatter_precisions(collapsed, program.trace, values, request.seed)
         return search.checked(replace(outcome, draws=Draws(values, shape)))

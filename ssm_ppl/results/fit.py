@@ -514,7 +514,9 @@ class Fit:
     def summary(self, **options: Any) -> pd.DataFrame:
         """ArviZ's table, which takes the `options`. Only Markov chains get R-hat and ESS."""
         paths = [] if "var_names" in options else self._model.trace.sampled_paths()
-        shown = self.posterior.drop_vars(list(map(file_safe, paths)))
+        # A path that bears the name of its own axis has an underscore added.
+        names = (file_safe(x) + "_" * (file_safe(x) in self.posterior.dims) for x in paths)
+        shown = self.posterior.drop_vars(list(names))
         return display.summary_table(shown, self.record.is_sampled, options)
 
     @in_float64

@@ -152,6 +152,7 @@ def test_trials_of_unequal_length_add_up_whatever_the_padding():
         np.testing.assert_allclose(log_joint(kalman(model_of(p)), padded), expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_known_and_traced_gaps_agree():
     p, y = random_system(0, 6, 2, 3)
     compiled = jax.jit(lambda y: log_joint(kalman(model_of(p)), y))

@@ -11,6 +11,7 @@ from tests.helpers import assert_trees_close
 from tests.oracle import model_of, random_system, with_gaps
 
 
+@pytest.mark.slow
 def test_statsmodels_smoother_and_forecast():
     p, y = random_system(0, 60, 2, 4)
     y = with_gaps(y, 0.2)

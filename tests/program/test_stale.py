@@ -278,10 +278,11 @@ def scaled_walk(spread_of):
     ("kernel", "model"),
     [
         (ssm.infer.BlockedGibbs, ssm.zoo.local_level()),
-        pytest.param(ssm.infer.BlockedGibbs, scaled_walk(np.nanvar), marks=slow),
-        pytest.param(ssm.infer.ParticleMCMC, scaled_walk(jnp.nanvar), marks=slow),
+        (ssm.infer.BlockedGibbs, scaled_walk(np.nanvar)),
+        (ssm.infer.ParticleMCMC, scaled_walk(jnp.nanvar)),
     ],
 )
+@slow
 def test_an_mcmc_object_forgets_its_first_data(kernel, model):
     used, fresh = (runner(kernel(model), jit_model_args=True) for _ in range(2))
     draws_of(used, 1000 * Y)

@@ -155,6 +155,7 @@ def test_path_draws_and_hessian(name):
     np.testing.assert_allclose(jax.jit(jax.jacfwd(gradient))(np.ones(2)), differences, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_gaussian_data_gives_the_kalman_smoother_at_once():
     p, y = random_system(1, T, K, D, full_noise=True)
     y = with_gaps(y, 0.2)
@@ -234,6 +235,7 @@ def walk(y, bias=0.0):
     numpyro.sample("y", ssm.PoissonEmission(z, np.array([[1.0], [0.1]]), bias=bias), obs=y)
 
 
+@pytest.mark.slow
 def test_huge_counts_beside_zeros_reach_a_mode_and_a_failure_says_so():
     y = np.stack([[5000, 0, 3, 4000, 0, 1, 5000.0], np.zeros(7)], 1)
     mode = solve(laplace(walk), y).mode

@@ -67,7 +67,8 @@ def test_ffbs_draws_paths_of_a_nonlinear_model():
     assert_gaussian_draws(draw_paths(ffbs(disguised), Y, 3000), MEAN, COV)
 
 
-@pytest.mark.parametrize("rule", [pytest.param("extended", marks=pytest.mark.slow), "unscented"])
+@pytest.mark.parametrize("rule", ["extended", "unscented"])
+@pytest.mark.slow
 def test_dynamax_filter_and_smoother(rule):
     from dynamax import nonlinear_gaussian_ssm as peer
 
