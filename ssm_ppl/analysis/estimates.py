@@ -18,7 +18,7 @@ from ssm_ppl.program.program import Program
 from ssm_ppl.solvers.base import Given
 from ssm_ppl.solvers.beliefs import Summary
 from ssm_ppl.solvers.diagnostics import SolverDiagnostics
-from ssm_ppl.solvers.path import Path
+from ssm_ppl.solvers.path import Observed, Path
 from ssm_ppl.validation import warn
 
 Bases = Mapping[str, Basis]
@@ -163,8 +163,15 @@ def predictions(
             "moments, or a rate overflowed."
         )
     if when == "smoothed":  # the first of the others show only the start's prior
-        warn_of_far_tail(dataset, observed, "a prediction")
+        warn_of_far_tail(dataset, observed, "a prediction", _within_trials(path, observed))
     return dataset
+
+
+def _within_trials(path: Path, observed: Observed) -> Any:
+    """The steps that are not the padding of a shorter trial."""
+    if not path.batch_shape:
+        return True
+    return np.asarray(path.active_steps())[..., observed.emission.steps, None]
 
 
 def path_draws(

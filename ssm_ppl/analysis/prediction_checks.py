@@ -19,14 +19,16 @@ FAR_TAIL = 10
 FLAT = 1e-7
 
 
-def warn_of_far_tail(moments: xr.Dataset, observed: Observed, subject: str) -> None:
+def warn_of_far_tail(
+    moments: xr.Dataset, observed: Observed, subject: str, where: Any = True
+) -> None:
     """A mean beyond all of the data, with an sd many times that, is no typical value."""
     if observed.emission.has_gaussian_noise:
         return
     mean, sd = np.abs(moments["mean"].to_numpy()), moments["sd"].to_numpy()
     cells = np.abs(np.asarray(observed.value, float)).reshape(-1, mean.shape[-1])
     largest = np.fmax.reduce(cells, initial=float(observed.emission.support.is_discrete))
-    if (is_far := (mean > largest) & (sd > FAR_TAIL * mean) & np.isfinite(sd)).any():
+    if (is_far := (mean > largest) & (sd > FAR_TAIL * mean) & np.isfinite(sd) & where).any():
         cell = first_index(is_far)
         warn(
             f'The mean of {subject} of "{observed.name}" is carried by a far tail: it reaches '

@@ -146,7 +146,8 @@ def _needed(equations: Sequence[Any], results: Sequence[Any]) -> list[Any]:
 
 def updates_from_itself(traced: Traced) -> bool:
     """Whether a scatter writes values into an array that they were computed from."""
-    equations = getattr(traced, "jaxpr", traced).eqns
+    graph: Any = getattr(traced, "jaxpr", traced)
+    equations = graph.eqns
     for index, equation in enumerate(equations):
         if equation.primitive.name.startswith("scatter"):
             target, _, values = equation.invars

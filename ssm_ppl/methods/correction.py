@@ -15,6 +15,7 @@ from jax import Array
 from ssm_ppl.analysis.draws import BATCH, Draws
 from ssm_ppl.compat import arviz
 from ssm_ppl.handlers.shocks import asked_to_marginalize
+from ssm_ppl.infer.starts.checks import BadStart
 from ssm_ppl.infer.tilt import Tilt
 from ssm_ppl.methods.outcome import Correction, Outcome
 from ssm_ppl.methods.thinning import sweep_work
@@ -143,11 +144,18 @@ class Corrector:
         stretches = 1 if num_draws > 1 else max(1, sweep_work(self.program) / STRETCH)
         return self.give_up(TOO_POOR, center) if noise > HOPELESS_NOISE * stretches else []
 
-    def check_fixed(self, values: Values) -> tuple[str, ...]:
+    def checked_fixed(self, compute: Callable[[], Outcome]) -> Outcome:
         """With no parameters to draw, only the states need particles, and they have few."""
-        self._adds_particles = False
-        paths = self.prepare(values, 1)
-        return (f"{TOO_POOR} {_sampling_remedy(paths)}",) if paths else ()
+        self._adds_particles, values = False, self.program.trace.values()
+        try:
+            outcome = compute()
+        except BadStart as error:
+            self.give_up(str(error), values)
+            raise
+        if paths := self.prepare(values, 1):
+            problem = f"{TOO_POOR} {_sampling_remedy(paths)}"
+            return replace(outcome, problems=(*outcome.problems, problem))
+        return outcome
 
     def _add_particles(self, factor: float, num_draws: int) -> bool:
         """By a power of two, so that other data seldom needs code of its own; if there is room."""

@@ -8,7 +8,7 @@ from jax import Array
 
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.infer.relevance import Relevance, collapsed_log_prior, expected_precisions
-from ssm_ppl.infer.starts.checks import explain_bad_start
+from ssm_ppl.infer.starts.checks import BadStart, explain_bad_start
 from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
 
@@ -49,7 +49,7 @@ def fixed_outcome(program: Program, key: Array, collapsed: tuple[Relevance, ...]
     start = program.trace
     value = float(collapsed_log_prior(collapsed, start) + program.log_likelihood(start, key))
     if not np.isfinite(value):
-        raise ValueError(explain_bad_start(program))
+        raise BadStart(explain_bad_start(program))
     unfitted = "Nothing was fitted: the model has only param sites, which a sampler does not move."
     problems = (unfitted,) if start.sites_of_type("param") else ()
     values = start.values() | expected_precisions(collapsed, start)

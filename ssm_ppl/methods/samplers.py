@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -195,13 +196,10 @@ def nuts(
         require_count("num_particles", num_particles)
     is_corrected = approximate and correct is not False
     if not (names := program.trace.sites_of_type("sample")):
-        found: tuple[str, ...] = ()
+        compute = partial(fixed_outcome, program, request.key)
         if is_corrected:
-            found = Corrector(program, (), num_particles, request.seed).check_fixed(
-                program.trace.values()
-            )
-        outcome = fixed_outcome(program, request.key)
-        return replace(outcome, problems=outcome.problems + found)
+            return Corrector(program, (), num_particles, request.seed).checked_fixed(compute)
+        return compute()
     require_gradients(program, "nuts")
     search = search_modes(program, request, num_chains * (num_warmup + num_samples))
     program, collapsed = search.start, _collapsible(program)

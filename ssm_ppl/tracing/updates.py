@@ -42,7 +42,8 @@ def rewrite_update(node: Node) -> None:
         return
     is_scatter, combine = node.operation.startswith("scatter"), _UPDATES[node.operation]
     old, new = node.operands[0], node.operands[1 + is_scatter]
-    indices = list(map(known_value, node.operands[1:2] if is_scatter else node.operands[2:]))
+    places = node.operands[1:2] if is_scatter else node.operands[2:]
+    indices: list[Any] = list(map(known_value, places))
     if any(x is None for x in indices):
         return
     untouched = np.full(old.shape, ABSENT, np.int32)
