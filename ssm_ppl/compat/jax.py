@@ -6,7 +6,7 @@ Private names are imported where they are used, so that a JAX which moves one ca
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -215,7 +215,7 @@ def forget_traces(functions: Sequence[Callable]) -> None:
     jitted: Any = type(jax.jit(abs))
     for function in (x for x in functions if isinstance(x, jitted)):
         function.clear_cache()  # type: ignore[attr-defined]
-    if not (cached := [x for x in functions if weakref.getweakrefcount(x)]):
+    if not (cached := [x for x in functions if weakref.getweakrefcount(x) and _is_hashable(x)]):
         return
     try:
         from jax._src.util import _caches
@@ -225,9 +225,11 @@ def forget_traces(functions: Sequence[Callable]) -> None:
         evictions = []
     if not evictions:
         return jax.clear_caches()
-    for function in cached:
-        with suppress(TypeError):  # it cannot be hashed, so it is no key
+    try:
+        for function in cached:
             for evict in evictions:
                 evict(function)
             # A `jit` that the model makes in each run shares its compiled code with this one.
             jax.jit(function).clear_cache()  # type: ignore[attr-defined]
+    except Exception:  # a cache may compare the function with a key that refuses comparison
+        jax.clear_caches()

@@ -11,6 +11,7 @@ import pytest
 from numpyro.infer import MCMC, NUTS, Gibbs
 
 import ssm_ppl as ssm
+from ssm_ppl.compat.jax import forget_traces
 from ssm_ppl.program.binding import bind
 from ssm_ppl.program.staging import stage
 from tests.helpers import CompilationCounter, log_joint
@@ -234,6 +235,19 @@ def test_a_function_that_jax_has_traced_reads_its_globals_again(kind, monkeypatc
     assert noise == second.trace.paths["z"].dynamics.raw("noise_var") == 3
     with pytest.raises(ValueError, match=CHANGED):
         first.structure.require_unchanged()
+
+
+def test_traces_are_forgotten_though_one_of_the_caches_refuses(monkeypatch):
+    class Refusing:
+        def evict_weakref(self, function):
+            raise TypeError("cannot compare")
+
+    cleared, refusing = [], Refusing()
+    jax.jit(add_rate)(0.0)
+    monkeypatch.setattr("jax._src.util._caches", {refusing: "test"})
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    forget_traces([add_rate])
+    assert cleared
 
 
 def test_two_fits_with_one_loop_body_have_their_own_likelihoods(monkeypatch):
