@@ -39,6 +39,22 @@ def first_index(mask: Any) -> tuple[int, ...]:
     return tuple(int(i) for i in np.argwhere(mask)[0])
 
 
+class BadCell(ValueError):
+    """A value of the data that a model cannot take. A fit adds the labels of its cell."""
+
+    cell: tuple[int, ...]
+    value: float
+    remedy: str
+
+
+def refuse_cells(y: np.ndarray, bad: np.ndarray, remedy: str) -> None:
+    if bad.any():
+        cell = first_index(bad)
+        error = BadCell(f"y holds {y[cell]:g} at {cell}. {remedy}")
+        error.cell, error.value, error.remedy = cell, y[cell], remedy
+        raise error
+
+
 class FitWarning(UserWarning):
     """A result that should not be trusted as it stands."""
 

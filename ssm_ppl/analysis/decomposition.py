@@ -36,20 +36,30 @@ def _names(model: LabelledModel, site: str | None) -> tuple[str, ...]:
             "or ssm.components.combine, or look at states()."
         )
     given = emission.given()
-    has_others = "bias" in given or ("inputs" in given and structure.regression is None)
+    if path.dynamics.event_effects and "bias" not in given:
+        raise ValueError(
+            f'"{observed.name}" leaves {list(path.dynamics.event_effects)} out. Give its emission '
+            "the **offsets of the combination."
+        )
+    has_own_bias = "bias" in given and emission.bias is not path.dynamics.event_bias
+    has_others = has_own_bias or ("inputs" in given and structure.regression is None)
     return structure.components + (OFFSETS,) * has_others
 
 
 def _parts(
     program: Program, values: Values, key: Array, _: None, path: str, site: str, names: tuple
 ) -> Any:
-    solver = program.solvers(program.run(with_fresh_shocks(program, values, key)), key)[path]
+    trace = program.run(with_fresh_shocks(program, values, key))
+    solver = program.solvers(trace, key)[path]
     structure = solver.path.dynamics.structure
     emission = solver.path.emission(site)
     belief = solver.smoothed()
     owners, loadings = np.tile(structure.owners, structure.num_blocks), emission.timed("loadings")
     rest = emission.offsets() if structure.regression is None else emission.timed("bias")
-    offsets = {OFFSETS: rest, structure.regression: emission.offsets() - rest}
+    offsets = {name: x.total for name, x in trace.paths[path].dynamics.event_effects.items()}
+    offsets |= {OFFSETS: rest - sum(offsets.values())}
+    if structure.regression:
+        offsets[structure.regression] = emission.offsets() - rest
     means, variances = [], []
     for name in names:
         mean, variance = belief.signal(loadings * (owners == name))

@@ -16,6 +16,7 @@ from ssm_ppl.analysis.sampled import with_quiet_steps
 from ssm_ppl.data.calendar import continue_index
 from ssm_ppl.data.covariates import read_covariates
 from ssm_ppl.data.dataset import Data, takes_index_as_times
+from ssm_ppl.data.dates import with_future_dates
 from ssm_ppl.data.panels import Panel
 from ssm_ppl.data.uneven import TIMES
 from ssm_ppl.distributions.arguments import until_last
@@ -71,6 +72,7 @@ def extend(
     else:
         index = pd.RangeIndex(1, int(horizon) + 1)
     num_steps, is_dated = len(index), together and past.data.first.time is not None
+    covariates = with_future_dates(covariates, past.data.covariates, index, lengths)
     data = _extended(past.data, covariates, index, lengths, is_dated)
     data, values = (
         _with_spare_rows(data, spare),

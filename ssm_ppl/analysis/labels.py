@@ -43,7 +43,8 @@ class LabelledModel:
         cls, function: Callable, data: Data, constants: Values, values: Values
     ) -> "LabelledModel":
         """Raises if the model, on this data, has other sites than one draw's `values`."""
-        program = bind_covariates(function, *data.arguments, constants, values)
+        with data.naming_cells():
+            program = bind_covariates(function, *data.arguments, constants, values)
         shapes, wanted = (
             {name: np.shape(value) for name, value in x.items()}
             for x in (values, program.trace.values())
@@ -234,6 +235,11 @@ class LabelledModel:
                         is_table = covariate.values.ndim > 1 or path.dynamics.structure
                         if is_table and _holds(getattr(own, "inputs", None), covariate.values):
                             label("input", np.shape(own.inputs)[-1], covariate.columns)
+            for effects in path.dynamics.event_effects.values():
+                for dim, names in effects.labels().items():
+                    # Under `scope` two paths may have other events on one axis, which numbers them.
+                    is_alone = names.equals(found.get(dim, names))
+                    label(dim, len(names), names if is_alone else pd.RangeIndex(len(names)))
             if (labels := self._state_labels(path, found)) is not None:
                 label(self._sequence_dims[name][-1], len(labels), labels)
             if len(self.trace.paths) == 1 and (lags := num_lags(self.program, name)) > 1:

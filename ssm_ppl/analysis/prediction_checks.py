@@ -8,8 +8,11 @@ import xarray as xr
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.data.dataset import Data
-from ssm_ppl.data.panels import Panel, only_counts
+from ssm_ppl.data.dates import DATES
+from ssm_ppl.data.panels import Panel, named, only_counts
 from ssm_ppl.data.uneven import TIMES
+from ssm_ppl.day_spans import first_day_outside
+from ssm_ppl.distributions.events import EventEffects
 from ssm_ppl.solvers.path import Observed
 from ssm_ppl.validation import first_index, warn
 
@@ -48,6 +51,8 @@ def warn_of_unlearned_inputs(
     """
     points = trained.trace.sites_of_type("param") if len(draws) > 1 else trained.trace.values()
     arguments = {use.argument for name in points for use in trained.program.uses[name]}
+    if DATES in data.covariates:
+        _warn_of_unlearned_events(trained, data, steps, points)
     for name, panel in trained.data.covariates.items():
         is_input = trained.is_input(panel)
         is_weighed = (
@@ -69,9 +74,49 @@ def warn_of_unlearned_inputs(
             )
 
 
+def _warn_of_unlearned_events(trained: LabelledModel, data: Data, steps: Any, points: Any) -> None:
+    for path in (x for x in trained.trace.paths.values() if x.dynamics.event_effects):
+        channels = np.moveaxis(~np.isnan(trained.data.first.values), -1, 0)
+        seen = [_rows(trained.data.covariates[DATES], x) for x in channels if x.any()]
+        new = _rows(data.covariates[DATES], steps)
+        for name, effects in path.dynamics.event_effects.items():
+            is_point = any(site.rpartition("/")[2] == f"{name}_effects" for site in points)
+            if unlearned := _unlearned_events(effects, seen, new, is_point):
+                warn(
+                    f'The training data says nothing of {named(unlearned)} in "{name}": such a day '
+                    "was never observed, or only together with another event. So the mean and the "
+                    "band on those days are not to be trusted. Use more data; or list the events "
+                    'in a dict, and fix their effects= or give those a prior under method="nuts".'
+                )
+            if day := first_day_outside(new, effects.events.known):
+                warn(
+                    f'The holidays package does not cover {day}, so "{name}" adds nothing in that '
+                    "year. Give it a dict of names and dates."
+                )
+
+
+def _unlearned_events(
+    effects: EventEffects, seen: list[np.ndarray], new: np.ndarray, is_point: bool
+) -> list[str]:
+    """Those in the new steps with no effect, or with one that some channel's steps cannot tell."""
+    events, count = effects.events, effects.num_effects
+    coming = np.asarray(events.counts(new))
+    flagged = coming.any(0) & (np.arange(len(events.names)) >= count)[:, None]
+    later = coming[:, :count].reshape(len(new), -1)
+    for spans in seen if count and (is_point or effects.source == "default") else ():
+        past = np.reshape(events.counts(spans, count), (len(spans), -1))
+        unknown = _beyond_span(past, later) if is_point else ~past.any(0) & later.any(0)
+        flagged[:count] |= unknown.reshape(count, -1)
+    return [name for name, own in zip(events.names, flagged, strict=True) if own.any()]
+
+
 def _has_learned_offsets(model: LabelledModel, sites: Any) -> bool:
-    """Whether the model computes an offset for each step from those sites."""
+    """Whether the model computes an offset for each step from those sites, apart from events."""
     users = {k: x for path in model.trace.paths.values() for k, x in path.users().items()}
+    of_events = [path.dynamics.event_bias for path in model.trace.paths.values()]
+    users = {
+        k: x for k, x in users.items() if all(getattr(x, "bias", 0) is not y for y in of_events)
+    }
     uses = (use for name in sites for use in model.program.uses[name] if use.argument == "bias")
     return any(use.user in users and users[use.user].varies("bias") for use in uses)
 

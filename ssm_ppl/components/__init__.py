@@ -7,6 +7,7 @@ left out it gets a default prior scaled to the data. Its site is `<name>_<parame
 from ssm_ppl.components.arma import arima
 from ssm_ppl.components.base import Block, Component, Setting
 from ssm_ppl.components.combination import Combination, combine
+from ssm_ppl.components.events import holidays
 from ssm_ppl.components.periodic import cycle, seasonal
 from ssm_ppl.components.regressors import regression
 from ssm_ppl.components.trends import level, trend
@@ -19,6 +20,7 @@ __all__ = [
     "arima",
     "combine",
     "cycle",
+    "holidays",
     "level",
     "regression",
     "seasonal",

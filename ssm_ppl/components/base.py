@@ -1,7 +1,7 @@
 """What a component is, and how it declares its parameters."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, ParamSpec
 
@@ -14,6 +14,7 @@ from ssm_ppl.compat.pickling import Remakable
 from ssm_ppl.components.arrays import library
 from ssm_ppl.components.scales import Scales
 from ssm_ppl.distributions.arguments import as_array
+from ssm_ppl.distributions.events import EventEffects
 from ssm_ppl.priors import BetaPrime
 from ssm_ppl.priors.constants import FIRST_EDITION, edition
 
@@ -68,12 +69,14 @@ class Effect(NamedTuple):
 class Component:
     """`build(setting)` declares the parameters, and returns a `Block`.
 
-    `period` is that of a season, which the default priors' scales leave out.
+    `period` is that of a season, which the default priors' scales leave out. If a component
+    `takes_dates`, `zoo.structural` asks the data for them.
     """
 
     name: str
-    build: Callable[["Setting"], Block | Effect]
+    build: Callable[["Setting"], Block | Effect | EventEffects]
     period: float | None = None
+    takes_dates: bool = False
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name):
@@ -107,6 +110,7 @@ class Setting:
     maximum_likelihood: bool
     periods: tuple[float, ...]
     rough_weights: Any
+    dates: Any = None  # the days that each step covers, as `day_spans` gives them
 
     def sd(self, parameter: str, given: Any, typical: Any = None, **options: Any) -> Any:
         """A standard deviation, whose default prior has the mean `typical`."""
@@ -132,7 +136,7 @@ class Setting:
         *,
         start: Any,
         support: Any = constraints.real,
-        axis: tuple[str, int] | None = None,
+        axis: tuple[str, int] | Mapping[str, int] | None = None,
     ) -> Any:
         """The parameter's value, shaped (..., channel), or (..., channel, size) with an `axis`.
 
@@ -143,12 +147,13 @@ class Setting:
                 has an entry for each channel the shape of the site.
             start: Where engines begin under the default prior, or under maximum likelihood.
             support: What values it may take.
-            axis: The name and size of its own axis, if it is a vector.
+            axis: The name and size of its own axis, if it is a vector; or the sizes of several.
         """
         name = f"{self.name}_{parameter}" if self.name else parameter
-        count, event = self.y.shape[-1], () if axis is None else (axis[1],)
+        axes = axis if isinstance(axis, Mapping) else dict([axis] if axis else [])
+        count, event = self.y.shape[-1], tuple(axes.values())
         shape = (count,) * (count > 1) + event
-        dims = ["channel"] * (count > 1) + ([] if axis is None else [axis[0]])
+        dims = ["channel"] * (count > 1) + list(axes)
 
         def own(array: Any) -> Any:
             return library(array).broadcast_to(array, (count, *event)).reshape(shape)

@@ -12,8 +12,10 @@ from ssm_ppl.components.arrays import along_diagonal, block_diagonal, join, libr
 from ssm_ppl.components.base import Block, Component, Effect, Setting
 from ssm_ppl.components.scales import measure
 from ssm_ppl.components.trends import FIRST_LEVEL
+from ssm_ppl.day_spans import COLUMNS, day_spans, is_dated
 from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.distributions.arguments import PerStep, as_array, per_step
+from ssm_ppl.distributions.events import EventEffects
 from ssm_ppl.distributions.structure import ComponentStructure
 from ssm_ppl.filtering.sparsity import Pattern
 from ssm_ppl.limits import require_matrices, require_size
@@ -29,7 +31,7 @@ class Combination(NamedTuple):
 
     dynamics: LinearDynamics
     loadings: Any
-    offsets: dict[str, Any]  # `inputs` and `input_weights`, if there is a regression
+    offsets: dict[str, Any]  # a regression's `inputs` and `input_weights`; holidays' `bias`
     setting: Setting  # declares further parameters by the components' rule
 
 
@@ -39,6 +41,7 @@ def combine(
     inputs: Any = None,
     maximum_likelihood: bool = False,
     least_scale: float = 0.0,
+    dates: Any = None,
 ) -> Combination:
     """Declare the components' sites within a model, and return the matrices of their sum.
 
@@ -49,6 +52,8 @@ def combine(
         maximum_likelihood: Whether parameters with no prior are `param` sites, and the start
             diffuse.
         least_scale: The least size of a step that the default priors assume.
+        dates: For `holidays`: the argument `dates` of the model, which `ssm.fit` fills in from the
+            data's index. Outside a fit, that index itself.
 
     Example:
         >>> total = c.combine(c.level(), c.cycle(), y=y)
@@ -64,15 +69,18 @@ def combine(
     inputs = None if inputs is None else by_step("inputs", inputs, y)
     periods = tuple(x.period for x in components if x.period)
     scales, rough = measure(y, inputs, periods, least_scale)
-    setting = Setting("", y, inputs, scales, maximum_likelihood, periods, rough)
+    dates = None if dates is None else _read_dates(dates, y)
+    setting = Setting("", y, inputs, scales, maximum_likelihood, periods, rough, dates)
     built = {x.name: x.build(replace(setting, name=x.name)) for x in components}
     effects = {name: x for name, x in built.items() if isinstance(x, Effect)}
     if len(effects) > 1:
         raise ValueError(f"{list(effects)} would regress on the same inputs. Keep one of them.")
     if inputs is not None and not effects:
         raise ValueError("inputs are given, but no component uses them. Add regression().")
-    states = {name: x.states if isinstance(x, Effect) else x for name, x in built.items()}
-    blocks = {k: x for k, x in states.items() if x is not None} or dict.fromkeys(built, _INERT)
+    events = {name: x for name, x in built.items() if isinstance(x, EventEffects)}
+    states = {k: x.states if isinstance(x, Effect) else x for k, x in built.items()}
+    blocks = {k: x for k, x in states.items() if x is not None and k not in events}
+    blocks = blocks or {components[0].name: _INERT}
     blocks = {name: _checked(name, block, setting) for name, block in blocks.items()}
     _require_room(blocks, y.shape[-1])
 
@@ -82,10 +90,13 @@ def combine(
         origin = from_data("input_center", lambda: _mean_where_seen(inputs, y))
         center = center - (effect.weights * origin).sum(-1)
         offsets = {"inputs": inputs, "input_weights": effect.weights * np.ones((count, 1))}
+    if events:
+        offsets["bias"] = per_step(sum(x.total for x in events.values()) * np.ones(count))
     dynamics = _dynamics(list(blocks.values()), center, setting)
     loadings = _loadings(list(blocks.values()), count)
-    dynamics.structure = _structure(tuple(built), blocks, effects, count)
+    dynamics.structure = _structure(components, blocks, effects, count)
     dynamics.separating_loadings = loadings
+    dynamics.event_effects, dynamics.event_bias = events, offsets.get("bias")
     return Combination(dynamics, loadings, offsets, setting)
 
 
@@ -109,6 +120,16 @@ def by_step(name: str, values: Any, y: Any) -> Any:
     if shape[:-1] not in (steps, steps[-1:]):
         raise ValueError(f"{name} must have a row for each of the steps {steps}, but has {shape}.")
     return values
+
+
+def _read_dates(dates: Any, y: Any) -> Any:
+    spans = day_spans(dates) if is_dated(dates) else dates
+    if np.shape(spans) not in ((*y.shape[:-1], len(COLUMNS)), (y.shape[-2], len(COLUMNS))):
+        raise ValueError(
+            f"dates must be the data's DatetimeIndex or PeriodIndex, with {y.shape[-2]} steps, or "
+            f"what ssm.fit gives the model as `dates`; but it has shape {np.shape(dates)}."
+        )
+    return spans
 
 
 def _require_room(blocks: dict[str, Block], num_channels: int) -> None:
@@ -187,7 +208,10 @@ def _loadings(blocks: list[Block], count: int) -> Any:
 
 
 def _structure(
-    names: tuple[str, ...], blocks: dict[str, Block], effects: dict[str, Effect], count: int
+    components: Sequence[Component],
+    blocks: dict[str, Block],
+    effects: dict[str, Effect],
+    count: int,
 ) -> ComponentStructure:
     filled, free, owners, labels = list[Any](), [], list[str](), []
     for name, block in blocks.items():
@@ -203,10 +227,11 @@ def _structure(
     return ComponentStructure(
         Pattern.of(block_diag(*filled * count), block_diag(*free * count)),
         count,
-        names,
+        tuple(x.name for x in components),
         tuple(owners),
         tuple(labels),
         regression,
         diagonal_start=all(block.initial_cov is None for block in blocks.values()),
         weights_are_states=any(effect.is_integrated_out for effect in effects.values()),
+        seasons=tuple((x.name, x.period) for x in components if x.period),
     )

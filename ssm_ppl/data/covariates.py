@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ssm_ppl.data.calendar import are_days, is_temporal, local_time
+from ssm_ppl.data.dates import DATES, are_from_index
 from ssm_ppl.data.panels import (
     Panel,
     as_columns,
@@ -16,6 +17,7 @@ from ssm_ppl.data.panels import (
     to_tables,
 )
 from ssm_ppl.data.tables import Table
+from ssm_ppl.day_spans import day_spans, is_dated
 
 
 def read_covariates(
@@ -36,13 +38,16 @@ def read_covariates(
         )
     covariates = covariates or {}
     if like is not None and set(covariates) != set(like):
+        made = [DATES] * are_from_index(like)
+        wanted, given = ([key for key in x if key not in made] for x in (like, covariates))
         raise ValueError(
-            f"The fit was given the covariates {list(like)}, and needs the same for these "
-            f"{target.num_steps} steps, but got {list(covariates)}. Pass them as covariates=."
+            f"The fit was given the covariates {wanted}, and needs the same for these "
+            f"{target.num_steps} steps, but got {given}. Pass them as covariates=."
         )
     panels = {}
     for key, value in covariates.items():
         name = f"The covariate {key!r}"
+        value = day_spans(value) if key == DATES and is_dated(value) else value
         panel = _read_one(value, name, target, sequences, uneven)
         panel.refuse(np.isinf(panel.values), name, "inf", "Covariates must be finite.")
         if like is not None:

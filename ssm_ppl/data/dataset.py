@@ -1,6 +1,7 @@
 """The data and covariates of a fit, as float arrays with the labels that they came with."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ssm_ppl.data.covariates import read_covariates, require_where_seen
+from ssm_ppl.data.dates import DATES, OF_INDEX, are_from_index, dates_of, with_dayless_rows
 from ssm_ppl.data.frequencies import in_periods, require_declared, require_trained_period
 from ssm_ppl.data.joining import on_one_calendar
 from ssm_ppl.data.panels import (
@@ -22,6 +24,7 @@ from ssm_ppl.data.panels import (
 from ssm_ppl.data.periods import num_months, step_name
 from ssm_ppl.data.tables import Table
 from ssm_ppl.data.uneven import FROM_INDEX, TIMES, as_numbers
+from ssm_ppl.validation import BadCell, first_index
 
 # The key of data that is not a dict.
 SINGLE = ""
@@ -66,6 +69,20 @@ class Data:
                 "For draws from the priors, use ssm.sample_prior_predictive."
             )
 
+    @contextmanager
+    def naming_cells(self) -> Iterator[None]:
+        """A model sees only arrays, so a value that it refuses gets its row and column here."""
+        try:
+            yield
+        except BadCell as error:
+            for key, panel in self.observed.items():
+                is_it = panel.values == error.value
+                if is_it.any() and first_index(is_it) == error.cell:
+                    name, value = f"y[{key!r}]" if key else "y", f"{error.value:g}"
+                    error.args = (panel.complaint(error.cell, name, value, error.remedy),)
+                    break
+            raise
+
     def labels(self) -> dict[str, dict[str, Any]]:
         """What `priors.constants.data_labels` tells a model."""
 
@@ -102,6 +119,8 @@ class Data:
         """With rows of NaN added up to that length."""
 
         def pad(panel: Panel) -> Panel:
+            if OF_INDEX.equals(panel.columns):
+                return panel._replace(values=with_dayless_rows(panel.values, num_steps), time=None)
             widths = [(0, 0)] * panel.values.ndim
             widths[panel.time_axis] = 0, num_steps - self.first.num_steps
             return panel._replace(
@@ -131,13 +150,16 @@ def read_data(
     timed: bool = False,
     periods: Mapping[str, str] | None = None,
     gapless: Mapping[str, str] | None = None,
+    dated: bool = False,
 ) -> Data:
     """With `like`, columns are matched to those of the training data.
 
-    If the model is `timed` and no covariate gives its times, they come from the index. Parts with
-    dates are taken in the `periods` that the model names for them. `gapless` holds the covariates
-    that need a value even where the data has none, each with the remedy for a gap.
+    If the model is `timed` or `dated` and no covariate gives its times or dates, they come from the
+    index. Parts with dates are taken in the `periods` that the model names for them. `gapless`
+    holds the covariates that need a value even where the data has none, each with the remedy for
+    a gap.
     """
+    dated = (are_from_index(like.covariates) if like else dated) and DATES not in (covariates or {})
     uneven = (takes_index_as_times(like) if like else timed) and TIMES not in (covariates or {})
     parts = y if isinstance(y, Mapping) and not isinstance(y, xr.Dataset) else {SINGLE: y}
     if not parts or (like is not None and set(parts) != set(like.observed)):
@@ -177,11 +199,14 @@ def read_data(
         observed[key] = panel if like is None else match_columns(panel, like.observed[key], name)
     observed = on_one_calendar(observed)
     first, known = next(iter(observed.values())), like.covariates if like else None
-    if uneven and known:
-        known = {name: panel for name, panel in known.items() if name != TIMES}
+    if known:
+        is_made = {TIMES: uneven, DATES: dated}
+        known = {name: panel for name, panel in known.items() if not is_made.get(name)}
     panels = read_covariates(covariates, first, known, sequences, uneven)
     if uneven:
         panels[TIMES] = _times_of(sequences, first)
+    if dated:
+        panels[DATES] = dates_of(sequences, first, uneven)
     for key, panel in panels.items():
         if gapless and key in gapless:
             panel.refuse(np.isnan(panel.values), key, "a gap", gapless[key])

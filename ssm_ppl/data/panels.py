@@ -31,11 +31,13 @@ class Panel(NamedTuple):
 
     def refuse(self, bad: np.ndarray, name: str, what: str, remedy: str) -> None:
         if bad.any():
-            cell = first_index(bad)
-            labels = [] if self.time is None else [f"row {self.time[cell[self.time_axis]]}"]
-            if self.columns is not None and len(cell) > 1:
-                labels.append(f"column {self.columns[cell[-1]]!r}")
-            raise ValueError(f"{name} holds {what} at {', '.join([str(cell), *labels])}. {remedy}")
+            raise ValueError(self.complaint(first_index(bad), name, what, remedy))
+
+    def complaint(self, cell: tuple[int, ...], name: str, what: str, remedy: str) -> str:
+        labels = [] if self.time is None else [f"row {self.time[cell[self.time_axis]]}"]
+        if self.columns is not None and len(cell) > 1:
+            labels.append(f"column {self.columns[cell[-1]]!r}")
+        return f"{name} holds {what} at {', '.join([str(cell), *labels])}. {remedy}"
 
 
 def named(labels: list[Any]) -> str:

@@ -1,7 +1,7 @@
 """Distributions over latent paths: what all share, and the linear one."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import reduce
 from operator import and_
 from typing import Any, ClassVar
@@ -18,6 +18,7 @@ from ssm_ppl.compat.numpyro import active_handlers
 from ssm_ppl.distributions import recurrent
 from ssm_ppl.distributions.arguments import Shape, as_float
 from ssm_ppl.distributions.batching import over_batch, over_batch_with_keys
+from ssm_ppl.distributions.events import EventEffects
 from ssm_ppl.distributions.gaussian import noise_log_prob, require_density
 from ssm_ppl.distributions.structure import ComponentStructure
 from ssm_ppl.distributions.switches import Switchable
@@ -42,6 +43,8 @@ class Dynamics(Switchable):
     diffuse: Diffuse = Diffuse()
     structure: ComponentStructure | None = None
     separating_loadings: Any = None  # those by which each channel sees only its own block
+    event_effects: Mapping[str, EventEffects] = {}  # by component
+    event_bias: Any = None  # their sum, which the emission is to take as its bias
     is_continuous: ClassVar[bool] = False  # in time
 
     def __init__(self, arguments: dict[str, Any], num_steps: int) -> None:

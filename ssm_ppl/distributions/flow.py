@@ -84,6 +84,9 @@ class FlowEmission(Emission):
     def map_inner(self, change: Callable[[Any], Any]) -> Self:
         return self.replace(emission=change(self.emission))
 
+    def is_loaded_by(self, dynamics: Any) -> bool:
+        return not self.couples_channels and self.emission.is_loaded_by(dynamics)
+
     def given_regimes(self, regimes: Any) -> Self:
         return self.map_inner(lambda own: own.given_regimes(regimes))
 

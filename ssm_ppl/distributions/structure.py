@@ -20,3 +20,4 @@ class ComponentStructure:
     regression: str | None  # the component that the emission's inputs belong to
     diagonal_start: bool
     weights_are_states: bool  # the regression's weights are constant, and integrated out
+    seasons: tuple[tuple[str, float], ...] = ()  # the name and the period of each

@@ -9,6 +9,7 @@ import jax
 
 from ssm_ppl import zoo
 from ssm_ppl.data.dataset import Data, read_data
+from ssm_ppl.data.dates import DATES
 from ssm_ppl.data.uneven import TIMES
 from ssm_ppl.priors.constants import LABELS, Static
 from ssm_ppl.program.covariate_gaps import bind_covariates
@@ -30,16 +31,21 @@ class Request(NamedTuple):
         return jax.random.key(self.seed)
 
     def read(self, y: Any, covariates: Mapping[str, Any] | None) -> Data:
-        times = inspect.signature(self.model).parameters.get(TIMES)
-        is_required = times is not None and times.default is times.empty
+        timed, dated = (needs_argument(self.model, name) for name in (TIMES, DATES))
         periods = getattr(inspect.unwrap(self.model), "periods", None)
-        return read_data(y, covariates, timed=is_required, periods=periods)
+        return read_data(y, covariates, timed=timed, periods=periods, dated=dated)
 
     def bind(self, data: Data, constants: dict[str, Any] | None = None) -> Program:
         args, kwargs = data.arguments
         _require_arguments(self.model, args, kwargs)
         labels = {LABELS: Static(json.dumps(data.labels()))}
-        return bind_covariates(self.model, args, kwargs, labels | (constants or {}), self.init)
+        with data.naming_cells():
+            return bind_covariates(self.model, args, kwargs, labels | (constants or {}), self.init)
+
+
+def needs_argument(model: Callable, name: str) -> bool:
+    own = inspect.signature(model).parameters.get(name)
+    return own is not None and own.default is own.empty
 
 
 def _require_arguments(model: Callable, args: tuple, kwargs: dict[str, Any]) -> None:

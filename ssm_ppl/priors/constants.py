@@ -13,7 +13,8 @@ from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.compat.numpyro import active_handlers, send
 
 SITE_TYPE = "data_constant"
-EDITION, LABELS = STATIC = "edition of the default priors", "labels of the data"
+STATIC = "edition of the default priors", "labels of the data", "events in the data"
+EDITION, LABELS, EVENTS = STATIC
 FIRST_EDITION, NEWEST_EDITION = "1", "2"
 
 

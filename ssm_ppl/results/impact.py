@@ -12,8 +12,10 @@ from ssm_ppl.analysis import effects
 from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.data.controls import Controls, examine_controls
 from ssm_ppl.data.dataset import Data, read_data
+from ssm_ppl.data.dates import DATES
 from ssm_ppl.data.lookup import rows_at
 from ssm_ppl.data.panels import named
+from ssm_ppl.methods.request import needs_argument
 from ssm_ppl.priors import BetaPrime
 from ssm_ppl.program.program import Program
 from ssm_ppl.results.fit import Fit
@@ -90,7 +92,7 @@ def causal_impact(
         >>> average_effect = impact.summary().loc["average", ["lower", "effect", "upper"]]
     """
     require_probability("prob", prob)
-    data = _read(y, controls, covariates)
+    data = _read(y, controls, covariates, callable(model) and needs_argument(model, DATES))
     panel = data.first
     index = pd.RangeIndex(panel.num_steps) if panel.time is None else panel.time
     series = pd.Series(panel.values[:, 0], index)
@@ -120,11 +122,12 @@ def causal_impact(
     return Impact(fit, effects.by_step(series.iloc[first:], mean, draws, prob), draws, prob)
 
 
-def _read(y: Any, controls: Any, covariates: Mapping[str, Any] | None) -> Data:
+def _read(y: Any, controls: Any, covariates: Mapping[str, Any] | None, dated: bool) -> Data:
     if controls is not None and "inputs" in (covariates or {}):
         raise ValueError('controls become the covariate "inputs". Give one or the other.')
     extra = {} if controls is None else {"controls": controls}
-    data = read_data(y, {**(covariates or {}), **extra}, gapless=dict.fromkeys(extra, _NO_GAPS))
+    gapless = dict.fromkeys(extra, _NO_GAPS)
+    data = read_data(y, {**(covariates or {}), **extra}, gapless=gapless, dated=dated)
     if len(data.observed) > 1 or data.first.values.shape[1:] != (1,):
         raise ValueError(
             f"y must be one series, but has shape {data.first.values.shape}. Pass the treated "

@@ -34,7 +34,7 @@ def _known(own: Any, name: str) -> np.ndarray | None:
 def separate_channels(path: Path) -> int:
     """The number of channels if each has a block of the state to itself, and otherwise one."""
     structure, emission = path.dynamics.structure, path.observed[0].emission
-    if structure is None or len(path.observed) > 1 or "noise_cov" in emission.given():
+    if structure is None or len(path.observed) > 1 or "noise_cov" in emission.inner.given():
         return 1
     return structure.num_blocks if emission.is_loaded_by(path.dynamics) else 1
 

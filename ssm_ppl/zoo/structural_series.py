@@ -20,6 +20,7 @@ from ssm_ppl.distributions import GaussianEmission, GLMEmission, PoissonEmission
 from ssm_ppl.validation import first_index, require_choice
 from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import data_shape, trials
+from ssm_ppl.zoo.transforms import in_data_units, read_power, transformed
 
 # What each family takes, beside its components.
 FAMILIES = {
@@ -43,11 +44,13 @@ def structural(
     maximum_likelihood: bool = False,
     df: Any = None,
     concentration: Any = None,
+    transform: str | float | None = None,
 ) -> Callable:
     """y[t] ~ family(the sum of the components), as `model(y, inputs=None, exposure=None)`.
 
     Each channel and trial has states of its own. Channels have their own parameters too, and trials
     share theirs. Parameters follow the components' rule: a prior, a fixed value, or left out.
+    With `holidays` the model also takes `dates`, which a fit finds in the data's index.
 
     Args:
         *components: From `ssm_ppl.components`.
@@ -58,6 +61,9 @@ def structural(
             and the start diffuse. Fit it with `method="map"`.
         df: The Student t's degrees of freedom.
         concentration: The negative binomial's, whose variance is mean + mean² / concentration.
+        transform: "log", or a Box–Cox power, for normal noise. The sum, its components and their
+            parameters then describe the transformed data. Predictions, forecasts and densities are
+            in the data's own units.
 
     Example:
         >>> model = ssm.zoo.structural(c.trend(), c.seasonal(52.18, harmonics=2))
@@ -68,18 +74,21 @@ def structural(
     if any(component.name == "noise" for component in components):
         raise ValueError('The name "noise" is that of the model\'s own noise. Give another name=.')
     _require_used(family, noise_sd=noise_sd, df=df, concentration=concentration)
+    power = read_power(transform, family)
 
-    def model(y: Any, inputs: Any = None, exposure: Any = None) -> None:
+    def dated_model(y: Any, inputs: Any = None, exposure: Any = None, *, dates: Any) -> None:
         data_shape(y)
         _require_used(family, exposure=exposure)
         exposure = None if exposure is None else _read_exposure(exposure, y, family)
         is_count = "exposure" in FAMILIES[family]
+        summed = y if power is None else transformed(y, power)
         total = combine(
             *components,
-            y=_on_link_scale(y, exposure, family) if is_count else y,
+            y=_on_link_scale(y, exposure, family) if is_count else summed,
             inputs=inputs,
             maximum_likelihood=maximum_likelihood,
             least_scale=LEAST_LOG_STEP * is_count,
+            dates=dates,
         )
         if is_count:
             emission = _count_emission(total.setting, family, exposure, concentration)
@@ -88,9 +97,14 @@ def structural(
         # The caller's own plate may already run over the trials.
         with nullcontext() if active_handlers(numpyro.plate) else trials(y):
             z = numpyro.sample("z", total.dynamics)
-            numpyro.sample("y", emission(z, total.loadings, **total.offsets), obs=y)
+            own = emission(z, total.loadings, **total.offsets)
+            numpyro.sample("y", own if power is None else in_data_units(own, y, power), obs=y)
 
-    return model
+    def model(y: Any, inputs: Any = None, exposure: Any = None) -> None:
+        dated_model(y, inputs, exposure, dates=None)
+
+    # An argument `dates` is what has them read from the data's index.
+    return dated_model if any(x.takes_dates for x in components) else model
 
 
 def _require_used(family: str, **given: Any) -> None:
