@@ -3,6 +3,7 @@
 from ssm_ppl import components, datasets, handlers, infer, plots, priors, zoo
 from ssm_ppl.analysis.predictive import simulate
 from ssm_ppl.compat import lapack as _lapack
+from ssm_ppl.compat.disk_cache import enable_cache
 from ssm_ppl.distributions import (
     ContinuousDynamics,
     FlowEmission,
@@ -18,6 +19,7 @@ from ssm_ppl.distributions import (
     by_regime,
     per_step,
 )
+from ssm_ppl.results.backtests import backtest
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.results.impact import causal_impact
 from ssm_ppl.results.loading import load
@@ -44,10 +46,12 @@ __all__ = [
     "NonlinearEmission",
     "PoissonEmission",
     "RegimeEmission",
+    "backtest",
     "by_regime",
     "causal_impact",
     "components",
     "datasets",
+    "enable_cache",
     "fit",
     "fit_each",
     "handlers",

@@ -5,6 +5,8 @@ import jax
 import matplotlib
 import pytest
 
+from ssm_ppl.program import reuse
+
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
 # Two devices, so that parallel chains and sharding really are split.
@@ -36,6 +38,17 @@ def shared_file():
         return folder / name
 
     return find
+
+
+@pytest.fixture(autouse=True)
+def traces_of_the_library_as_it_is(request):
+    """A trace is reused for as long as the model is the same, and a patch changes the library."""
+    if "monkeypatch" not in request.fixturenames:
+        yield
+        return
+    reuse.forget()
+    yield
+    reuse.forget()
 
 
 @pytest.fixture(autouse=True, scope="module")

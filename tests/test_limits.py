@@ -9,7 +9,7 @@ import pytest
 import ssm_ppl as ssm
 from ssm_ppl import components as c
 from ssm_ppl import limits, zoo
-from ssm_ppl.results import pipeline
+from ssm_ppl.results import runs
 from tests.program.walk import emit, fit, positive, walk_data
 
 HUGE = 10**9
@@ -27,7 +27,7 @@ def small_machine(monkeypatch):
         raise BeganError
 
     monkeypatch.setattr(limits, "memory_limit", lambda: 1e8)
-    monkeypatch.setattr(pipeline, "run_method", begin)
+    monkeypatch.setattr(runs, "run_method", begin)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import xarray as xr
 from jax import Array
 from scipy.special import logsumexp
 
+from ssm_ppl.analysis.checked_draws import worth_padding
 from ssm_ppl.analysis.draws import Draws, for_each_draw, over_draws, stack
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.resources import require_memory
@@ -82,7 +83,7 @@ def _warn_if_impossible(terms: Any, subject: str) -> None:
 
 def log_densities(model: LabelledModel, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     """The log-likelihood and the log prior of each draw."""
-    return for_each_draw(_log_likelihood, (), model.program, draws)
+    return for_each_draw(_log_likelihood, (), model.padded or model.program, draws)
 
 
 def score(model: LabelledModel, draws: Draws) -> float:
@@ -107,7 +108,10 @@ def leave_one_out(model: LabelledModel, draws: Draws) -> xr.Dataset | str:
         require_memory(3 * size, "The leave-one-out terms", "Use score, or keep fewer draws.")
     except MemoryError as error:
         return str(error)
-    terms, variables = for_each_draw(_left_out, (), model.program, draws), {}
+    padded = worth_padding(model, paths[0], len(draws)) if paths else None
+    terms, variables = for_each_draw(_left_out, (), padded or model.program, draws), {}
+    for path in paths if padded else ():
+        terms[path.name] = terms[path.name][..., : path.num_steps]
     for path in paths:
         if terms[path.name] is None:
             return f'the data of the sampled path "{path.name}" has no term for each step.'

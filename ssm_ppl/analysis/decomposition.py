@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 from jax import Array
 
-from ssm_ppl.analysis.draws import Draws, mix, over_draws, warn_of_faults
+from ssm_ppl.analysis.checked_draws import draws_by_step
+from ssm_ppl.analysis.draws import Draws, mix, over_draws
 from ssm_ppl.analysis.estimates import check_request, to_dataset
 from ssm_ppl.analysis.future import extend
 from ssm_ppl.analysis.labels import LabelledModel
@@ -66,15 +67,13 @@ def _parts(
         means.append(mean + offsets.get(name, 0))
         variances.append(variance)
     summary = Summary(jnp.stack(means, -1), jnp.stack(variances, -1), None)
-    return summary, solver.diagnose(belief.states().mean)
+    return summary, lambda: solver.diagnose(belief.states().mean)
 
 
 def _summary(model: LabelledModel, draws: Draws, site: str | None, indices: Any) -> Summary:
     path, observed = model.emission(site)
     options = path.name, observed.name, _names(model, site)
-    return mix(
-        warn_of_faults(over_draws(_parts, options, model.program, draws, indices), model, path)
-    )
+    return mix(draws_by_step(_parts, options, model, path, draws, indices))
 
 
 def _dataset(model: LabelledModel, summary: Summary, site: str | None, **coords: Any) -> xr.Dataset:
@@ -121,7 +120,7 @@ def integrated_weights(model: LabelledModel, draws: Draws) -> Values:
             and structure.weights_are_states
             and model.emissions
         ):
-            (state,) = over_draws(_last_state, (name,), model.program, draws, [0])
+            (state,) = over_draws(_last_state, (name,), model.padded or model.program, draws, [0])
             blocks = state.reshape(*path.batch_shape, structure.num_blocks, -1)
             weights = blocks[..., np.array(structure.owners) == structure.regression]
             scope = name[: name.rfind("/") + 1]

@@ -1,9 +1,11 @@
 """A set of parameter draws, and work that runs over them one at a time."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
 from itertools import chain
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -11,15 +13,19 @@ import numpy as np
 from jax import Array
 
 from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.compat.jax import is_float32
+from ssm_ppl.infer.chains import num_cores
 from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
 from ssm_ppl.solvers.base import Given
 from ssm_ppl.solvers.beliefs import Summary
 from ssm_ppl.solvers.path import Path
-from ssm_ppl.validation import warn
 
 # Draws in a batch, for a model whose data and sites hold at most so many numbers.
 BATCH, SMALL_MODEL = 20, 2000
+# Moments average over at most so many draws, which moves them by a few hundredths of the sd that
+# the parameters give.
+MOST_DRAWS = 1000
 
 
 class Basis(NamedTuple):
@@ -57,7 +63,7 @@ class Draws:
         self, model: LabelledModel, path: Path, given: Given = "smoothed"
     ) -> np.ndarray:
         solver = model.solver(path)
-        most = min(len(self), solver.most_draws(path, given))
+        most = min(len(self), MOST_DRAWS, solver.most_draws(path, given))
         return self.spread(max(int(most), solver.least_draws(path, given)))
 
 
@@ -70,23 +76,27 @@ def over_draws(
     seed: int = 0,
     basis: Basis | None = None,
     shared: Any = None,
+    numbered: bool = False,
 ) -> Iterator[Any]:
     """`function(program, values, key, extra, *options)` for each draw, as NumPy arrays.
 
-    `extra` is the draw's part of `basis`, or else `shared`. Small results are computed in batches;
-    of large ones, memory holds one at a time, and the next.
+    `extra` is the draw's part of `basis`, or else `shared`. If `numbered`, the draw's count follows
+    it. Small results are computed in batches, on all cores; of large ones, memory holds one at a
+    time, and the next.
     """
     indices = np.arange(len(draws)) if indices is None else np.asarray(indices)
     size = sum(np.size(array) for array in (*program.arguments.arrays, *draws.at(0).values()))
-    width = BATCH if len(indices) >= BATCH and size <= SMALL_MODEL and shared is None else 1
-    shared = jax.device_put(shared)
-    key, values = jax.random.key(seed), draws.flat()
+    size += sum(map(np.size, jax.tree.leaves(shared))) // 2
+    width = BATCH if len(indices) >= BATCH and size <= SMALL_MODEL else 1
+    values, in_float64 = draws.flat(), not is_float32()
+    seed_words = np.asarray(jax.random.key_data(jax.random.key(seed)))
 
-    def evaluate(program: Program, key: Array, batch: tuple, shared: Any) -> Any:
+    def evaluate(program: Program, words: Array, batch: tuple, shared: Any) -> Any:
         def one(draw: tuple[Values, Array, Any]) -> Any:
             values, count, own = draw
+            key = jax.random.fold_in(jax.random.wrap_key_data(words), count)
             extra = shared if own is None else own
-            return function(program, values, jax.random.fold_in(key, count), extra, *options)
+            return function(program, values, key, extra, *[count] * numbered, *options)
 
         return jax.lax.map(one, batch)
 
@@ -96,17 +106,32 @@ def over_draws(
         return {name: x[chosen] for name, x in values.items()}, counts, basis and basis.at(chosen)
 
     def launch(start: int) -> Any:
-        return compiled(key, batch_from(start), shared)
+        with jax.enable_x64(in_float64):
+            return jax.tree.flatten(jax.device_get(compiled(seed_words, batch_from(start), shared)))
 
-    name = function, options
-    compiled = program.compile(evaluate, key, batch_from(0), shared, name=name)
-    upcoming = launch(0)
-    for start in range(0, len(indices), width):
-        current = upcoming
-        upcoming = launch(start + width) if start + width < len(indices) else None
-        current = jax.device_get(current)
+    name = function, tuple(x.key if isinstance(x, Program) else x for x in options)
+    compiled = program.compile(evaluate, seed_words, batch_from(0), shared, name=name)
+    starts = range(0, len(indices), width)
+    num_threads = num_cores() if width > 1 else 1
+    for start, (leaves, tree) in zip(starts, _in_order(launch, starts, num_threads), strict=True):
         for row in range(min(width, len(indices) - start)):
-            yield jax.tree.map(itemgetter(row), current)
+            yield tree.unflatten([leaf[row] for leaf in leaves])
+
+
+def _in_order(work: Callable[[int], Any], starts: range, num_threads: int) -> Iterator[Any]:
+    """The first runs alone, since it may compile. Then the threads keep a little ahead."""
+    yield work(starts[0])
+    if len(starts) == 1:
+        return
+    with ThreadPoolExecutor(num_threads) as pool:
+        pending = deque[Future]()
+        for start in starts[1:]:
+            # The context says whose warnings these are.
+            pending.append(pool.submit(copy_context().run, work, start))
+            if len(pending) >= 2 * num_threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
 
 
 def stack(results: Iterator[Any], count: int) -> Any:
@@ -141,15 +166,3 @@ def mix(summaries: Iterator[Summary], wrap: Callable = np.asarray) -> Summary:
                 new.lag_cov + share * gap[..., None] * earlier[..., None, :] - lag_cov
             ) / count
     return Summary(wrap(mean), variance, cov, lag_cov)
-
-
-def warn_of_faults(
-    results: Iterator[tuple[Any, Any]], model: LabelledModel, path: Path
-) -> Iterator[Any]:
-    """Strip the solver's diagnostics from each result, and warn of the first fault."""
-    warned = False
-    for result, diagnostics in results:
-        if not warned and (message := model.solver(path).describe(path.name, diagnostics)):
-            warn(message)
-            warned = True
-        yield result

@@ -1,6 +1,7 @@
 """States, fitted values, residuals and path draws, averaged over parameter draws."""
 
 from collections.abc import Mapping
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from ssm_ppl.analysis.draws import Basis, Draws, mix, over_draws, stack, warn_of_faults
+from ssm_ppl.analysis.checked_draws import diagnosed_draws, draws_by_step
+from ssm_ppl.analysis.draws import Basis, Draws, mix, stack
 from ssm_ppl.analysis.labels import Dims, LabelledModel
 from ssm_ppl.analysis.prediction_checks import warn_of_far_tail
 from ssm_ppl.analysis.resources import require_memory
@@ -42,7 +44,7 @@ def _state_summary(
         summary = summary._replace(
             lag_cov=lagged if basis is None else basis.matrix @ lagged @ basis.matrix.T
         )
-    return (summary, solver.step_statistics()), solver.diagnose(summary.mean)
+    return (summary, solver.step_statistics()), partial(solver.diagnose, summary.mean)
 
 
 def _data_summary(
@@ -57,7 +59,7 @@ def _data_summary(
 ) -> Any:
     solver = program.solvers(program.run(values), key)[path]
     summary = solver.predict(site, when, cov)
-    return summary, solver.diagnose(summary.mean)
+    return summary, partial(solver.diagnose, summary.mean)
 
 
 def _path_draw(
@@ -69,11 +71,13 @@ def _path_draw(
     each = (solver.sample_sites(k) for solver, k in zip(solvers.values(), keys, strict=True))
     paths = {name: x for sites in each for name, x in sites.items()}
     if (own := trace.paths[path].regimes) and site == own.name:
-        return paths[site], SolverDiagnostics(solvers[path].failures())
-    diagnostics = solvers[path].diagnose(paths[path] if trace.paths[path].has_states else None)
+        return paths[site], lambda: SolverDiagnostics(solvers[path].failures())
+    diagnose = partial(
+        solvers[path].diagnose, paths[path] if trace.paths[path].has_states else None
+    )
     if site != path:
-        return program.sites_at(values | paths)[site]["value"], diagnostics
-    return paths[path] if basis is None else paths[path] @ basis.matrix.T + basis.shift, diagnostics
+        return program.sites_at(values | paths)[site]["value"], diagnose
+    return paths[path] if basis is None else paths[path] @ basis.matrix.T + basis.shift, diagnose
 
 
 def check_request(model: LabelledModel, path: Path, width: int, cov: bool) -> None:
@@ -90,7 +94,9 @@ def check_request(model: LabelledModel, path: Path, width: int, cov: bool) -> No
     )
 
 
-def to_dataset(model: LabelledModel, summary: Summary, dims: Dims, **coords: Any) -> xr.Dataset:
+def to_dataset(
+    model: LabelledModel, summary: Summary, dims: Dims, draws: Any = None, /, **coords: Any
+) -> xr.Dataset:
     variables = {
         "mean": (dims, summary.mean),
         "sd": (dims, np.sqrt(np.maximum(summary.variance, 0))),
@@ -98,6 +104,8 @@ def to_dataset(model: LabelledModel, summary: Summary, dims: Dims, **coords: Any
     for name, matrices in {"cov": summary.cov, "lag_cov": summary.lag_cov}.items():
         if matrices is not None:
             variables[name] = ((*dims, f"other_{dims[-1]}"), matrices)
+    if draws is not None:
+        variables["draws"] = ("draw", *dims), draws
     return model.dataset(variables, **coords)
 
 
@@ -115,17 +123,11 @@ def states(
     check_request(model, path, path.dynamics.event_shape[1], cov or lag_cov)
     indices = draws.for_moments(model, path, when)
     totals = dict[str, Any]()
-    results = over_draws(
-        _state_summary,
-        (path.name, when, cov, lag_cov),
-        model.program,
-        draws,
-        indices,
-        basis=bases.get(path.name),
-    )
+    options, basis = (path.name, when, cov, lag_cov), bases.get(path.name)
+    results = draws_by_step(_state_summary, options, model, path, draws, indices, basis=basis)
 
     def summaries() -> Any:
-        for summary, diagnostics in warn_of_faults(results, model, path):
+        for summary, diagnostics in results:
             totals.update(
                 {name: totals.get(name, 0) + x / len(indices) for name, x in diagnostics.items()}
             )
@@ -147,14 +149,9 @@ def predictions(
     path, observed = model.emission(site)
     check_request(model, path, observed.emission.event_shape[1], cov)
     options = (path.name, observed.name, when, cov)
-    results = over_draws(
-        _data_summary, options, model.program, draws, draws.for_moments(model, path, when)
-    )
-    dataset = to_dataset(
-        model,
-        mix(warn_of_faults(results, model, path), observed.emission.wrap),
-        model.dims(observed.name, ()),
-    )
+    indices = draws.for_moments(model, path, when)
+    results = draws_by_step(_data_summary, options, model, path, draws, indices)
+    dataset = to_dataset(model, mix(results, observed.emission.wrap), model.dims(observed.name, ()))
     dataset = dataset.isel({model.dims(observed.name, ())[-2]: observed.emission.steps})
     is_open = np.isposinf(dataset["sd"]) & bool(path.dynamics.diffuse and when != "smoothed")
     if not (np.isfinite(dataset["sd"]) | is_open).all():
@@ -201,16 +198,8 @@ def path_draws(
         site, shape, dims = path.name, path.dynamics.shape(), model.dims(path.name, ())
     require_memory(count * prod(shape), f"{count:,} paths", "Ask for fewer draws, or use states().")
 
-    results = over_draws(
-        _path_draw,
-        (path.name, site),
-        model.program,
-        draws,
-        draws.spread(count),
-        seed,
-        bases.get(path.name),
-    )
-    (array,) = model.dataset(
-        {site: (("draw", *dims), stack(warn_of_faults(results, model, path), count))}
-    ).values()
+    run = draws_by_step if site == path.name else diagnosed_draws
+    options, indices, basis = (path.name, site), draws.spread(count), bases.get(path.name)
+    results = run(_path_draw, options, model, path, draws, indices, seed=seed, basis=basis)
+    (array,) = model.dataset({site: (("draw", *dims), stack(results, count))}).values()
     return array

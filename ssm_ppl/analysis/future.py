@@ -9,10 +9,13 @@ import pandas as pd
 
 from ssm_ppl.analysis.any_times import future_times
 from ssm_ppl.analysis.draws import Draws
-from ssm_ppl.analysis.future_checks import FROZEN, require_no_future_data, require_same_past
+from ssm_ppl.analysis.future_checks import require_no_future_data
 from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.padding import with_empty_rows
 from ssm_ppl.analysis.prediction_checks import warn_of_unlearned_inputs
+from ssm_ppl.analysis.same_past import FROZEN, require_same_past
 from ssm_ppl.analysis.sampled import with_quiet_steps
+from ssm_ppl.data.ahead import read_given
 from ssm_ppl.data.calendar import continue_index
 from ssm_ppl.data.covariates import read_covariates
 from ssm_ppl.data.dataset import Data, takes_index_as_times
@@ -45,20 +48,26 @@ def extend(
     horizon: Any,
     covariates: Mapping[str, Any] | None,
     site: str | None,
+    from_last_row: bool = False,
+    *,
+    spare: int = 0,
+    given: Any = None,
 ) -> Future:
-    """`horizon` is a number of steps, or the times that are wanted."""
+    """`horizon` is a number of steps, or the times that are wanted. `spare` rows follow those."""
     path, observed = past.emission(site)
     *batch, time, _ = past.dims(observed.name, ())
     lengths = np.maximum(path.active_steps().sum(-1), 1) if batch else np.array(path.num_steps)
-    total, spare = path.num_steps, 0
+    total = path.num_steps
     if observed.emission.reads_paths:
         # A site that reads the next step lacks the data's last row, unless its path has one more.
         _, stop, total = observed.emission.rows
-        lengths, spare = np.minimum(lengths, total), total - stop
+        lengths, spare = np.minimum(lengths, total), spare + total - stop
         if batch:
             lengths = np.where(lengths == stop, _seen_lengths(past.data), lengths)
     if any(panel.period for panel in past.data.observed.values()):
         lengths = np.full_like(lengths, path.num_steps)  # where a period ends depends on the date
+    elif from_last_row:
+        lengths = np.full_like(lengths, total)
     # Trials that end at different steps have no dates in common, only the count of steps ahead.
     together, labels = (lengths == total).all(), past.coords[time]
     if total < path.num_steps:
@@ -74,15 +83,16 @@ def extend(
     num_steps, is_dated = len(index), together and past.data.first.time is not None
     covariates = with_future_dates(covariates, past.data.covariates, index, lengths)
     data = _extended(past.data, covariates, index, lengths, is_dated)
-    data, values = (
-        _with_spare_rows(data, spare),
-        with_quiet_steps(past.trace, draws.at(0), num_steps + spare),
-    )
+    if given is not None:
+        data = _with_given(data, read_given(given, past.data, index), lengths)
+    data = with_empty_rows(data, spare) if spare else data
+    values = with_quiet_steps(past.trace, draws.at(0), num_steps + spare)
     past.program.structure.require_unchanged()
     try:
         future = past.extended_to(data, values)
     except ValueError as error:
-        error.add_note(f"This arose on the data with empty rows added for the forecast. {FROZEN}")
+        rows = "empty rows" if given is None else "the given rows"
+        error.add_note(f"This arose on the data with {rows} added for the forecast. {FROZEN}")
         raise
     extended, own = future.emission(observed.name)
     if extended.num_steps != path.num_steps + num_steps + spare:
@@ -110,17 +120,13 @@ def _seen_lengths(data: Data) -> np.ndarray:
     return until_last(~np.isnan(data.first.values).all(-1)).sum(-1)
 
 
-def _with_spare_rows(data: Data, count: int) -> Data:
-    """Empty rows whose covariates are those of the last."""
-    if not count:
-        return data
-    longer = data.padded(data.first.num_steps + count)
-    rows = np.minimum(np.arange(longer.first.num_steps), data.first.num_steps - 1)
-    held = {
-        k: x._replace(values=x.values.take(rows, x.time_axis), time=None)
-        for k, x in data.covariates.items()
-    }
-    return Data(longer.observed, held)
+def _with_given(data: Data, given: Mapping[str, np.ndarray], lengths: np.ndarray) -> Data:
+    observed = dict(data.observed)
+    for name, cells in given.items():
+        values, rows = observed[name].values.copy(), lengths[..., None] + np.arange(cells.shape[-2])
+        np.put_along_axis(values, np.broadcast_to(rows[..., None], cells.shape), cells, -2)
+        observed[name] = observed[name]._replace(values=values)
+    return Data(observed, data.covariates)
 
 
 def _extended(

@@ -1,6 +1,7 @@
 """A fitted model bound to one data set, with the names and labels of its axes."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ssm_ppl.analysis.padding import is_cheap_to_pad, padded_program
 from ssm_ppl.analysis.resources import in_float64
 from ssm_ppl.analysis.sampled import refuse_sampled
 from ssm_ppl.analysis.state_labels import labels_from_names, labels_of_components
@@ -37,6 +39,7 @@ class LabelledModel:
     data: Data
     program: Program
     state_names: Mapping[str, Any] | None = None  # by path, in place of the model's own
+    among_many: bool = False  # series, which share fewer padded lengths
 
     @classmethod
     def create(
@@ -72,15 +75,33 @@ class LabelledModel:
         """As `on`, for values whose shocks of any sampled path span that data."""
         self.program.structure.require_unchanged()
         other = LabelledModel.create(self.function, data, self.program.constants, values)
-        return other.correcting(self.program.solver.corrects).named(self.state_names)
+        other = replace(other, state_names=self.state_names, among_many=self.among_many)
+        return other.correcting(self.program.solver.corrects)
 
     def correcting(self, corrects: bool) -> "LabelledModel":
         """Whether its solvers give corrected states, as after NUTS."""
         program = replace(self.program, solver=replace(self.program.solver, corrects=corrects))
-        return LabelledModel(self.function, self.data, program, self.state_names)
+        return LabelledModel(self.function, self.data, program, self.state_names, self.among_many)
 
     def named(self, state_names: Mapping[str, Any] | None) -> "LabelledModel":
-        return LabelledModel(self.function, self.data, self.program, state_names)
+        return LabelledModel(self.function, self.data, self.program, state_names, self.among_many)
+
+    @property
+    def padded(self) -> Program | None:
+        """One that serves nearby lengths too, and gives the same results at the data's steps."""
+        with suppress(KeyError, ValueError):  # what the model holds for later steps may change
+            if known := vars(self)["_padded"]:
+                known.structure.require_unchanged()
+            return known
+        self.program.structure.require_unchanged()
+        arguments = self.function, self.data, self.program, self.among_many
+        found = padded_program(*arguments) if is_cheap_to_pad(self.program) else None
+        self.padded = found and found[1]
+        return vars(self)["_padded"]
+
+    @padded.setter
+    def padded(self, program: Program | None) -> None:
+        vars(self)["_padded"] = program
 
     @property
     def trace(self) -> ModelTrace:

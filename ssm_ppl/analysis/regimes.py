@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 from jax import Array
 
-from ssm_ppl.analysis.draws import Draws, over_draws, warn_of_faults
+from ssm_ppl.analysis.checked_draws import diagnosed_draws
+from ssm_ppl.analysis.draws import Draws, over_draws
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.filtering.switching.hidden import Backward, share
 from ssm_ppl.program.model_trace import Values
@@ -42,13 +43,13 @@ def _posterior(program: Program, values: Values, key: Array, _: None, name: str,
             if what == "pairs"
             else solver.regime_probs(key if what == "refined" else None)
         )
-    return found, SolverDiagnostics(solver.failures())
+    return found, lambda: SolverDiagnostics(solver.failures())
 
 
 def _average(model: LabelledModel, draws: Draws, path: Path, what: str) -> np.ndarray:
     indices = draws.for_moments(model, path)
-    results = over_draws(_posterior, (path.name, what), model.program, draws, indices)
-    return np.asarray(sum(warn_of_faults(results, model, path))) / len(indices)
+    results = diagnosed_draws(_posterior, (path.name, what), model, path, draws, indices)
+    return np.asarray(sum(results)) / len(indices)
 
 
 def probabilities(model: LabelledModel, draws: Draws, path: Path, filtered: bool) -> xr.DataArray:

@@ -8,7 +8,8 @@ import xarray as xr
 from jax import Array
 from scipy.special import ndtri
 
-from ssm_ppl.analysis.draws import Draws, over_draws, warn_of_faults
+from ssm_ppl.analysis.checked_draws import draws_by_step
+from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.analysis.estimates import check_request, predictions
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.program.model_trace import Values
@@ -39,7 +40,7 @@ def _probabilities(
 ) -> Any:
     solver = program.solvers(program.run(values), key)[path]
     found = solver.probabilities(site, jax.random.fold_in(key, 1000), count)
-    return found, solver.diagnose()
+    return found, solver.diagnose
 
 
 def _quantile_residuals(model: LabelledModel, draws: Draws, site: str, seed: int) -> np.ndarray:
@@ -48,10 +49,9 @@ def _quantile_residuals(model: LabelledModel, draws: Draws, site: str, seed: int
     check_request(model, path, emission.event_shape[1], False)
     indices = draws.spread(min(len(draws), FEW_DRAWS))
     count = -(-int(np.clip(BUDGET / np.size(value), *STATE_LIMITS)) // len(indices))
-    results = over_draws(
-        _probabilities, (path.name, site, count), model.program, draws, indices, seed
-    )
-    below, mass = sum(map(np.array, warn_of_faults(results, model, path))) / len(indices)  # type: ignore[misc]
+    options = path.name, site, count
+    results = draws_by_step(_probabilities, options, model, path, draws, indices, seed=seed)
+    below, mass = sum(map(np.array, results)) / len(indices)  # type: ignore[misc]
     uniform, total = np.random.default_rng(seed).random(below.shape), count * len(indices)
     levels = below + uniform * mass
     if jax.eval_shape(lambda: emission.probabilities(value)) is None:

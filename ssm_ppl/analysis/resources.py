@@ -10,6 +10,7 @@ import jax
 from ssm_ppl.limits import require_memory
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.size import joint_states, require_covariances
+from ssm_ppl.program.structure import one_call
 from ssm_ppl.solvers.path import Path
 
 # The data, labels, masks and means of a forecast's step take at least so many numbers per state.
@@ -20,9 +21,11 @@ Result = TypeVar("Result")
 
 
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For each public function. It also checks a model only once."""
+
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), one_call():
             return function(*args, **kwargs)
 
     return wrapped

@@ -28,6 +28,16 @@ def split_series(series: Any) -> dict[Hashable, Any]:
     return found
 
 
+def own_covariates(name: Hashable, covariates: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Each is shared, or is a dict by name."""
+    own = {}
+    for key, value in (covariates or {}).items():
+        if isinstance(value, Mapping) and name not in value:
+            raise ValueError(f"The covariate {key!r} has no entry for this series. Add one.")
+        own[key] = value[name] if isinstance(value, Mapping) else value
+    return own
+
+
 def read_series(
     read: Callable[..., Data],
     name: Hashable,
@@ -35,30 +45,10 @@ def read_series(
     covariates: Mapping[str, Any] | None,
     trim: bool,
 ) -> Data:
-    """A covariate is shared, or is a dict by name. `trim` drops the empty rows at both ends."""
-    own = {}
-    for key, value in (covariates or {}).items():
-        if isinstance(value, Mapping) and name not in value:
-            raise ValueError(f"The covariate {key!r} has no entry for this series. Add one.")
-        own[key] = value[name] if isinstance(value, Mapping) else value
-    data = read(y, own)
+    """`trim` drops the empty rows at both ends."""
+    data = read(y, own_covariates(name, covariates))
     data.require_observations()
     if not trim or data.first.time_axis:
         return data
     seen = np.flatnonzero(~np.isnan(data.first.values).all(-1))
     return data.between(seen[0], seen[-1] + 1)
-
-
-def shape_apart_from_time(data: Data) -> Hashable:
-    """Series may be padded to one shape if this agrees."""
-    panels = (*data.observed.items(), *data.covariates.items())
-    return tuple(
-        (name, x.values.take(0, x.time_axis).shape, x.time_axis, x.num_steps - data.first.num_steps)
-        for name, x in panels
-    )
-
-
-def most_gaps(data: Data, num_steps: int) -> int:
-    """In any one channel, once it is padded to that length."""
-    own = max(np.isnan(panel.values).sum(-2).max() for panel in data.observed.values())
-    return int(own) + num_steps - data.first.num_steps

@@ -154,6 +154,10 @@ class Emission(Switchable):
         """Given the states and the regime. Otherwise its residuals come from quantiles."""
         return self.has_gaussian_noise
 
+    @property
+    def has_correlated_noise(self) -> bool:
+        return self.has_gaussian_noise and self.event_shape[1] > 1 and "noise_cov" in self.given()
+
     def check_data(self, value: Any) -> None:
         if jnp.shape(value)[-2:] != self.event_shape:
             hint = ". Give one series a channel axis: y[:, None]" if jnp.ndim(value) == 1 else ""

@@ -80,6 +80,7 @@ def _retreat(
     settled: Array,
     keep: Callable[..., Any],
     kept: Any,
+    length: Array | None = None,
 ) -> tuple[Any, Any]:
     """A reverse scan, steady from `settled` on, that folds `keep(kept, entry, t, repeats)`."""
 
@@ -91,20 +92,20 @@ def _retreat(
         )
         return t - repeats, after, keep(kept, entry, t, repeats)
 
-    state = (jnp.int32(num_steps - 1), start, kept)
+    state = (jnp.int32((num_steps if length is None else length) - 1), start, kept)
     return jax.lax.while_loop(lambda state: state[0] >= 0, retreat, state)[1:]
 
 
 def sum_backward(
-    step: Step[Entry], start: Any, num_steps: int, settled: Array
+    step: Step[Entry], start: Any, num_steps: int, settled: Array, length: Array | None = None
 ) -> tuple[Any, Entry]:
-    """The last carry of a reverse scan, and its entries summed."""
+    """The last carry of a reverse scan of all steps or the first `length`, and its entries' sum."""
 
     def keep(totals: Entry, entry: Entry, t: Array, repeats: Array) -> Entry:
         return jax.tree.map(lambda total, leaf: total + repeats * leaf, totals, entry)
 
     zeros = jax.tree.map(jnp.zeros_like, _entry_shapes(step, start))
-    return _retreat(step, start, num_steps, settled, keep, zeros)
+    return _retreat(step, start, num_steps, settled, keep, zeros, length)
 
 
 def run_backward(

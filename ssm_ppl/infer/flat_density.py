@@ -29,6 +29,8 @@ from ssm_ppl.program.program import Program
 ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 SCALING_ROUNDS, PROBES_PER_ROUND, PROBE_STEP = 8, 4, 1e-4
+# The rounds end once no scale changes by this factor.
+SETTLED = 2.0
 
 
 class Fixed(NamedTuple):
@@ -105,12 +107,14 @@ class FlatDensity:
         )
 
     def compile(self, program: Program) -> ValueAndGradient:
-        function = jax.value_and_grad(self.log_density, 2)
+        def function(*arguments: Any) -> Array:
+            return jnp.append(*jax.value_and_grad(self.log_density, 2)(*arguments))
+
         compiled = program.compile(function, self.fixed, self.start, name=self.name)
 
         def evaluate(vector: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = compiled(self.fixed, vector)
-            return float(value), np.asarray(gradient)
+            both = np.asarray(compiled(self.fixed, vector))
+            return float(both[0]), both[1:]
 
         return evaluate
 
@@ -124,7 +128,8 @@ def flatten_model(
 ) -> FlatDensity:
     """The vector holds the named sites, with each offset at the centre of its inputs."""
     trace = program.trace
-    require_inside(trace, names)
+    unconstrained = jax.device_get(unconstrain(trace, names))
+    require_inside(trace, tuple(k for k in names if not np.isfinite(unconstrained[k]).all()))
     sites, values = trace.free_sites(), jax.device_get(trace.values())
     origins = tuple(
         x
@@ -133,7 +138,7 @@ def flatten_model(
         if sites[x.bias]["type"] == sites[x.weights]["type"]
     )
     centers, references = jax.device_get(centers_of(origins, trace)), []
-    free = at_centers(origins, centers, jax.device_get(unconstrain(trace, names)))
+    free = at_centers(origins, centers, unconstrained)
     for reparam, scales, offsets in setups:
         folded, reference = reparam.fold(at_centers(origins, centers, values), scales, offsets)
         free = {name: x for name, x in free.items() if name not in reparam.sites} | folded
@@ -182,6 +187,8 @@ def equilibrate(
             scale = scale / 30
             continue
         lengths = np.sqrt(np.mean(responses**2, axis=0))
-        scale = scale / np.clip(np.sqrt(np.where(lengths > 0, lengths, 1)), 0.03, 1e3)
+        last, scale = scale, scale / np.clip(np.sqrt(np.where(lengths > 0, lengths, 1)), 0.03, 1e3)
         scale = np.where(is_logarithmic, np.minimum(scale, 2), scale)
+        if np.abs(np.log(scale / last)).max() < np.log(SETTLED):
+            break
     return scale

@@ -1,6 +1,7 @@
 """The posterior mode, by SciPy's L-BFGS in coordinates scaled to the curvature."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ LARGEST_BLURRED_SLOPE = 0.1
 # Steps, in standard deviations, that show the curvature through rounding, the rounding itself,
 # and the edge of the objective's domain.
 WIDE_PROBE, NOISE_PROBE, EDGE_PROBE = 0.1, 1e-3, 0.01
+# A point this close to a mode, in the objective and in each standard deviation, will reach it.
+SAME_HEIGHT, SAME_PLACE = 0.1, 0.5
+REMEMBERED = 40
 
 
 class Ascent(NamedTuple):
@@ -28,14 +32,29 @@ class Ascent(NamedTuple):
     interrupted: bool = False
 
 
+class _Arrived(Exception):
+    pass
+
+
+def _remembering(evaluate: ValueAndGradient) -> ValueAndGradient:
+    """The scales, the test of convergence and the next round all ask about the same point."""
+    by_bytes = lru_cache(REMEMBERED)(lambda key: evaluate(np.frombuffer(key)))
+    return lambda vector: by_bytes(np.asarray(vector, float).tobytes())
+
+
 def climb(
     evaluate: ValueAndGradient,
     flat: FlatDensity,
     max_iter: int,
     tol: float,
     report: Callable[[float], None] | None = None,
+    known: Sequence[Ascent] = (),
 ) -> Ascent:
-    """Run in rounds of growing length, and measure the scales again after each."""
+    """Run in rounds of growing length, and measure the scales again after each.
+
+    A climb that comes close to one of the `known` modes ends as that did.
+    """
+    evaluate = _remembering(evaluate)
     point, scale, length, stalled = flat.start, flat.rough_scale, FIRST_ROUND, False
     history = [evaluate(point)[0]]
 
@@ -45,6 +64,10 @@ def climb(
         history.append(value)
         if report:
             report(value)
+        for end in known:
+            is_level = 0 <= end.history[-1] - value < SAME_HEIGHT
+            if is_level and (np.abs(vector - end.point) < SAME_PLACE * end.scale).all():
+                raise _Arrived(end)
 
     try:
         while True:
@@ -60,6 +83,8 @@ def climb(
             before, steps = history[-1], min(length, max_iter + 1 - len(history))
             _run_lbfgs(evaluate, point, scale, height, steps, tol / 10, record)
             stalled, length = history[-1] - before <= 1e-14 * abs(height), 4 * length
+    except _Arrived as arrival:
+        return arrival.args[0]
     except KeyboardInterrupt:
         if report is None:
             raise

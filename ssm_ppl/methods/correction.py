@@ -13,20 +13,18 @@ import numpy as np
 from jax import Array
 
 from ssm_ppl.analysis.draws import BATCH, Draws
-from ssm_ppl.compat import arviz
 from ssm_ppl.handlers.shocks import asked_to_marginalize
 from ssm_ppl.infer.starts.checks import BadStart
 from ssm_ppl.infer.tilt import Tilt
-from ssm_ppl.methods.outcome import Correction, Outcome
+from ssm_ppl.methods.importance import judged, resampled
+from ssm_ppl.methods.outcome import Correction, Outcome, Proposal
 from ssm_ppl.methods.thinning import sweep_work
 from ssm_ppl.program.model_trace import Values, scale_of, unconstrain
 from ssm_ppl.program.program import Program
 from ssm_ppl.solvers.base import Correctable
 
-# Pareto's k. Above the first, more particles are tried; above the second, the weights cannot serve.
-SAFE_K, LARGEST_K = 0.5, 0.7
-# Weights that leave less than this share of the draws are no better than the approximation.
-LEAST_EFFECTIVE_SHARE = 0.1
+# Above this Pareto k, more particles are tried.
+SAFE_K = 0.5
 # Where the log weights follow the sites with more than this variance, the run is made again with
 # that trend added to its density. That is for up to so many runs, and so many numbers in the sites.
 TOLERATED_TREND, MOST_RUNS, MOST_TILTED = 0.1, 3, 30
@@ -124,6 +122,9 @@ class Corrector:
         weights, positions = (np.concatenate(x)[: len(indices)] for x in zip(*results, strict=True))
         return _Weighed(weights, positions, jax.device_get(found.near))
 
+    def log_weights(self, draws: Draws) -> np.ndarray:
+        return self._weighed(draws, np.arange(len(draws)), 0).log_weight
+
     def prepare(self, center: Values, num_draws: int) -> list[str]:
         """At values in the bulk, find where the searches begin, and how many particles will do.
 
@@ -172,9 +173,8 @@ class Corrector:
         is_long = len(outcome.draws) >= FEWEST_JUDGED
         for attempt in count():
             found = self._weighed(outcome.draws, np.arange(len(outcome.draws)), attempt)
-            record = _record(
-                found.log_weight - (tilt(found.position, np) if tilt else 0), outcome.draws
-            )
+            terms = tilt(found.position, np) if tilt else np.zeros(len(outcome.draws))
+            record = judged(found.log_weight - terms, outcome.draws)
             if runs_left > 1 and (better := _better_tilt(found, tilt)):
                 tilt, runs_left = better, runs_left - 1
                 outcome = run(tilt)
@@ -185,7 +185,8 @@ class Corrector:
             ):
                 break
         if record.applied:
-            return _resampled(outcome, record, self.seed)
+            proposal = Proposal(outcome.statistics, terms.reshape(outcome.draws.shape))
+            return replace(resampled(outcome, record, self.seed), proposal=proposal)
         return self._left(outcome, record)
 
     def on_divergences(self, draws: Draws) -> None:
@@ -240,36 +241,3 @@ def _better_tilt(found: _Weighed, tilt: Tilt | None) -> Tilt | None:
     # By chance alone, each feature explains one draw's share of the noise.
     chance = 2 * after * len(better.weights) / len(errors)
     return better if before - after > TOLERATED_TREND + chance else None
-
-
-def _record(raw: np.ndarray, draws: Draws) -> Correction:
-    # For a Gaussian likelihood the weights are only rounding, whose tail means nothing.
-    log_weights, k = arviz.pareto_smooth(raw * (not np.ptp(raw) < 1e-4))
-    size = float(1 / np.exp(2 * log_weights).sum()) if np.isfinite(raw).all() else 0.0
-    reliable = bool(k <= LARGEST_K and size >= LEAST_EFFECTIVE_SHARE * len(draws))
-    return Correction(log_weights.reshape(draws.shape), size, k, reliable, draws.values)
-
-
-def _resampled(outcome: Outcome, record: Correction, seed: int) -> Outcome:
-    """Within each chain, in order, so that the autocorrelation stays readable."""
-    draws = outcome.draws
-    totals = np.cumsum(np.exp(record.log_weights), axis=1)
-    positions = (
-        np.arange(draws.shape[1]) + np.random.default_rng(seed).random((draws.shape[0], 1))
-    ) / draws.shape[1]
-    chosen = np.stack(
-        [np.searchsorted(total, total[-1] * x) for total, x in zip(totals, positions, strict=True)]
-    )
-    chains = np.arange(draws.shape[0])[:, None]
-    statistics = outcome.statistics | {"log_weight": record.log_weights}
-    values, statistics = (
-        {name: x[chains, chosen] for name, x in group.items()}
-        for group in (draws.values, statistics)
-    )
-    return replace(
-        outcome,
-        draws=Draws(values, draws.shape),
-        statistics=statistics,
-        correction=record,
-        num_divergences=int(outcome.statistics["diverging"].sum()),
-    )

@@ -12,7 +12,7 @@ from ssm_ppl.infer.starts.restarts import Factors, Restarts
 from ssm_ppl.methods.outcome import Outcome
 from ssm_ppl.methods.request import Request
 from ssm_ppl.methods.thinning import sweep_work
-from ssm_ppl.program.model_trace import support_of
+from ssm_ppl.program.model_trace import Values, support_of
 from ssm_ppl.program.program import Program
 from ssm_ppl.validation import require_count, warn
 
@@ -33,8 +33,12 @@ def best_of_starts(
     request: Request,
     max_iter: int,
     num_starts: int | None,
+    at: Callable[[Values], Program] | None = None,
 ) -> Outcome:
-    """`run(program, max_iter, progress)` optimises from the program's own values."""
+    """`run(program, max_iter, progress)` optimises from the program's own values.
+
+    `at` gives the program at other values, in place of `Program.at`.
+    """
     if num_starts is not None:
         require_count("num_starts", num_starts)
     first = run(program, max_iter, request.progress)
@@ -57,7 +61,7 @@ def best_of_starts(
         values = restarts.values(index, factors)
         # The model may refuse values that were chosen blindly.
         with suppress(ValueError, FloatingPointError):
-            ends.append(last := run(program.at(values), max_iter, False))
+            ends.append(last := run((at or program.at)(values), max_iter, False))
         if not last.problems and (best.problems or _height(last) > _height(best) + LEAST_GAIN):
             best, best_factors = last, factors
         tried = index + 1

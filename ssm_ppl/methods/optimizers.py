@@ -12,7 +12,7 @@ from numpyro.infer.autoguide import AutoGuide, AutoMultivariateNormal, AutoNorma
 from ssm_ppl.analysis.draws import Draws
 from ssm_ppl.infer.em_run import INTERRUPTED, EMOptions, EMRun, EMState
 from ssm_ppl.infer.flat_density import FlatDensity, ValueAndGradient, flatten_model
-from ssm_ppl.infer.map import approach, climb
+from ssm_ppl.infer.map import Ascent, approach, climb
 from ssm_ppl.infer.mstep.estimate import Extraction
 from ssm_ppl.infer.progress import progress_bar
 from ssm_ppl.infer.relevance import find_relevances
@@ -23,12 +23,14 @@ from ssm_ppl.methods.mode_search import search_modes
 from ssm_ppl.methods.multistart import best_of_starts
 from ssm_ppl.methods.outcome import Outcome, fixed_outcome
 from ssm_ppl.methods.request import Request
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
 from ssm_ppl.validation import require_choice, require_count, require_positive
 
 # The default guide has a full covariance for up to this many coordinates.
 MOST_CORRELATED = 100
 SVI_TOL, SVI_RATE, SVI_DRAWS = 0.01, 0.05, 1000
+_VECTOR = "vector"
 
 
 def _check_limits(max_iter: int, tol: float) -> None:
@@ -74,34 +76,50 @@ def map_(
     flatten = partial(flatten_model, names=names, jacobian=False, collapsed=relevances)
     evaluate = checked_density(program, flat := flatten(program))
 
+    modes: list[Ascent] = []
+
     def run(start: Program, max_iter: int, show: bool) -> Outcome:
         own = flat if start is program else flatten(start)
         if not np.isfinite(evaluate(own.start)[0]):
             raise FloatingPointError
-        return _maximize(program, own, evaluate, max_iter, tol, show)
+        return _maximize(own, evaluate, max_iter, tol, show, modes)
 
-    return best_of_starts(run, program, request, max_iter, num_starts)
+    best = best_of_starts(run, program, request, max_iter, num_starts, partial(_moved, program))
+    point = Outcome.of_point(flat.values(program, flat.fixed, best.draws.at(0)[_VECTOR]), [])
+    return replace(best, draws=point.draws, params=point.params)
+
+
+def _moved(program: Program, values: Values) -> Program:
+    """Good only for flattening. The model is run again only if a site's bounds may move."""
+    sites = program.trace.sites
+    is_tied = any(use.user in values for uses in program.uses.values() for use in uses)
+    if is_tied or not values.keys() <= sites.keys():
+        return program.at(values)
+    sites = sites | {name: sites[name] | {"value": x} for name, x in values.items()}
+    return replace(program, trace=replace(program.trace, sites=sites))
 
 
 def _maximize(
-    program: Program,
     flat: FlatDensity,
     evaluate: ValueAndGradient,
     max_iter: int,
     tol: float,
     show: bool,
+    modes: list[Ascent],
 ) -> Outcome:
+    """Its one site is the flat vector. A mode that it finds joins the `modes`."""
     with progress_bar(max_iter, "L-BFGS", show) as bar:
 
         def report(value: float) -> None:
             bar.set_postfix_str(f"objective {value:.6g}", refresh=False)
             bar.update()
 
-        ascent = climb(evaluate, flat, max_iter, tol, report)
+        ascent = climb(evaluate, flat, max_iter, tol, report, modes)
     count = len(ascent.history) - 1
     problems: tuple[str, ...]
     if ascent.converged:
         problems = ()
+        modes.append(ascent)
     elif ascent.interrupted or count >= max_iter:
         problems = (_unfinished("L-BFGS", count, ascent.interrupted),)
     else:
@@ -110,7 +128,7 @@ def _maximize(
             "The objective may be unbounded or rough, as when a variance runs to zero. Give such "
             "sites a prior. If the data lies far from zero for its spread, subtract a constant.",
         )
-    values = flat.values(program, flat.fixed, ascent.point)
+    values = {_VECTOR: ascent.point}
     history = ascent.history[1:] or ascent.history
     return Outcome.of_point(values, history, problems=problems, interrupted=ascent.interrupted)
 

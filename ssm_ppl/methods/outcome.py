@@ -14,13 +14,21 @@ from ssm_ppl.program.program import Program
 
 
 class Correction(NamedTuple):
-    """The importance weights that take draws of the Laplace marginal to the exact posterior."""
+    """Importance weights that take draws of an approximation or of older data to the posterior."""
 
     log_weights: np.ndarray  # (chain, draw), Pareto-smoothed and normalised
     effective_size: float
     pareto_k: float
     applied: bool  # whether the fit's draws were resampled by them
     uncorrected: dict[str, np.ndarray]  # the draws that the weights belong to
+
+
+class Proposal(NamedTuple):
+    """How the uncorrected draws were sampled. Arrays are shaped (chain, draw)."""
+
+    statistics: Values
+    tilt: Any = 0.0  # what the sampler added to the model's log density
+    log_density: Any = None  # with that tilt, on the data that it saw; kept once the data changes
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,7 @@ class Outcome:
     statistics: Values = field(default_factory=dict)  # each shaped (chain, draw)
     inclusion: Values = field(default_factory=dict)  # an optimiser's, by indicator site
     correction: Correction | None = None
+    proposal: Proposal | None = None  # of a correction that was applied
     problems: tuple[str, ...] = ()  # the checks that the run failed
     thinning: int | None = None  # of a sampler
     num_divergences: int | None = None  # of the whole run, if the draws were since resampled

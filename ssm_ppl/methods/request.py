@@ -25,6 +25,7 @@ class Request(NamedTuple):
     init: Mapping[str, Any] | None = None
     align: bool | None = None
     mesh: Any = None
+    among_many: bool = False  # series, which are padded to share their compiled code
 
     @property
     def key(self) -> jax.Array:

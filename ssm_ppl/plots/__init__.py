@@ -2,6 +2,7 @@
 
 from ssm_ppl.plots.checks import objective, residuals
 from ssm_ppl.plots.fans import forecast
+from ssm_ppl.plots.origins import backtest
 from ssm_ppl.plots.panels import components, impact
 from ssm_ppl.plots.paths import states
 from ssm_ppl.plots.regimes import regimes
@@ -11,6 +12,7 @@ from ssm_ppl.plots.structure import eigenvalues, loadings, relevance
 from ssm_ppl.plots.vintages import news
 
 __all__ = [
+    "backtest",
     "components",
     "eigenvalues",
     "forecast",

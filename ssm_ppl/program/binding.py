@@ -1,6 +1,6 @@
 """Bind a model to its arguments: run it, find its structure, and settle its paths' treatment."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import jax
 from ssm_ppl.compat.jax import known_numbers
 from ssm_ppl.compat.numpyro import Trace, left_control_flow
 from ssm_ppl.distributions.emissions import Emission
+from ssm_ppl.handlers.dependence import path_shapes, shape_of
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.handlers.path_finder import require_dynamics
 from ssm_ppl.handlers.readers import find_rows, require_gaps_kept
@@ -19,9 +20,10 @@ from ssm_ppl.program.arguments import Arguments
 from ssm_ppl.program.captured_arrays import settle_captured_arrays
 from ssm_ppl.program.model_trace import ModelTrace, Values, is_free
 from ssm_ppl.program.program import Program
+from ssm_ppl.program.reuse import frozen
 from ssm_ppl.program.site_values import SiteValues, feasible_value, typical_value, with_leaves
 from ssm_ppl.program.size import require_tractable
-from ssm_ppl.program.structure import ModelStructure
+from ssm_ppl.program.structure import ModelStructure, kept_for_call
 from ssm_ppl.solvers.choice import automatic
 from ssm_ppl.solvers.windows import far_reaching
 
@@ -42,7 +44,9 @@ def bind(
     plain, solver = model, automatic
     if isinstance(model, Marginalized):
         plain, solver = model.model, model.solver
-    settle_captured_arrays(plain)
+    if (key := ("settled", id(plain))) not in (known := kept_for_call()):
+        settle_captured_arrays(plain)
+        known[key] = plain
     program = Program(plain, solver, Arguments.of(args, kwargs), constants or {})
     values, refusal = with_leaves(tentative or {}), None
     try:
@@ -88,12 +92,25 @@ def _with_structure(program: Program) -> Program:
         return program.with_inputs(inputs).sites_at(values)
 
     try:
-        return replace(program, structure=ModelStructure(run, program.inputs, program.trace))
+        known, form = kept_for_call(), _form(program)
+        if form not in known:
+            known[form] = ModelStructure(run, program.inputs, program.trace)
+        return replace(program, structure=known[form])
     except Exception:
         if not program.traces_data:
             raise
     # The model has just run on this data: either it cannot take it traced, or it fails again.
     return _with_structure(replace(program, traces_data=False))
+
+
+def _form(program: Program) -> Hashable:
+    """Within one call, programs of one form have one structure."""
+    if not program.traces_data or any(x is not None for x in program.arguments.others):
+        return object()
+    given = program.inputs, program.trace.values(), path_shapes(program.trace.paths)
+    (leaves, tree), own = jax.tree.flatten(given), program.treatment
+    treatment = frozen((list(own.sampled), own.readers, own.rows, program.validates))
+    return id(program.model), program.arguments.structure, tree, treatment, *map(shape_of, leaves)
 
 
 def _next_program(program: Program, engine: str) -> Program | None:

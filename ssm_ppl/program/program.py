@@ -3,7 +3,8 @@
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from numpyro import handlers
 
 from ssm_ppl.compat.jax import WHOLE_SCATTERS, is_concrete, known_numbers
 from ssm_ppl.compat.numpyro import ONE_THREAD, Message, Trace, own_handlers, without_validation
+from ssm_ppl.compat.provenance import trace_settings
 from ssm_ppl.handlers.dependence import shape_of
 from ssm_ppl.handlers.path_finder import PathFinder
 from ssm_ppl.handlers.readers import with_readers
@@ -20,7 +22,8 @@ from ssm_ppl.handlers.treatment import Treatment
 from ssm_ppl.priors.constants import KeepConstants, static_constants
 from ssm_ppl.program.arguments import Arguments
 from ssm_ppl.program.model_trace import ModelTrace, Values, scale_of
-from ssm_ppl.program.site_values import SiteValues, typical_value
+from ssm_ppl.program.reuse import frozen, reused
+from ssm_ppl.program.site_values import SiteValues
 from ssm_ppl.program.staging import stage
 from ssm_ppl.program.structure import ModelStructure, Use
 from ssm_ppl.solvers.base import Solver
@@ -28,13 +31,6 @@ from ssm_ppl.solvers.choice import SolverChoice
 from ssm_ppl.solvers.path import Broken, Gaps, Path
 
 _UNKNOWN: Any = None
-
-
-class SharedCode(NamedTuple):
-    """What the programs of one model on many data sets of one shape have in common."""
-
-    num_gaps: int  # each is compiled for this many in a channel, or for its own if it has more
-    compiled: dict[Hashable, Callable]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +48,8 @@ class Program:
     traces_data: bool = True  # otherwise the model reads it with NumPy, and it is compiled in
     trace: ModelTrace = _UNKNOWN  # at an engine's starting values, or at a fit's first draw
     structure: ModelStructure = _UNKNOWN
-    shared: SharedCode | None = None
+    length: int | None = None  # of the data, if any rows after those are padding
+    is_padded: bool = False  # as `Path.is_padded`
     treatment: Treatment = field(default_factory=Treatment)
     # NumPyro's checks would hold a path's placeholder, or a gap, against a site that reads it.
     validates: bool = True
@@ -86,26 +83,45 @@ class Program:
         """`function(program, *args)`, as a compiled function of arguments like the examples.
 
         It runs the model as it is now, on this program's `inputs` unless it is given others.
-        Within a `series`, a function with a `name` is traced once. That name must then tell it from
-        any function that computes something else from the same program and arguments.
+        A function with a `name` is traced once for all programs of one `key`. That name must then
+        tell it from any function that computes something else from the same program and arguments.
         """
         with known_numbers():
             inputs = self.inputs and ([jnp.asarray(x) for x in self.inputs[0]], self.constants)
-        leaves, structure = jax.tree.flatten((inputs, examples))
-        known = {} if self.shared is None or name is None else self.shared.compiled
-        gaps = *self.gaps.items(), *self.most_gaps.items(), *self.broken.items()
-        key = name, self.solver.corrects, structure, *map(shape_of, leaves), *gaps
+
+        def make() -> Callable:
+            return stage(
+                lambda x, *args: function(self.with_inputs(x), *args),
+                inputs,
+                *examples,
+                options=self._options(),
+            )
+
         with ONE_THREAD:
-            if key not in known:
-                self.structure.require_unchanged()
-                known[key] = stage(
-                    lambda x, *args: function(self.with_inputs(x), *args),
-                    inputs,
-                    *examples,
-                    options=self._options(),
-                )
-        staged = known[key]
+            leaves, structure = jax.tree.flatten((inputs, examples))
+            if name is None or not is_concrete(jnp.zeros(())):
+                self.structure.require_unchanged(afresh=True)
+                staged = make()
+            else:
+                key = name, self.key, trace_settings(), structure, *map(shape_of, leaves)
+                staged = reused(key, self.structure, make)
         return lambda *args, inputs=inputs: staged(inputs, *args)
+
+    @cached_property
+    def key(self) -> tuple:
+        """Programs with equal keys differ only in their `inputs`, and in where they start."""
+        solver, treatment = self.solver, self.treatment
+        try:
+            model = self.structure.key, frozen(solver.options)
+        except TypeError:
+            model = self.structure, tuple(map(id, solver.options.values()))
+        return (
+            type(self),
+            model,
+            (solver.name, solver.needs_gradient, solver.corrects, *self.solver_classes().values()),
+            frozen((self.gaps, self.most_gaps, self.broken, self.is_padded, self.validates)),
+            frozen((list(treatment.sampled), treatment.readers, treatment.rows)),
+        )
 
     def _options(self) -> dict | None:
         reads_paths = self.treatment.readers or self.trace.sampled_paths()
@@ -113,25 +129,26 @@ class Program:
 
     def at(self, values: Mapping[str, Any]) -> "Program":
         """The program with its `trace` at these values, and the gaps that its data has there."""
+        own = self.trace.values() if self.trace and not self.gaps else {}
+        if own and own.keys() == values.keys() and all(x is values[k] for k, x in own.items()):
+            return self.with_trace(self.trace)
         with known_numbers():
-            trace = replace(self, gaps={}, most_gaps={}, broken={}).run(values)
-        gaps = {name: path.known_gaps() or "any" for name, path in trace.paths.items()}
-        paths = {name: replace(path, gaps=gaps[name]) for name, path in trace.paths.items()}
-        most = {name: path.known_most_gaps() for name, path in paths.items()}
-        if self.shared and self.shared.num_gaps:
-            gaps = dict.fromkeys(gaps, "any")
-            most = {name: max(count or 0, self.shared.num_gaps) for name, count in most.items()}
-        broken = {name: path.known_broken() for name, path in paths.items()}
-        trace = replace(trace, paths=paths)
-        return replace(self, gaps=gaps, most_gaps=most, broken=broken, trace=trace)
+            bare = replace(self, gaps={}, most_gaps={}, broken={}, is_padded=False)
+            return self.with_trace(bare.run(values))
 
-    def on_other_data(self, args: tuple, kwargs: dict) -> "Program":
-        """On known arrays of the same shapes, with constants of their own but this structure."""
-        other = replace(self, arguments=Arguments.of(args, kwargs), constants={}, declared={})
-        site_values = SiteValues({}, {}, typical_value)
-        trace = replace(other, gaps={}, most_gaps={}, broken={}).run_with(site_values)
-        declared = {name: trace.sites[name]["value"] for name in site_values.declared}
-        return replace(other, constants=trace.constants(), declared=declared, trace=trace)
+    def with_trace(self, trace: ModelTrace) -> "Program":
+        """As `at`, given a run of this program."""
+        paths, length = trace.paths, self.length
+        is_padded = length is not None and all(x.is_complete_until(length) for x in paths.values())
+        gaps = {name: path.known_gaps() or "any" for name, path in paths.items()}
+        most = {name: path.known_most_gaps() for name, path in paths.items()}
+        if is_padded:  # whatever the length, even with no row added
+            gaps, most = dict.fromkeys(gaps, "any"), dict.fromkeys(most)
+        broken = {name: path.known_broken() for name, path in paths.items()}
+        trace = replace(trace, paths={k: replace(x, gaps=gaps[k]) for k, x in paths.items()})
+        return replace(
+            self, gaps=gaps, most_gaps=most, broken=broken, trace=trace, is_padded=is_padded
+        )
 
     def with_arguments(self, args: tuple, kwargs: dict | None) -> "Program":
         """The same program on arguments that may be traced, and whose gaps may lie anywhere."""
@@ -175,7 +192,12 @@ class Program:
         sites = self._execute(site_values, finder, shocks)
         hidden = {site["name"]: site for site in finder.held_back} | finder.path_sites
         paths = {
-            k: replace(x, most_gaps=self.most_gaps.get(k), broken=self.broken.get(k))
+            k: replace(
+                x,
+                most_gaps=self.most_gaps.get(k),
+                broken=self.broken.get(k),
+                is_padded=self.is_padded,
+            )
             for k, x in finder.finish().items()
         }
         trace = ModelTrace(sites, paths, hidden, dict(site_values.unconstrained))

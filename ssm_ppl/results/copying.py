@@ -13,6 +13,11 @@ from ssm_ppl.results.rebinding import describe_model, rebind
 from ssm_ppl.results.record import Record
 from ssm_ppl.results.signature import differing_site
 
+CHANGED = (
+    "The model has changed since the fit was pickled: {}. Restore its code, and any global "
+    "variable that it reads, or fit again."
+)
+
 
 def for_copy(model: LabelledModel, memo: dict[int, Any]) -> LabelledModel:
     """With data of its own. It shares the program, which is never written to."""
@@ -25,27 +30,24 @@ def for_pickle(record: Record) -> Record:
     """With a model that is bound when it is first needed, and then checked as `load` does."""
     model, draws = record.model, record.draws
     bind = partial(
-        _checked_program,
+        checked_program,
         model.function,
         model.data,
         draws,
         describe_model(model, draws),
         model.program.solver.corrects,
+        CHANGED,
     )
     deferred = DeferredModel(model.function, model.data, bind)
     deferred.state_names = model.state_names
-    other = copy.copy(record)
-    vars(other)["model"] = deferred
-    return other
+    deferred.among_many = model.among_many
+    return record.of_model(deferred)
 
 
-def _checked_program(
-    function: Callable, data: Data, draws: Draws, kept: dict[str, Any], corrects: bool
+def checked_program(
+    function: Callable, data: Data, draws: Draws, kept: dict[str, Any], corrects: bool, changed: str
 ) -> Program:
-    changed = (
-        "The model has changed since the fit was pickled: {}. Restore its code, and any global "
-        "variable that it reads, or fit again."
-    )
+    """`changed` is the error for a model that is not the one described, with {} for the sign."""
     try:
         model = rebind(function, data, draws, kept)
     except (TypeError, ValueError) as error:

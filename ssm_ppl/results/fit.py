@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
-from numbers import Integral
 from os import PathLike
 from typing import Any
 
@@ -27,6 +26,7 @@ from ssm_ppl.analysis.resources import in_float64, require_room
 from ssm_ppl.analysis.sampled import refuse_sampled
 from ssm_ppl.compat import arviz
 from ssm_ppl.compat.pickling import pack, unpack
+from ssm_ppl.data.ahead import split_covariates
 from ssm_ppl.data.dataset import read_data
 from ssm_ppl.data.vintages import read_vintages
 from ssm_ppl.limits import MOST_RESPONSE_STEPS, require_size
@@ -35,6 +35,7 @@ from ssm_ppl.results import copying, display, export, factors, left_out, saving,
 from ssm_ppl.results.inclusion import inclusion_probabilities
 from ssm_ppl.results.record import Record
 from ssm_ppl.results.refits import refit_until
+from ssm_ppl.results.updating import update
 from ssm_ppl.validation import (
     require_choice,
     require_count,
@@ -267,6 +268,8 @@ class Fit:
         self,
         num_steps: Any = None,
         *,
+        y: Any = None,
+        given: Any = None,
         times: Any = None,
         covariates: Covariates = None,
         num_draws: int = 1000,
@@ -279,15 +282,34 @@ class Fit:
         A model with uneven times takes the `times` that are wanted, in place of `num_steps`. A site
         whose data has a longer period, such as quarters among months, counts in those.
 
+        With `y`, it goes on from the end of that data, at the same parameters, and `covariates`
+        covers its rows and then the future. `given` is a table of cells to come, in which the
+        others are NaN or absent; the forecast is then conditional on those.
+
         Example:
             >>> dry_decade = (fit.forecast(10)["draws"].mean("time") < 750).mean()
+            >>> after_a_flood = fit.forecast(3, given=pd.Series({1971: 1300.0}))
         """
-        horizon = read_horizon(self._model, num_steps, times)
-        require_count("num_draws", num_draws)
-        count = int(horizon) if isinstance(horizon, Integral) else np.size(horizon)
-        path = self._model.emission(site)[0]
-        require_room(self._model.program, path, count, num_draws // len(self._draws))
-        return forecast(self._model, self._draws, horizon, covariates, site, num_draws, seed)
+        horizon, model = read_horizon(self._model, num_steps, times), self._model
+        if y is not None:
+            past, covariates = split_covariates(covariates, model.data, horizon, y)
+            model = self._bind(y, past)
+        return forecast(model, self._draws, horizon, covariates, site, num_draws, seed, given)
+
+    @in_float64
+    def update(self, y: Any, *, covariates: Covariates = None, progress: bool = True) -> "Fit":
+        """A new fit for all of the data as it now stands, with rows added or revised.
+
+        A sampler's draws are reweighted, as the new fit's `correction` shows. Once Pareto's k
+        passes 0.7, or too few draws are left, it samples again from where it was. An optimiser
+        goes on from its old result. The priors keep the scales of the first training data.
+
+        Example:
+            >>> flow = ssm.datasets.nile()
+            >>> today = ssm.fit(ssm.zoo.local_level(), flow[:-1]).update(flow)
+        """
+        data = read_data(y, covariates, like=self._model.data)
+        return Fit(update(self.record, data, progress))
 
     @in_float64
     def components(

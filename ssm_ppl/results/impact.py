@@ -19,7 +19,8 @@ from ssm_ppl.methods.request import needs_argument
 from ssm_ppl.priors import BetaPrime
 from ssm_ppl.program.program import Program
 from ssm_ppl.results.fit import Fit
-from ssm_ppl.results.pipeline import fit_data, make_request
+from ssm_ppl.results.pipeline import make_request
+from ssm_ppl.results.runs import fit_record
 from ssm_ppl.validation import require_probability, warn
 
 NUM_DRAWS = 4000
@@ -110,7 +111,7 @@ def causal_impact(
     program = request.bind(before)
     if survey and (_offset_sites(program) or _has_diffuse_weights(program)):
         _require_known_weights(survey)
-    fit = fit_data(request, before, program)
+    fit = Fit(fit_record(request, before, program))
     _warn_of_fixed_offsets(fit)
     future = fit.forecast(
         len(series) - first,

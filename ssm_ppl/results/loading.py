@@ -17,7 +17,7 @@ from ssm_ppl.data.dataset import Data
 from ssm_ppl.data.panels import Panel
 from ssm_ppl.handlers.marginalize import Marginalized
 from ssm_ppl.methods.dispatch import corrects_states
-from ssm_ppl.methods.outcome import Correction, Outcome
+from ssm_ppl.methods.outcome import Correction, Outcome, Proposal
 from ssm_ppl.priors.constants import call_name, is_same, static_constants
 from ssm_ppl.results.encoding import decode
 from ssm_ppl.results.fit import Fit
@@ -73,6 +73,7 @@ def load(path: str | PathLike, model: Callable) -> Fit:
     outcome = Outcome(
         draws,
         correction=correction,
+        proposal=saved.get("proposal") and Proposal(**saved["proposal"]),
         starts=saved.get("starts", ()),
         **{name: saved[name] for name in parts},
     )

@@ -3,26 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-
-from ssm_ppl.analysis.labels import LabelledModel
-from ssm_ppl.analysis.regimes import unused_regimes
 from ssm_ppl.analysis.resources import in_float64
-from ssm_ppl.data.dataset import Data
 from ssm_ppl.handlers.marginalize import Marginalized
-from ssm_ppl.handlers.shocks import shocks_of
-from ssm_ppl.methods.correction import SampleInstead
-from ssm_ppl.methods.dispatch import METHODS, run_method, split_options
-from ssm_ppl.methods.multistart import disagreement
-from ssm_ppl.methods.outcome import Outcome
+from ssm_ppl.methods.dispatch import METHODS, split_options
 from ssm_ppl.methods.request import Request
-from ssm_ppl.program.program import Program
-from ssm_ppl.results import views
-from ssm_ppl.results.factors import strongest_first
 from ssm_ppl.results.fit import Fit
-from ssm_ppl.results.preflight import checked
-from ssm_ppl.results.record import Record
-from ssm_ppl.validation import require_choice, require_count, warn
+from ssm_ppl.results.runs import fit_record
+from ssm_ppl.validation import require_choice, require_count
 
 
 @in_float64
@@ -70,7 +57,7 @@ def fit(
     request = make_request(
         model, method, seed, progress, handler=handler, init=init, align=align, mesh=mesh, **options
     )
-    return fit_data(request, request.read(y, covariates))
+    return Fit(fit_record(request, request.read(y, covariates)))
 
 
 def make_request(
@@ -96,43 +83,6 @@ def make_request(
     model = METHODS[method].handler(model, **handler_options)
     start = init.record.last_values() if isinstance(init, Fit) else init
     return Request(model, method, options, seed, progress, start, align, mesh)
-
-
-def fit_data(request: Request, data: Data, program: Program | None = None) -> Fit:
-    """`program` is the request's model bound to the data, if that is at hand."""
-    data.require_observations()
-    labelled, outcome = _run(request, data, program or request.bind(data))
-    record, align = (
-        Record(labelled, request.method, request.seed, request.options, outcome),
-        request.align,
-    )
-    try:
-        if align is not False:
-            record = views.aligned(record, None) if align else views.aligned_by_default(record)
-        if align is None and not request.init:
-            record = strongest_first(record)
-    except ValueError as error:
-        if align:
-            raise
-        warn(f"The draws are left as they came. {error}")
-    for problem in (
-        *record.problems,
-        *filter(None, [disagreement(outcome)]),
-        *unused_regimes(labelled, record.draws),
-    ):
-        warn(problem)
-    return Fit(record)
-
-
-def _run(request: Request, data: Data, program: Program) -> tuple[LabelledModel, Outcome]:
-    try:
-        return run_method(request, data, checked(request, data, program))
-    except SampleInstead as failure:
-        shapes = {x: program.trace.paths[x].dynamics.shape() for x in failure.paths}
-    shocks = {shocks_of(name): np.zeros(shape) for name, shape in shapes.items()}
-    options = {k: x for k, x in request.options.items() if k not in ("correct", "num_particles")}
-    request = request._replace(init={**(request.init or {}), **shocks}, options=options)
-    return _run(request, data, request.bind(data))
 
 
 def _under_handler(model: Callable, handler: Callable) -> Callable:

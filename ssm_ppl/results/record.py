@@ -1,5 +1,6 @@
 """The plain record behind a `Fit`, which display, export, storage and plots read."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -41,6 +42,12 @@ class Record:
     @property
     def draws(self) -> Draws:
         return self.outcome.draws
+
+    def of_model(self, model: LabelledModel) -> "Record":
+        """With the same model in another form, and with the checks that were made already."""
+        other = copy.copy(self)
+        vars(other)["model"] = model
+        return other
 
     @property
     def traits(self) -> Method:

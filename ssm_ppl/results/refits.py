@@ -20,7 +20,7 @@ def refit_until(record: Record, step: int) -> tuple[LabelledModel, Draws]:
     # The priors take their scales from the earlier steps alone.
     constants = static_constants(whole.program.constants)
     data = whole.data.until(step)
-    model, outcome = run_method(request, data, request.bind(data, constants))
+    model, _, outcome = run_method(request, data, request.bind(data, constants))
     earlier = Record(model, record.method, record.seed, record.options, outcome)
     for problem in aligned_by_default(earlier, everywhere=True).problems:
         warn(f"In a refit: {problem}")

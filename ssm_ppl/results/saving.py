@@ -75,6 +75,7 @@ def _contents(record: Record) -> dict[str, Any]:
         "statistics": outcome.statistics,
         "inclusion": outcome.inclusion,
         "correction": outcome.correction and outcome.correction._asdict(),
+        "proposal": outcome.proposal and outcome.proposal._asdict(),
         "problems": outcome.problems,
         "thinning": outcome.thinning,
         "num_divergences": outcome.num_divergences,

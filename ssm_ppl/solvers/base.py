@@ -14,7 +14,7 @@ from ssm_ppl.distributions.dynamics import Dynamics
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.solvers.averaging import average, probabilities_given
 from ssm_ppl.solvers.beliefs import Belief, Summary
-from ssm_ppl.solvers.diagnostics import Complaint, SolverDiagnostics
+from ssm_ppl.solvers.diagnostics import Complaint, Diagnosis, SolverDiagnostics
 from ssm_ppl.solvers.expectation import Expectation, States
 from ssm_ppl.solvers.forecasting import Forecast, Outlook, roll_forward
 from ssm_ppl.solvers.innovations import absurd_size, innovation_sizes
@@ -211,6 +211,14 @@ class Solver:
         """The moments of a fresh observation at each step."""
         return self.marginals(given).data(self.whole_path.emission(site), cov)
 
+    def sample_data(self, site: str, key: Array) -> Array:
+        """One joint draw of fresh observations at all steps, given all of y."""
+        (path_key, data_key), regimes = jax.random.split(key), self.path.regimes
+        sites, emission = self.sample_sites(path_key), self.whole_path.emission(site)
+        if regimes and regimes.name:
+            emission = emission.given_regimes(sites[regimes.name])
+        return emission.given_paths(sites, self.path.name).sample(data_key)
+
     def probabilities(self, site: str, key: Array, count: int) -> tuple[Array, Array]:
         """P(Y < y) and P(Y = y) for each cell given the steps before, from so many states."""
         draw = self.predicted().sampler()
@@ -226,10 +234,10 @@ class Solver:
         """Otherwise the moments of a forecast come from its simulated futures."""
         return path.dynamics.is_linear and not cls.monte_carlo
 
-    def forecast(self, outlook: Outlook) -> tuple[Forecast, SolverDiagnostics]:
+    def forecast(self, outlook: Outlook) -> tuple[Forecast, Diagnosis]:
         belief = self._final_belief()
         found = roll_forward(belief, outlook, self.forecasts_in_closed_form(self.path))
-        return found, self.diagnose(belief.states().mean)
+        return found, lambda: self.diagnose(belief.states().mean)
 
     def _final_belief(self) -> Belief:
         """Any belief that is right at each sequence's last step."""

@@ -1,5 +1,6 @@
 """What speaks against a solver's result, and how that is put into words."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,3 +39,7 @@ class SolverDiagnostics(NamedTuple):
         *trial, step = index
         where = f"step {step}" + (f" of trial {', '.join(map(str, trial))}" if trial else "")
         return f'{problem.format(where=where)} on the path "{path}". {remedy}'
+
+
+# Computes them when it is called, since that may cost as much as the result.
+Diagnosis = Callable[[], SolverDiagnostics]

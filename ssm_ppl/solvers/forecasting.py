@@ -33,11 +33,11 @@ class Outlook(NamedTuple):
     def spread(self, tree: Tree) -> Tree:
         """An emission spans every step, so the steps to come are placed among copies of them."""
         steps = jnp.arange(self.future.num_steps) - self.lengths[..., None]
-        return _at_steps(tree, jnp.clip(steps, 0, self.num_steps - 1))
+        return at_steps(tree, jnp.clip(steps, 0, self.num_steps - 1))
 
     def cut(self, tree: Tree) -> Tree:
         """The steps to come, of arrays that span every step."""
-        return _at_steps(tree, self.times())
+        return at_steps(tree, self.times())
 
 
 class Forecast(NamedTuple):
@@ -104,7 +104,7 @@ def _stepper(path: Path, index: Index) -> Callable[[Array, Point, Array], Point]
     return lambda key, point, t: Point(*advance(key, point.regimes, point.states, t)[::-1])
 
 
-def _at_steps(tree: Tree, steps: Array) -> Tree:
+def at_steps(tree: Tree, steps: Array) -> Tree:
     """`steps` is shaped (..., time), as each array of the tree leads."""
     batch = jnp.indices(steps.shape, sparse=True)[:-1]
     return jax.tree.map(lambda array: array[*batch, steps], tree)

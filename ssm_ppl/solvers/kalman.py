@@ -87,7 +87,8 @@ class Kalman(Solver):
 
             def one(dynamics: LinearDynamics, sites: list[Observed], *extras: Array) -> Result:
                 seen = ~jnp.isnan(stack_values(sites)) if gaps == "any" else shared
-                data = replace(stack_observations(sites, seen), parallel=self.parallel)
+                data = stack_observations(sites, seen)
+                data = replace(data, parallel=self.parallel, is_padded=path.is_padded)
                 return function(dynamics.chain(), data, *extras)
 
             return path.map_sequences(one, *extras, share=gaps != "any" and matrices_shared)
@@ -126,12 +127,13 @@ class Kalman(Solver):
             if found is None:
                 return _log_likelihood(chain, data)
             diagonals = diagonal_covariances(path.dynamics)
-            sizes = gap_capacities(found, 0 if data.seen is None else path.most_gaps)
+            is_whole = data.seen is None or data.is_padded
+            sizes = gap_capacities(found, 0 if is_whole else path.most_gaps)
             ways: list[Callable] = [
                 partial(differenced_log_likelihood, found, x, diagonals) for x in sizes
             ]
             ways.append(_log_likelihood)
-            if data.seen is None or path.most_gaps is not None:
+            if data.seen is None or is_whole or path.most_gaps is not None:
                 return ways[0](chain, data)
             return jax.lax.switch(((~data.seen).sum() > jnp.array(sizes)).sum(), ways, chain, data)
 
@@ -231,6 +233,7 @@ def _leave_one_out(chain: Chain, data: Observations) -> Array:
 def _filtered(chain: Chain, data: Observations) -> Gaussian | Unbounded:
     if chain.diffuse:
         return diffuse_filter(chain, reduce_observations(data).factors)[0]
+    data = data.filled() if data.is_padded else data
     updates, filtered = likelihood.run_filter(
         chain, reduce_observations(data).factors, data.parallel
     )

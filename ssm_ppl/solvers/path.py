@@ -30,7 +30,8 @@ Result = TypeVar("Result")
 
 
 def round_gaps(count: int) -> int:
-    return int(-(-count // GAP_ROUNDING) * GAP_ROUNDING)
+    step = max(GAP_ROUNDING, 2 ** (int(count).bit_length() - 5))
+    return int(-(-count // step) * step)
 
 
 class Observed(NamedTuple):
@@ -64,6 +65,8 @@ class Path:
     gaps: Gaps | None = field(default=None, metadata={"static": True})  # if known of traced data
     most_gaps: int | None = field(default=None, metadata={"static": True})  # in one channel
     broken: Broken | None = field(default=None, metadata={"static": True})
+    # Complete rows fill at least half of it, and the empty ones after them are never shown.
+    is_padded: bool = field(default=False, metadata={"static": True})
     regimes: Any = None
     value: Any = None  # if it is sampled
     group: tuple["Path", ...] = ()  # it and the paths that share a site with it, if there are any
@@ -186,6 +189,13 @@ class Path:
         if not any(mask.any() for mask in masks):
             return "none"
         return "shared" if all((mask == mask[0]).all() for mask in masks) else "any"
+
+    def is_complete_until(self, length: int) -> bool:
+        """Whether it may be marked `is_padded`, given that no later row has data."""
+        values = [site.value for site in self.observed]
+        if self.batch_shape or 2 * length < self.num_steps or not all(map(is_concrete, values)):
+            return False
+        return self.is_linear and not any(np.isnan(np.asarray(x)[:length]).any() for x in values)
 
     def known_most_gaps(self) -> int | None:
         """A bound on the gaps of one channel and sequence, rounded so that it seldom changes."""

@@ -7,7 +7,7 @@ from jax import Array
 from ssm_ppl.solvers.averaging import given_states, mixture
 from ssm_ppl.solvers.base import Given, Solver
 from ssm_ppl.solvers.beliefs import Cloud, Summary
-from ssm_ppl.solvers.diagnostics import Complaint, SolverDiagnostics
+from ssm_ppl.solvers.diagnostics import Complaint, Diagnosis, SolverDiagnostics
 from ssm_ppl.solvers.forecasting import Forecast, Outlook
 from ssm_ppl.solvers.path import Path
 
@@ -57,12 +57,12 @@ class SampledPath(Solver):
     def predict(self, site: str, given: Given, cov: bool = False) -> Summary:
         return given_states(self.whole_path.emission(site), self.key, cov)
 
-    def forecast(self, outlook: Outlook) -> tuple[Forecast, SolverDiagnostics]:
+    def forecast(self, outlook: Outlook) -> tuple[Forecast, Diagnosis]:
         emission = outlook.future.emission(outlook.site)
         keys = jax.random.split(outlook.keys[1], outlook.num_futures)
         summary = mixture(lambda x: outlook.cut(given_states(emission, x)), keys, emission.wrap)
         futures = jax.lax.map(lambda key: outlook.cut(emission.sample(key)), keys)
-        return Forecast(summary, futures), self.diagnose()
+        return Forecast(summary, futures), self.diagnose
 
     def failures(self) -> Array:
         return super().failures() | ~jnp.isfinite(self.path.value).all(-1)

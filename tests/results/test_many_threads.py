@@ -3,12 +3,13 @@
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 import ssm_ppl as ssm
-from ssm_ppl.results.batches import Batch
+from ssm_ppl.results import many
 from ssm_ppl.validation import warn
 
 
@@ -16,14 +17,14 @@ def test_calls_that_overlap_keep_their_own_warnings(monkeypatch):
     both_inside, first_left = threading.Barrier(2, timeout=60), threading.Event()
     first_inside = threading.Event()
 
-    def fit(self, data):
+    def fit(request, data):
         """The first call to come in is the first to leave, so the two do not nest."""
         number = int(data.first.values[0, 0])
         first_inside.set()
         both_inside.wait()
         assert number == 1 or first_left.wait(60)
         warn(f"from call {number}")
-        return object()
+        return Mock()
 
     def call(number):
         assert number == 1 or first_inside.wait(60)
@@ -31,7 +32,7 @@ def test_calls_that_overlap_keep_their_own_warnings(monkeypatch):
         first_left.set()
         return fits.warnings
 
-    monkeypatch.setattr(Batch, "fit", fit)
+    monkeypatch.setattr(many, "fit_unbound", fit)
     with pytest.warns(ssm.FitWarning) as caught:  # noqa: PT031
         filters = list(warnings.filters)
         with ThreadPoolExecutor(2) as pool:

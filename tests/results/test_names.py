@@ -9,7 +9,7 @@ import pytest
 
 import ssm_ppl as ssm
 from ssm_ppl import components as c
-from ssm_ppl.results import pipeline
+from ssm_ppl.results import runs
 from tests.program.walk import ONE, emit, fit, positive, walk_data
 
 Y = walk_data(20)
@@ -103,6 +103,6 @@ AXES = ("chain", "draw", "state", "channel")
     ],
 )
 def test_a_name_that_would_be_lost_is_refused_before_the_fit(model, message, monkeypatch):
-    monkeypatch.setattr(pipeline, "run_method", lambda *_: pytest.fail("The fit began."))
+    monkeypatch.setattr(runs, "run_method", lambda *_: pytest.fail("The fit began."))
     with pytest.raises(ValueError, match=message):
         fit(model, Y)

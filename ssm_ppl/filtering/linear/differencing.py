@@ -92,7 +92,7 @@ def log_likelihood(
 ) -> Array:
     """For at most `num_gaps` gaps, no state bias, and states that are all diffuse or all proper.
 
-    The chain's covariances may be given by their diagonals.
+    The chain's covariances may be given by their diagonals. Padding counts as no gap.
     """
     phi, B = differencing.polynomial, differencing.weights
     noise = data.noise.reshape(())
@@ -111,8 +111,9 @@ def log_likelihood(
     )[:, 0]
     differences = moving_average.apply_polynomial(phi, y)
     if not num_gaps:
-        total = moving_average.complete_log_density(differences, autocovariances, start)
-        count = len(y)
+        counted = None if data.seen is None else data.seen[:, 0].astype(y.dtype)
+        total = moving_average.complete_log_density(differences, autocovariances, start, counted)
+        count = len(y) if counted is None else counted.sum()
     else:
         assert data.seen is not None
         assert differencing.ring_size is not None
@@ -121,7 +122,7 @@ def log_likelihood(
         total = moving_average.gappy_log_density(
             differences, autocovariances, start, phi, gaps, differencing.ring_size
         )
-        count = seen.sum()  # type: ignore[assignment]
+        count = seen.sum()
         if chain.diffuse:
             rows = jnp.where(data.seen, differencing.observability, 0)
             total = jnp.where(jnp.isnan(identified_root(rows.T @ rows)).any(), jnp.nan, total)

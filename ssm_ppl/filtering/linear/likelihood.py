@@ -47,6 +47,8 @@ def run_filter(
 
 def step_terms(chain: Chain, data: Observations) -> Array:
     """log p(y[t] | y[:t]) at each step."""
+    if data.is_padded and data.seen is not None and not chain.diffuse:
+        return jnp.where(data.seen[:, 0], step_terms(chain, data.filled()), 0)
     factors, remainder = reduce_observations(data)
     if chain.diffuse:
         return diffuse_filter(chain, factors)[1] + remainder
@@ -84,7 +86,20 @@ def directional(gradient: Any, tangent: Any) -> Array:
 
 @jax.custom_jvp
 def _value_and_gradient(chain: Chain, data: Observations) -> tuple[Array, Gradient]:
-    return _both_passes(chain, data, reduce_observations(data), fast_paths=True)
+    if not (data.is_padded and data.seen is not None and _settles(chain, data)):
+        return _both_passes(chain, data, reduce_observations(data), fast_paths=True)
+    filled = data.filled()
+    value, (in_chain, in_data) = _both_passes(
+        chain, filled, reduce_observations(filled), fast_paths=True, counted=data.seen[:, :1]
+    )
+    return value, (in_chain, replace(in_data, is_padded=True))
+
+
+def _settles(chain: Chain, data: Observations) -> bool:
+    """Whether complete data would have one steady state."""
+    matrices = chain.transition, chain.noise_cov, data.loadings
+    is_constant = all(x.ndim == 2 for x in matrices) and data.noise.ndim == 2 - data.diagonal
+    return is_constant and not (chain.diffuse or data.parallel)
 
 
 @_value_and_gradient.defjvp
@@ -103,25 +118,37 @@ def _second_order(primals: Gradient, tangents: Gradient) -> tuple[Any, Any]:
 
 
 def _both_passes(
-    chain: Chain, data: Observations, reduction: Reduction, *, fast_paths: bool
+    chain: Chain,
+    data: Observations,
+    reduction: Reduction,
+    *,
+    fast_paths: bool,
+    counted: Array | None = None,
 ) -> tuple[Array, Gradient]:
+    """`counted`, shaped (T, 1), marks the steps before the padding of filled data."""
+
+    def cut(by_step: Array) -> Array:
+        return by_step if counted is None else jnp.where(counted, by_step, 0)
+
     if chain.diffuse:
         return _diffuse_passes(chain, data, reduction, fast_paths)
     factors, parallel = reduction.factors, data.parallel and fast_paths
     updates, filtered = run_filter(chain, factors, parallel, settle=fast_paths)
+    filtered, length = jax.tree.map(cut, filtered), None if counted is None else counted.sum()
     if parallel:
         adjoints, curvatures = adjoints_in_parallel(chain, factors, updates.entries, filtered)
     else:
         adjoints, curvatures = smooth_means(chain, factors, updates, filtered), None
-    fit_errors, remainder = None, reduction.remainder.sum()
+    fit_errors, remainder = None, cut(reduction.remainder[:, None]).sum()
     if data.collapses:
         # The remainder is the errors' density less its part within the factors, at any states. At
         # the smoothed ones the gradient needs the first, and the second is the adjoint.
         fit_errors = residuals(data, adjoints.means, fast_path=fast_paths)
-        cells = fit_errors.squares / data.noise + data.counts() * (LOG_2PI + jnp.log(data.noise))
+        counts = data.counts() if length is None else length
+        cells = fit_errors.squares / data.noise + counts * (LOG_2PI + jnp.log(data.noise))
         remainder = ((adjoints.factors**2).sum() - cells.sum()) / 2
-    value = factor_cells(updates, filtered).sum() + remainder
-    return value, score(chain, data, factors, updates, adjoints, curvatures, fit_errors)
+    value = cut(factor_cells(updates, filtered)).sum() + remainder
+    return value, score(chain, data, factors, updates, adjoints, curvatures, fit_errors, length)
 
 
 def _diffuse_passes(

@@ -36,22 +36,34 @@ def apply_polynomial(polynomial: np.ndarray, series: Array) -> Array:
     return sum(lagged, start=jnp.zeros_like(series))
 
 
-def complete_log_density(series: Array, autocovariances: Array, start: Array | None) -> Array:
-    """By Schur's algorithm, in O(K) a step. It runs backwards, and so meets the start last."""
-    size = len(autocovariances) - 1
+def complete_log_density(
+    series: Array, autocovariances: Array, start: Array | None, counted: Array | None = None
+) -> Array:
+    """By Schur's algorithm, in O(K) a step. It runs backwards, and so meets the start last.
 
-    def step(carry: Any, value: Array) -> tuple[Any, Any]:
+    The series ends where `counted` turns from one to zero, which is after its first K entries.
+    """
+    size = len(autocovariances) - 1
+    weights = None if counted is None else counted[size:]
+
+    def step(carry: Any, entry: tuple[Array, Array | None]) -> tuple[Any, Any]:
         # The innovation's covariances with the entries to come, and the generator's other half.
         ahead, behind, predicted = carry
-        variance, error = ahead[0], value - predicted[0]
-        predicted, behind = _shifted(predicted + ahead * (error / variance)), _shifted(behind)
-        reflection = behind[0] / variance
+        variance, error = ahead[0], entry[0] - predicted[0]
+        predicted, shifted = _shifted(predicted + ahead * (error / variance)), _shifted(behind)
+        reflection = shifted[0] / variance
+        if entry[1] is None:
+            behind = shifted
+        else:  # in the padding the series is zero, so this leaves the carry as it began
+            behind, reflection = jnp.where(entry[1] > 0, shifted, behind), entry[1] * reflection
         carry = ahead - reflection * behind, behind - reflection * ahead, predicted
         return carry, (variance, error)
 
     first = autocovariances, autocovariances.at[0].set(0), jnp.zeros_like(autocovariances)
-    last, (variances, errors) = jax.lax.scan(step, first, series[size:], reverse=True)
-    total = -(jnp.log(variances) + errors**2 / variances).sum() / 2
+    series = series if counted is None else series * counted
+    last, (variances, errors) = jax.lax.scan(step, first, (series[size:], weights), reverse=True)
+    terms = jnp.log(variances) + errors**2 / variances
+    total = -(terms if weights is None else terms * weights).sum() / 2
     if start is None:
         return total
     ahead, behind, predicted = (x[size - 1 :: -1] for x in last)

@@ -1,6 +1,6 @@
 """Gaussian data, and its reduction to one small factor per step."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import log, pi
 from typing import NamedTuple
@@ -35,6 +35,8 @@ class Observations:
     seen: Array | None  # (T, D), boolean
     diagonal: bool = field(metadata={"static": True})
     parallel: bool = field(default=False, metadata={"static": True})  # in time, by `parallel`
+    # Whole rows are seen, and then none. Those empty rows then cost none of the fast paths.
+    is_padded: bool = field(default=False, metadata={"static": True})
 
     @property
     def collapses(self) -> bool:
@@ -46,6 +48,12 @@ class Observations:
 
     def centered(self) -> Array:
         return self.where_seen(self.values - self.bias)
+
+    def filled(self) -> "Observations":
+        """As complete data, whose filter is right up to the padding."""
+        assert self.seen is not None
+        values = jnp.where(self.seen, self.values, self.bias)
+        return replace(self, values=values, seen=None, is_padded=False)
 
     def counts(self) -> Array:
         """How often each entry of a diagonal `noise` is used."""

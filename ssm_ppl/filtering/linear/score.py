@@ -41,11 +41,12 @@ def chain_score(
     adjoints: Adjoints,
     collect: Callable[[Update, Array], Any],
     curvatures: Array | None = None,
+    length: Array | None = None,
 ) -> tuple[Chain, Any]:
     """The gradient in the chain, and `collect(update, AᵀNA)` at each step.
 
     If the schedule settles, what is collected comes summed over the steps. Given `curvatures`, the
-    N of every step, nothing is left to loop over.
+    N of every step, nothing is left to loop over. Only a schedule that settles takes a `length`.
     """
     A, num_steps = transitions_of(chain), len(factors.values)
 
@@ -68,7 +69,7 @@ def chain_score(
     elif updates.settled is None:
         N0, (N, NAP, collected) = jax.lax.scan(step, start, steps(num_steps), reverse=True)
     else:
-        N0, (N, NAP, collected) = sum_backward(step, start, num_steps, updates.settled)
+        N0, (N, NAP, collected) = sum_backward(step, start, num_steps, updates.settled, length)
 
     def entering(gradient: Array, ndim: int = 2) -> Array:
         return gradient if gradient.ndim == ndim else jnp.roll(gradient, 1, axis=0)
@@ -99,20 +100,24 @@ def score(
     adjoints: Adjoints,
     curvatures: Array | None,
     residuals: Residuals | None,
+    length: Array | None = None,
 ) -> tuple[Chain, Observations]:
     """The gradient in the chain and in the observation model, each shaped as its argument.
 
-    Data that collapses comes with its `residuals` at the smoothed means.
+    Data that collapses comes with its `residuals` at the smoothed means. Past any `length`, the
+    adjoints and the centred data are zero.
     """
     collect = disturbance_terms if residuals is None else smoothed_cov
-    in_chain, collected = chain_score(chain, factors, updates, adjoints, collect, curvatures)
+    in_chain, collected = chain_score(
+        chain, factors, updates, adjoints, collect, curvatures, length
+    )
     if residuals is None:
         smoothing_errors, in_loadings, in_noise = _score_from_disturbances(
             data, adjoints, collected
         )
     else:
         smoothing_errors, in_loadings, in_noise = _score_from_moments(
-            data, adjoints.means, collected, residuals
+            data, adjoints.means, collected, residuals, data.counts() if length is None else length
         )
     if residuals and data.bias.ndim == data.noise.ndim == 1:
         in_bias = residuals.sums / data.noise
@@ -150,7 +155,7 @@ def _score_from_disturbances(
 
 
 def _score_from_moments(
-    data: Observations, means: Array, covs: Array, residuals: Residuals
+    data: Observations, means: Array, covs: Array, residuals: Residuals, counts: Array
 ) -> tuple[Array, Array, Array]:
     """Fisher's identity: the expected gradient of log p(y | z)."""
     C, precision, errors = data.loadings, 1 / data.noise, residuals.errors
@@ -165,7 +170,7 @@ def _score_from_moments(
         CV = matvec(totals, C)
         cross = (residuals.products - CV) * precision[:, None]
     squares = residuals.squares + to_ndim((CV * C).sum(-1), precision.ndim)
-    return errors * precision, cross, precision * (precision * squares - data.counts()) / 2
+    return errors * precision, cross, precision * (precision * squares - counts) / 2
 
 
 def _outer_less(left: Array, right: Array, correction: Array, ndim: int) -> Array:

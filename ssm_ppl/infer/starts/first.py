@@ -1,6 +1,7 @@
 """Starting values: from the data where a site is a matrix of the model, else from its prior."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -50,9 +51,11 @@ def at_start(program: Program, given: Mapping[str, Any] | None = None, seed: int
             x.site: placeholders[x.site] for x in relevances
         }
         # Sites that the data did not settle go back to their priors.
-        trace = program.run(found | given, fallback=typical_value)
+        if found or placeholders:
+            trace = program.run(found | given, fallback=typical_value)
         values = trace.values() | expected_precisions(relevances, trace)
-        program = program.at({name: _as_array(x, sites[name]) for name, x in values.items()})
+        arrays = {name: _as_array(x, sites[name]) for name, x in values.items()}
+        program = replace(program, trace=trace).at(arrays)
         # A bound that is another site has only now got its value, which a param cannot have known.
         bounded = {use.user for found in uses.values() for use in found} - given.keys()
         for name in (x for x in first.sites_of_type("param") if sites[x]["name"] in bounded):

@@ -11,7 +11,7 @@ from ssm_ppl.distributions import GaussianEmission, LaggedEmission, LinearDynami
 from ssm_ppl.filtering.linear.smoother import Smoothed
 from ssm_ppl.solvers.base import Engine, Given, Solver, affordable_draws
 from ssm_ppl.solvers.beliefs import Belief, GaussianBelief, Summary
-from ssm_ppl.solvers.diagnostics import SolverDiagnostics
+from ssm_ppl.solvers.diagnostics import Diagnosis, SolverDiagnostics
 from ssm_ppl.solvers.expectation import Expectation, States
 from ssm_ppl.solvers.forecasting import Forecast, Outlook
 from ssm_ppl.solvers.kalman import Kalman
@@ -98,7 +98,10 @@ class LaggedKalman(Solver):
     def predict(self, site: str, given: Given, cov: bool = False) -> Summary:
         return self._augmented.predict(site, given, cov)
 
-    def forecast(self, outlook: Outlook) -> tuple[Forecast, SolverDiagnostics]:
+    def sample_data(self, site: str, key: Array) -> Array:
+        return self._augmented.sample_data(site, key)
+
+    def forecast(self, outlook: Outlook) -> tuple[Forecast, Diagnosis]:
         return self._augmented.forecast(outlook._replace(future=as_markov(outlook.future)))
 
     def standardized_innovations(self) -> Array:

@@ -32,7 +32,7 @@ from ssm_ppl.filtering.quadrature import normal_points
 from ssm_ppl.filtering.recursion import in_turn, steps
 from ssm_ppl.solvers.base import FEW_DRAWS, Engine, Given, site_is
 from ssm_ppl.solvers.beliefs import Belief, Cloud, GaussianBelief, Summary
-from ssm_ppl.solvers.diagnostics import Complaint, SolverDiagnostics
+from ssm_ppl.solvers.diagnostics import Complaint, Diagnosis
 from ssm_ppl.solvers.forecasting import Forecast, Outlook
 from ssm_ppl.solvers.laplace.base import Corrected, LaplaceSolver
 from ssm_ppl.solvers.laplace.predictions import Points, Predictor
@@ -247,13 +247,13 @@ class GeneralLaplace(LaplaceSolver):
         points = self._points("predicted", jax.random.split(keys[0], count))
         return self._predictor(site).probabilities(points, keys[1], value)
 
-    def forecast(self, outlook: Outlook) -> tuple[Forecast, SolverDiagnostics]:
+    def forecast(self, outlook: Outlook) -> tuple[Forecast, Diagnosis]:
         if self._lengths is None:
             # A last row that reads the next state informs it, so the longer model is solved.
             return type(self)(outlook.future, self.key, outlook.lengths).forecast(outlook)
         count = max(outlook.num_futures, LEAST_FUTURES)
         draws = self._draw_paths(jax.random.fold_in(self.key, 1), count)
-        return self._predictor(outlook.site).forecast(draws, outlook), self.diagnose()
+        return self._predictor(outlook.site).forecast(draws, outlook), self.diagnose
 
     @classmethod
     def forecasts_in_closed_form(cls, path: Path) -> bool:

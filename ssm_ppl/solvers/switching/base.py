@@ -7,7 +7,7 @@ from jax import Array
 from ssm_ppl.filtering.linalg import outer
 from ssm_ppl.solvers.base import Solver
 from ssm_ppl.solvers.beliefs import Mixture
-from ssm_ppl.solvers.diagnostics import SolverDiagnostics
+from ssm_ppl.solvers.diagnostics import Diagnosis, SolverDiagnostics
 from ssm_ppl.solvers.expectation import Expectation, States
 from ssm_ppl.solvers.forecasting import Forecast, Outlook, roll_forward
 from ssm_ppl.solvers.path import Path
@@ -39,10 +39,10 @@ class RegimeSolver(Solver):
         """Over empty rows the filter's moments are exact, unless the regimes follow the state."""
         return not path.regimes.chain.is_recurrent
 
-    def forecast(self, outlook: Outlook) -> tuple[Forecast, SolverDiagnostics]:
+    def forecast(self, outlook: Outlook) -> tuple[Forecast, Diagnosis]:
         onward, is_closed = type(self)(outlook.future), self.forecasts_in_closed_form(self.path)
         found = roll_forward(onward.filtered(), outlook, is_closed, spans_future=True)
-        return found, SolverDiagnostics(onward.failures())
+        return found, lambda: SolverDiagnostics(onward.failures())
 
     @classmethod
     def sweep_work(cls, path: Path) -> int:
