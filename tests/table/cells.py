@@ -24,6 +24,7 @@ QUICK = {
     "inputs": """
         objective plots.objective impulse_response impulse_response:input news plots.news
         predict predict:new_data plots.raster forecast plots.forecast plots.impact
+        forecast:new_data update plots.backtest
         idata save pickle deepcopy sample_posterior_predictive plots.predictive""",
     "lags": "eigenvalues plots.eigenvalues score",
     "scoped": "components plots.components states name_states plots.states",

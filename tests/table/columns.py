@@ -77,12 +77,11 @@ def future_labels(row):
     return cell_labels(row) | {"time": time}
 
 
-def forecast_of(fit, row):
+def forecast_of(fit, row, **options):
     time = future_labels(row)["time"]
     horizon = {"times": time} if row.data.is_uneven else {"num_steps": len(time)}
-    return fit.forecast(
-        **horizon, covariates=row.data.future, num_draws=NUM_DRAWS, site=row.emission
-    )
+    options = {"covariates": row.data.future} | horizon | options
+    return fit.forecast(**options, num_draws=NUM_DRAWS, site=row.emission)
 
 
 def vintages(row):
@@ -281,6 +280,34 @@ def _(fit, row):
         assert_draws_match(future["draws"], future)
 
 
+@column("forecast:new_data")
+def _(fit, row):
+    reordered = by_site(lambda table: table.iloc[:, ::-1], row.data.y)
+    found = forecast_of(fit, row, y=reordered, covariates=row.data.covariates)
+    xr.testing.assert_allclose(found, forecast_of(fit, row), rtol=1e-9)
+
+
+@column("forecast:given")
+def _(fit, row):
+    first = observed(row).dropna().to_numpy()[-1:]
+    given = {row.emission: first} if isinstance(row.data.y, dict) else first
+    future = forecast_of(fit, row, given=given)
+    assert_array(future, draw=range(NUM_DRAWS), **future_labels(row))
+    known = future.isel({future["mean"].dims[-2]: 0})
+    assert np.allclose(known["draws"], first[0])
+    assert not known["sd"].any()
+
+
+@column("update")
+def _(fit, row):
+    data, count = row.data, NUM_STEPS + 1
+    covariates = {name: x[:count] for name, x in data.covariates.items()}
+    new = fit.update(data.until(count), covariates=covariates, progress=False)
+    assert_array(new.posterior)
+    assert new.params.keys() == fit.params.keys()
+    assert_text(repr(new), f"{count} steps")
+
+
 @column("components")
 def _(fit, row):
     parts = fit.components(site=row.emission)
@@ -473,6 +500,18 @@ def _(fit, row):
 @figure("forecast")
 def _(fit, row):
     return plots.forecast(fit, forecast_of(fit, row), site=row.emission)
+
+
+@figure("backtest")
+def _(fit, row):
+    data, options = row.data, {"site": row.emission, "num_draws": NUM_DRAWS} | row.fit_options
+    origins = list(step_labels(row)["time"][-1:])
+    horizon = len(future_labels(row)["time"])
+    arguments = {"origins": origins, "horizon": horizon, "covariates": data.covariates}
+    result = ssm.backtest(row.make_model(), data.whole, **arguments, **options)
+    assert_table(result.summary(), "rmse", "mae", "mase", "crps", "coverage")
+    assert_labelled(result.forecasts, origin=origins, channel=observed(row).columns)
+    return plots.backtest(result)
 
 
 @figure("predictive")

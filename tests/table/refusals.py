@@ -101,7 +101,11 @@ SHORT_RUN = "did not converge in|The chains|draws diverged|importance weights .*
 
 # A cell that these cover may warn in these words, and must still give its output.
 WARNINGS = [
-    Rule("leave_future_out plots.impact", lambda row: not row.is_fixed, SHORT_RUN),
+    Rule(
+        "leave_future_out plots.impact plots.backtest update",
+        lambda row: not row.is_fixed,
+        SHORT_RUN,
+    ),
     Rule("plots.impact", lambda row: row.is_point, "as known, so the intervals may be far too"),
     Rule("idata", has(NO_LEAVE_ONE_OUT), "idata has no log_likelihood group"),
     Rule("sample_prior_predictive", has(VAGUE_PRIOR), "not finite: a vague prior"),
