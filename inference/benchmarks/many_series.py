@@ -34,7 +34,9 @@ def monthly_series():
     if not (file := data_file("m3_monthly.npz")):
         return None, None
     data = dict(np.load(file))
-    return [y[:length] for y, length in zip(data["train"], data["lengths"], strict=True)], data["test"]
+    return [y[:length] for y, length in zip(data["train"], data["lengths"], strict=True)], data[
+        "test"
+    ]
 
 
 def forecasts(series, damped=True, **options):
@@ -79,14 +81,16 @@ def m3_by_map():
 
 
 def cluster():
-    """every third of those series on two Dask workers: the cost of one, to them and to the client"""
+    """a third of those series on two Dask workers: the cost of one, to them and to the client"""
     from distributed import Client
 
     series, _ = monthly_series()
     if series is None:
         return
     series = series[::3]
-    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
+    with Client(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as client:
 
         def spent():
             return np.array([sum(client.run(time.process_time).values()), time.process_time()])

@@ -41,7 +41,9 @@ def results():
     rounds = []
     for seed in range(6):
         began, fit = time.perf_counter(), fit_of(y, seed=seed)
-        rounds.append([time.perf_counter() - began, *(once(partial(x, fit)) for x in asked.values())])
+        rounds.append(
+            [time.perf_counter() - began, *(once(partial(x, fit)) for x in asked.values())]
+        )
     fitting, *others = np.median(rounds[1:], 0)
     for name, own in zip(asked, others, strict=True):
         most = 0.3 if name.startswith("forecast") else None
@@ -77,7 +79,10 @@ def lengths():
         check(label, sum(totals) / totals[0], most=2.5, note=f"{totals[0]:.1f} s")
     growth = np.log(ssm.datasets.us_macro()[["realgdp", "realcons", "realinv"]]).diff()[1:194]
     factors = ssm.fit(ssm.zoo.lds(2), growth, method="em", progress=False)
-    for label, fit in {"trend and season": fit_of(y[:129], method="map"), "lds(2)": factors}.items():
+    for label, fit in {
+        "trend and season": fit_of(y[:129], method="map"),
+        "lds(2)": factors,
+    }.items():
         model, calls = fit.record.model, []
         for program in (model.padded, model.program):
             flat = flatten_model(program, tuple(program.trace.values()), True)
@@ -100,7 +105,9 @@ def disk_cache():
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-c", f"import {__name__} as own; own.job({folder!r})"]
         first, second = (float(subprocess.check_output(command)) for _ in range(2))
-    check("with enable_cache", second / first, most=0.4, note=f"{second:.1f} s against {first:.1f} s")
+    check(
+        "with enable_cache", second / first, most=0.4, note=f"{second:.1f} s against {first:.1f} s"
+    )
 
 
 def update():
@@ -115,4 +122,9 @@ def update():
         began, old = time.perf_counter(), old.update(y[:stop], progress=False)
         times.append(time.perf_counter() - began)
     for label, own in zip(("the first update", "the next"), times, strict=True):
-        check(f"{label}, over a compiled refit", own / refit, most=0.2, note=f"{own:.1f} s against {refit:.0f} s")
+        check(
+            f"{label}, over a compiled refit",
+            own / refit,
+            most=0.2,
+            note=f"{own:.1f} s against {refit:.0f} s",
+        )

@@ -1,6 +1,6 @@
 """States, fitted values, residuals and path draws, averaged over parameter draws."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from math import prod
 from typing import Any
@@ -171,6 +171,15 @@ def _within_trials(path: Path, observed: Observed) -> Any:
     return np.asarray(path.active_steps())[..., observed.emission.steps, None]
 
 
+def site_draws(
+    model: LabelledModel, draws: Draws, bases: Bases, path: Path, site: Any, count: int, seed: int
+) -> Iterator[np.ndarray]:
+    """Of the path, of its regimes, or of a deterministic site that depends on any path."""
+    run = draws_by_step if site == path.name else diagnosed_draws
+    options, indices, basis = (path.name, site), draws.spread(count), bases.get(path.name)
+    return run(_path_draw, options, model, path, draws, indices, seed=seed, basis=basis)
+
+
 def path_draws(
     model: LabelledModel, draws: Draws, bases: Bases, site: str | None, count: int, seed: int
 ) -> xr.DataArray:
@@ -198,8 +207,6 @@ def path_draws(
         site, shape, dims = path.name, path.dynamics.shape(), model.dims(path.name, ())
     require_memory(count * prod(shape), f"{count:,} paths", "Ask for fewer draws, or use states().")
 
-    run = draws_by_step if site == path.name else diagnosed_draws
-    options, indices, basis = (path.name, site), draws.spread(count), bases.get(path.name)
-    results = run(_path_draw, options, model, path, draws, indices, seed=seed, basis=basis)
+    results = site_draws(model, draws, bases, path, site, count, seed)
     (array,) = model.dataset({site: (("draw", *dims), stack(results, count))}).values()
     return array

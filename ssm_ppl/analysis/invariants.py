@@ -1,6 +1,5 @@
-"""What a linear model's parameters mean: its modes, its factors' shares, its impulse responses."""
+"""What a linear model's parameters mean: its modes, its loadings and its factors' shares."""
 
-from collections import deque
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,7 @@ from jax import Array
 from ssm_ppl.analysis.alignment import Geometry, channel_scales
 from ssm_ppl.analysis.draws import Basis, Draws, over_draws, stack
 from ssm_ppl.analysis.labels import LabelledModel
-from ssm_ppl.analysis.resources import require_memory
 from ssm_ppl.distributions.arguments import as_float
-from ssm_ppl.filtering.linalg import psd_root
 from ssm_ppl.program.companion import num_lags
 from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
@@ -23,18 +20,8 @@ from ssm_ppl.solvers.path import Path
 ACTIVE_SHARE = 0.02
 
 
-def _arguments(
-    program: Program, values: Values, key: Array, _: None, path: str, site: str | None
-) -> dict[str, Array]:
-    own = program.run(values).paths[path]
-    found = {"A": own.dynamics.array("transition"), "Q": own.dynamics.noise_matrix()}
-    users = {"B": own.dynamics}
-    if site:
-        users["D"] = own.users()[site]
-    found |= {
-        letter: x.array("input_weights") for letter, x in users.items() if "inputs" in x.given()
-    }
-    return found | ({"C": users["D"].array("loadings")} if site else {})
+def _loadings(program: Program, values: Values, key: Array, _: None, path: str, site: str) -> Array:
+    return program.run(values).paths[path].users()[site].array("loadings")
 
 
 def require_linear(what: str, distribution: Any, *constant: str) -> None:
@@ -106,9 +93,7 @@ def loadings(
     path, observed = model.emission(site)
     require_linear("Loadings", path.dynamics)
     require_linear("Loadings", observed.emission.inner, "loadings")
-    C = stack(over_draws(_arguments, (path.name, observed.name), model.program, draws), len(draws))[
-        "C"
-    ]
+    C = stack(over_draws(_loadings, (path.name, observed.name), model.program, draws), len(draws))
     dims = tuple(model.dims(name, ())[-1] for name in (observed.name, path.name))
     size = path.dynamics.event_shape[1] // num_lags(model.program, path.name)
     C = C if C[..., size:].any() else C[..., :size]
@@ -133,59 +118,4 @@ def factor_table(geometry: Geometry, path: Path, threshold: float, lags: int) ->
     shares = (signal / totals[:, None]).sum(0) / max(np.isfinite(scales).sum(), 1)
     return pd.DataFrame({"variance_explained": shares, "active": shares > threshold}).rename_axis(
         "state"
-    )
-
-
-def impulse_response(
-    model: LabelledModel,
-    draws: Draws,
-    basis: Basis | None,
-    site: str | None,
-    num_steps: int,
-    to: str,
-    prob: float,
-) -> xr.Dataset:
-    path, observed = model.emission(site)
-    require_linear("Impulse responses", observed.emission.inner)
-    require_linear(
-        "Impulse responses", path.dynamics, "transition", "input_weights", path.dynamics.noise_name
-    )
-    require_linear("Impulse responses", observed.emission.inner, "loadings", "input_weights")
-    found = stack(
-        over_draws(_arguments, (path.name, observed.name), model.program, draws), len(draws)
-    )
-    A, C, direct = found["A"], found["C"], 0.0
-    if to == "state":
-        R = np.eye(A.shape[-1]) if basis is None else basis.matrix
-        state, axis = np.linalg.inv(R) @ np.asarray(psd_root(R @ found["Q"] @ R.mT)), "shock"
-        state = state[..., : A.shape[-1] // num_lags(model.program, path.name)]
-    elif "B" in found or "D" in found:
-        direct, axis = found.get("D", 0.0), "input"
-        state = found["B"] if "B" in found else np.zeros((*A.shape[:2], direct.shape[-1]))
-    else:
-        raise ValueError('The model has no inputs. Use to="state" for shocks to its state.')
-    require_memory(
-        4 * (num_steps + len(draws)) * C[0, :, 0].size * state.shape[-1],
-        "These responses",
-        "Ask for fewer steps.",
-    )
-    rows, weights = [], getattr(observed.emission, "lag_weights", (1.0,))
-    recent = deque[np.ndarray](maxlen=len(weights))
-    for lag in range(num_steps):
-        recent.appendleft(C @ state[:, : C.shape[-1]] + (lag == 0) * direct)
-        response: Any = sum(w * x for w, x in zip(weights, recent, strict=False))
-        state = A @ state
-        rows.append(
-            [
-                response.mean(0),
-                response.std(0),
-                *np.quantile(response, [(1 - prob) / 2, (1 + prob) / 2], axis=0),
-            ]
-        )
-    dims = ("lag", model.dims(observed.name, ())[-1], axis)
-    shocks = model.coords[model.dims(path.name, ())[-1]][: state.shape[-1]]
-    names = ("mean", "sd", "lower", "upper")
-    return model.dataset(
-        {name: (dims, x) for name, x in zip(names, np.swapaxes(rows, 0, 1), strict=True)},
-        shock=shocks,
     )

@@ -87,6 +87,7 @@ class LabelledModel:
         return LabelledModel(self.function, self.data, self.program, state_names, self.among_many)
 
     @property
+    @in_float64
     def padded(self) -> Program | None:
         """One that serves nearby lengths too, and gives the same results at the data's steps."""
         with suppress(KeyError, ValueError):  # what the model holds for later steps may change

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from numpyro.distributions import Distribution
 from numpyro.distributions.constraints import Constraint
@@ -11,8 +12,11 @@ from numpyro.distributions.transforms import Transform
 
 from ssm_ppl.analysis.same_past import require_same_past
 from ssm_ppl.data.dataset import Data
+from ssm_ppl.distributions.arguments import SequenceDistribution
+from ssm_ppl.handlers.dependence import Part, path_shapes, trace_parts
+from ssm_ppl.handlers.site_checks import unwrap
 from ssm_ppl.program.covariate_gaps import bind_covariates
-from ssm_ppl.program.model_trace import ModelTrace, nudged
+from ssm_ppl.program.model_trace import ModelTrace, Values, nudged
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.structure import kept_for_call
 from ssm_ppl.solvers.path import Path
@@ -40,11 +44,17 @@ def with_empty_rows(data: Data, count: int) -> Data:
 
 
 def is_cheap_to_pad(program: Program) -> bool:
-    """Empty rows cost a single linear path no fast path, and none of its results feels them."""
+    """Empty rows cost one series with linear dynamics no fast path, and no result feels them."""
     paths = program.trace.paths.values()
     solvers = program.solver_classes().values()
-    is_plain = all(path.is_linear and not path.batch_shape for path in paths)
+    is_plain = all(map(_is_plain, paths))
     return is_plain and not any(solver.monte_carlo for solver in solvers)
+
+
+def _is_plain(path: Path) -> bool:
+    emissions = (site.emission.inner for site in path.observed)
+    is_linear = path.dynamics.is_linear and all(x.is_linear or x.reads_paths for x in emissions)
+    return is_linear and not (path.batch_shape or path.regimes or path.is_sampled)
 
 
 def padded_program(
@@ -54,7 +64,7 @@ def padded_program(
     trace, length = program.trace, data.first.num_steps
     # A cell that a site has turned to NaN must not pass for padding.
     moves_data = any(use.argument == "data" for uses in program.uses.values() for use in uses)
-    if moves_data or trace.sampled_paths() or not trace.paths:
+    if moves_data or trace.sampled_paths() or not (trace.paths and program.traces_data):
         return None
     if any(x.num_steps != length for x in data.observed.values()):
         return None
@@ -66,6 +76,8 @@ def padded_program(
         other = bind_covariates(function, *longer.arguments, program.constants, values)
         other = replace(other, solver=program.solver, length=length).at(values)
         _require_same(trace, other.trace)
+        if _reads_data(other):
+            return None
         # A weight that starts at zero may hide a term. So may a covariate of this series alone.
         checked = {} if data.covariates else kept_for_call()
         if (pair := (program.structure, other.structure)) not in checked:
@@ -75,6 +87,26 @@ def padded_program(
     except Exception:  # it has run on its own data, so the rows are at fault
         return None
     return longer, other
+
+
+def _reads_data(program: Program) -> bool:
+    """Whether y enters any site's arguments, from where its NaN could reach a gradient."""
+    kept, (arrays, constants) = kept_for_call(), program.inputs
+    count = len(jax.tree.leaves(program.arguments.joined()[0]))
+
+    def arguments(named: Values, rest: Any) -> dict[Part, Any]:
+        inputs = [*named.values(), *rest[0]], rest[1]
+        sites = program.with_inputs(inputs).sites_at(rest[2])
+        own = {name: unwrap(x["fn"])[0] for name, x in sites.items() if x["type"] == "sample"}
+        closures = {k: x.captured() for k, x in own.items() if isinstance(x, SequenceDistribution)}
+        return {(name, ""): (x, closures.get(name)) for name, x in own.items()}
+
+    if (key := (_reads_data, program.structure)) not in kept:
+        values = program.trace.values() | path_shapes(program.trace.paths)
+        data = {str(index): x for index, x in enumerate(arrays[:count])}
+        found = trace_parts(arguments, data, (arrays[count:], constants, values))
+        kept[key] = any(found.sources().values())
+    return kept[key]
 
 
 def _bare(program: Program) -> Program:

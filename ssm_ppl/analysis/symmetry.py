@@ -159,9 +159,15 @@ def wandering_paths(program: Program) -> list[str]:
     ]
 
 
+def that_move_sites(program: Program, bases: Mapping[str, Basis]) -> dict[str, Basis]:
+    """A path with no symmetry may be shown in another basis too, but its sites stay as they are."""
+    found = {name: find_symmetry(program, program.trace.paths[name]) for name in bases}
+    return {name: x for name, x in bases.items() if isinstance(found[name], Symmetry)}
+
+
 def in_bases(program: Program, draws: Draws, bases: Mapping[str, Basis]) -> Draws:
     flat = draws.flat()
-    for name, basis in bases.items():
+    for name, basis in that_move_sites(program, bases).items():
         flat = transform(require_symmetry(program, program.trace.paths[name]), flat, basis)
     return Draws(
         {name: flat[name].reshape(x.shape) for name, x in draws.values.items()}, draws.shape

@@ -15,7 +15,7 @@ from ssm_ppl.analysis.draws import Basis, Draws, for_each_draw, over_draws
 from ssm_ppl.analysis.invariants import ACTIVE_SHARE, factor_table
 from ssm_ppl.analysis.labels import LabelledModel, file_safe
 from ssm_ppl.analysis.sampled import sampled_values, without_shocks
-from ssm_ppl.analysis.symmetry import in_bases, require_symmetry, without_states
+from ssm_ppl.analysis.symmetry import in_bases, require_symmetry, that_move_sites, without_states
 from ssm_ppl.infer.relevance import find_relevances
 from ssm_ppl.program.model_trace import Values, support_of
 from ssm_ppl.program.program import Program
@@ -53,7 +53,7 @@ def identified(program: Program, draws: Draws, bases: Mapping[str, Basis]) -> Va
         values = without_shocks(trace, values) | for_each_draw(sampled_values, (), program, draws)
     if is_whole:
         return values | _derived_sites(program, shown)
-    for name, basis in bases.items():
+    for name, basis in that_move_sites(program, bases).items():
         path, (num_chains, length) = trace.paths[name], draws.shape
         symmetry = require_symmetry(program, path)
         if not any(

@@ -8,6 +8,7 @@ from ssm_ppl.plots.paths import states
 from ssm_ppl.plots.regimes import regimes
 from ssm_ppl.plots.replicates import predictive
 from ssm_ppl.plots.series import raster
+from ssm_ppl.plots.shocks import responses, volatility
 from ssm_ppl.plots.structure import eigenvalues, loadings, relevance
 from ssm_ppl.plots.vintages import news
 
@@ -25,5 +26,7 @@ __all__ = [
     "regimes",
     "relevance",
     "residuals",
+    "responses",
     "states",
+    "volatility",
 ]

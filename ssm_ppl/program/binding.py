@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import numpy as np
 
-from ssm_ppl.compat.jax import known_numbers
+from ssm_ppl.compat.jax import is_concrete, known_numbers
 from ssm_ppl.compat.numpyro import Trace, left_control_flow
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.handlers.dependence import path_shapes, shape_of
@@ -18,6 +19,7 @@ from ssm_ppl.handlers.site_checks import unwrap
 from ssm_ppl.handlers.treatment import FAR, Treatment, revised, sampling
 from ssm_ppl.program.arguments import Arguments
 from ssm_ppl.program.captured_arrays import settle_captured_arrays
+from ssm_ppl.program.companion import num_lags
 from ssm_ppl.program.model_trace import ModelTrace, Values, is_free
 from ssm_ppl.program.program import Program
 from ssm_ppl.program.reuse import frozen
@@ -70,7 +72,32 @@ def bind(
         program = _run(later, values)
     if refusal and not program.treatment.readers:
         raise refusal
-    return program
+    exact = (name for name in program.trace.paths if _is_its_data(program, name))
+    return replace(program, num_ragged=dict.fromkeys(exact))
+
+
+def _is_its_data(program: Program, name: str) -> bool:
+    """Whether the path's state is the last rows of its data, whatever the sites."""
+    path = program.trace.paths[name]
+    if len(path.observed) != 1 or not path.is_linear_gaussian or path.is_lagged:
+        return False
+    (site, emission, value), own = path.observed[0], path.dynamics
+    size, count = own.event_shape[1], emission.event_shape[1]
+    if emission.inner is not emission or own.diffuse or own.varies("transition") or size % count:
+        return False
+    known = {"noise_cov": np.zeros((count, count)), "loadings": np.eye(count, size)}
+    moving = {
+        argument
+        for (user, argument), x in program.structure.sources.items()
+        if user == site and x - {name}
+    }
+    if moving & {*known, "data"} or not is_concrete(value):
+        return False
+    if not all(
+        is_concrete(x := emission.raw(k)) and np.array_equal(x, y) for k, y in known.items()
+    ):
+        return False
+    return size == count or num_lags(program, name) == size // count
 
 
 def _run(program: Program, tentative: Values) -> Program:

@@ -12,7 +12,14 @@ from jax import Array
 from numpyro import handlers
 
 from ssm_ppl.compat.jax import WHOLE_SCATTERS, is_concrete, known_numbers
-from ssm_ppl.compat.numpyro import ONE_THREAD, Message, Trace, own_handlers, without_validation
+from ssm_ppl.compat.numpyro import (
+    ONE_THREAD,
+    Message,
+    Trace,
+    left_control_flow,
+    own_handlers,
+    without_validation,
+)
 from ssm_ppl.compat.provenance import trace_settings
 from ssm_ppl.handlers.dependence import shape_of
 from ssm_ppl.handlers.path_finder import PathFinder
@@ -50,6 +57,8 @@ class Program:
     structure: ModelStructure = _UNKNOWN
     length: int | None = None  # of the data, if any rows after those are padding
     is_padded: bool = False  # as `Path.is_padded`
+    # By path whose state is its data's last rows, `Path.num_ragged`.
+    num_ragged: Mapping[str, int | None] = field(default_factory=dict)
     treatment: Treatment = field(default_factory=Treatment)
     # NumPyro's checks would hold a path's placeholder, or a gap, against a site that reads it.
     validates: bool = True
@@ -120,7 +129,7 @@ class Program:
             model,
             (solver.name, solver.needs_gradient, solver.corrects, *self.solver_classes().values()),
             frozen((self.gaps, self.most_gaps, self.broken, self.is_padded, self.validates)),
-            frozen((list(treatment.sampled), treatment.readers, treatment.rows)),
+            frozen((list(treatment.sampled), treatment.readers, treatment.rows, self.num_ragged)),
         )
 
     def _options(self) -> dict | None:
@@ -130,7 +139,9 @@ class Program:
     def at(self, values: Mapping[str, Any]) -> "Program":
         """The program with its `trace` at these values, and the gaps that its data has there."""
         own = self.trace.values() if self.trace and not self.gaps else {}
-        if own and own.keys() == values.keys() and all(x is values[k] for k, x in own.items()):
+        is_there = own.keys() == values.keys() and all(x is values[k] for k, x in own.items())
+        # A scan may hand its sites other values than they are given.
+        if own and is_there and not any(map(left_control_flow, self.trace.sites.values())):
             return self.with_trace(self.trace)
         with known_numbers():
             bare = replace(self, gaps={}, most_gaps={}, broken={}, is_padded=False)
@@ -144,10 +155,17 @@ class Program:
         most = {name: path.known_most_gaps() for name, path in paths.items()}
         if is_padded:  # whatever the length, even with no row added
             gaps, most = dict.fromkeys(gaps, "any"), dict.fromkeys(most)
+        ragged = {name: paths[name].count_ragged() for name in self.num_ragged}
         broken = {name: path.known_broken() for name, path in paths.items()}
         trace = replace(trace, paths={k: replace(x, gaps=gaps[k]) for k, x in paths.items()})
         return replace(
-            self, gaps=gaps, most_gaps=most, broken=broken, trace=trace, is_padded=is_padded
+            self,
+            gaps=gaps,
+            most_gaps=most,
+            broken=broken,
+            num_ragged=ragged,
+            trace=trace,
+            is_padded=is_padded,
         )
 
     def with_arguments(self, args: tuple, kwargs: dict | None) -> "Program":
@@ -162,7 +180,12 @@ class Program:
         if same_arrays:
             return self
         other = replace(
-            self, arguments=new, gaps=dict.fromkeys(self.gaps, "any"), most_gaps={}, broken={}
+            self,
+            arguments=new,
+            gaps=dict.fromkeys(self.gaps, "any"),
+            most_gaps={},
+            broken={},
+            num_ragged={},
         )
         if not self.constants:
             return other
@@ -197,6 +220,7 @@ class Program:
                 most_gaps=self.most_gaps.get(k),
                 broken=self.broken.get(k),
                 is_padded=self.is_padded,
+                num_ragged=self.num_ragged.get(k) if self.gaps else None,
             )
             for k, x in finder.finish().items()
         }

@@ -9,6 +9,7 @@ from ssm_ppl.analysis.draws import Draws, for_each_draw
 from ssm_ppl.analysis.labels import LabelledModel, file_safe
 from ssm_ppl.analysis.resources import require_room
 from ssm_ppl.analysis.sampled import sampled_values, without_shocks
+from ssm_ppl.analysis.symmetry import that_move_sites
 from ssm_ppl.compat.arviz import without_slashes
 from ssm_ppl.data.uneven import FROM_INDEX
 from ssm_ppl.methods.outcome import Outcome
@@ -42,7 +43,7 @@ def posterior_group(record: Record) -> xr.Dataset:
         dims = ("chain", "draw", *model.dims(next(iter(model.emissions)), ())[:-2])
         dims += ("channel", "input")[len(dims) - 2 - weights.ndim :]
         group = group.merge(model.dataset({name: (dims, weights[None, None])}))
-    for name, basis in record.bases.items():
+    for name, basis in that_move_sites(model.program, record.bases).items():
         own = model.path(name).dynamics
         sites = matrix_sites(model.program, name)[name]
         state = model.dims(name, ())[-1]

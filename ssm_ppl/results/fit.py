@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ssm_ppl.analysis import comparison, decomposition, estimates, invariants, regimes
+from ssm_ppl.analysis import comparison, decomposition, estimates, invariants, regimes, responses
 from ssm_ppl.analysis.any_times import at_times
-from ssm_ppl.analysis.draws import Draws
+from ssm_ppl.analysis.draws import Basis, Draws
 from ssm_ppl.analysis.forecast import forecast
 from ssm_ppl.analysis.future import read_horizon
 from ssm_ppl.analysis.labels import LabelledModel, file_safe
@@ -24,25 +24,19 @@ from ssm_ppl.analysis.predictive import Kept, predictive_groups, prior_groups
 from ssm_ppl.analysis.residuals import residuals
 from ssm_ppl.analysis.resources import in_float64, require_room
 from ssm_ppl.analysis.sampled import refuse_sampled
+from ssm_ppl.analysis.volatility import volatility
 from ssm_ppl.compat import arviz
 from ssm_ppl.compat.pickling import pack, unpack
 from ssm_ppl.data.ahead import split_covariates
 from ssm_ppl.data.dataset import read_data
 from ssm_ppl.data.vintages import read_vintages
-from ssm_ppl.limits import MOST_RESPONSE_STEPS, require_size
 from ssm_ppl.methods.outcome import Correction
 from ssm_ppl.results import copying, display, export, factors, left_out, saving, views
 from ssm_ppl.results.inclusion import inclusion_probabilities
 from ssm_ppl.results.record import Record
 from ssm_ppl.results.refits import refit_until
 from ssm_ppl.results.updating import update
-from ssm_ppl.validation import (
-    require_choice,
-    require_count,
-    require_positive,
-    require_probability,
-    warn,
-)
+from ssm_ppl.validation import require_choice, require_count, require_positive, warn
 
 Covariates = Mapping[str, Any] | None
 
@@ -505,29 +499,56 @@ class Fit:
     @in_float64
     def loadings(self, *, site: str | None = None) -> xr.DataArray:
         """An emission's mean loadings, from draws in one basis, whatever sites they are made of."""
-        basis = views.basis_of(self.record, self._model.emission(site)[0])
-        return invariants.loadings(self._model, self._draws, basis, site).mean("draw", skipna=False)
+        found = invariants.loadings(self._model, self._draws, self._basis(site), site)
+        return found.mean("draw", skipna=False)
 
     @in_float64
     def impulse_response(
-        self, num_steps: int, *, to: str = "state", prob: float = 0.9, site: str | None = None
+        self,
+        num_steps: int,
+        *,
+        to: str = "state",
+        prob: float = 0.9,
+        site: str | None = None,
+        time: Any = None,
+        num_draws: int | None = None,
     ) -> xr.Dataset:
         """Each channel's response by lag: `mean`, `sd`, and a central band `lower` to `upper`.
 
         With `to="state"` the impulses are shocks of one sd, made independent in the order of the
         states. With `to="input"` they are one unit of each input. Counts and flows respond in their
-        predictor.
+        predictor. Shocks whose size moves are taken at `time`; under a sampled volatility, by
+        default at the last step. `num_draws` adds `draws`, which a VAR has by default.
         """
-        require_count("num_steps", num_steps)
-        require_size(num_steps, "num_steps is {}", "Ask for fewer.", MOST_RESPONSE_STEPS)
         require_choice("to", to, ("state", "input"))
-        require_probability("prob", prob)
-        basis = (
-            views.basis_of(self.record, self._model.emission(site)[0]) if to == "state" else None
-        )
-        return invariants.impulse_response(
-            self._model, self._draws, basis, site, num_steps, to, prob
-        )
+        if num_draws is not None:
+            require_count("num_draws", num_draws)
+        asked = responses.Question(site, num_steps, prob, time).checked()
+        basis = self._basis(site) if to == "state" else None
+        return responses.impulse_response(self._model, self._draws, basis, asked, to, num_draws)
+
+    @in_float64
+    def variance_decomposition(
+        self, num_steps: int, *, prob: float = 0.9, site: str | None = None, time: Any = None
+    ) -> xr.Dataset:
+        """Each shock's share of each channel's forecast variance, by the steps ahead.
+
+        The forecast is from a known state, and the shocks and the result are as for
+        `impulse_response`. The data's own noise, if it has any, is the last shock, "noise".
+
+        Example:
+            >>> of_level = fit.variance_decomposition(10)["mean"].sel(shock=0)
+        """
+        asked = responses.Question(site, num_steps, prob, time).checked()
+        return responses.variance_decomposition(self._model, self._draws, self._basis(site), asked)
+
+    @in_float64
+    def volatility(self, *, site: str | None = None) -> xr.Dataset:
+        """The `mean` and `sd` of each standard deviation that moves, by time and shock.
+
+        They come from 1000 draws of the model's deterministic site "volatility", or of `site`.
+        """
+        return volatility(_with_room(self._model), self._draws, site)
 
     def inclusion_probabilities(self) -> xr.Dataset:
         """For each weight with a spike-and-slab prior, the probability that it is not zero."""
@@ -581,6 +602,9 @@ class Fit:
                 "covariates belong to new data. Pass y too, or neither for the training data."
             )
         return self._model
+
+    def _basis(self, site: str | None) -> Basis | None:
+        return views.basis_of(self.record, self._model.emission(site)[0])
 
     def _when(self, filtered: bool, one_step: bool) -> "estimates.Given":
         if filtered and one_step:

@@ -1,10 +1,12 @@
 """From a request and its data to a record, with its draws aligned and checked."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ssm_ppl.analysis.regimes import unused_regimes
+from ssm_ppl.analysis.symmetry import that_move_sites
 from ssm_ppl.data.dataset import Data
 from ssm_ppl.handlers.shocks import shocks_of
 from ssm_ppl.methods.correction import SampleInstead
@@ -50,8 +52,10 @@ def record_of(request: Request, run: Run, like: Record | None = None) -> Record:
 
 def _aligned(record: Record, request: Request, like: Record | None) -> Record:
     if like and like.bases and not any(x.regimes for x in like.model.trace.paths.values()):
+        moving = that_move_sites(like.model.program, like.bases)
         for name in like.bases:
-            record = views.aligned(record, name, reference=like)
+            how: Any = {"reference": like} if name in moving else {"form": "orthonormal_loadings"}
+            record = views.aligned(record, name, **how)
         return record
     if request.align is not False:
         record = views.aligned(record, None) if request.align else views.aligned_by_default(record)

@@ -6,7 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ssm_ppl.analysis.alignment import Geometry, channel_scales, find_basis, measure
+from ssm_ppl.analysis.alignment import (
+    Geometry,
+    channel_scales,
+    find_basis,
+    measure,
+    orthonormal_basis,
+)
 from ssm_ppl.analysis.draws import Basis, Draws
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.regimes import switching_path
@@ -66,6 +72,13 @@ def aligned(
         record = relabelled(record, path, reference)
         if not (method or form) and isinstance(find_symmetry(model.program, path), str):
             return record
+    is_plain = path.is_linear and not any(
+        x.emission.inner.varies("loadings") for x in path.observed
+    )
+    is_for_display = (method, form, reference) == (None, "orthonormal_loadings", None) and is_plain
+    if is_for_display and isinstance(find_symmetry(model.program, path), str):
+        basis = orthonormal_basis(measure(model.program, record.draws, path))
+        return with_bases(record, {**record.bases, path.name: basis})
     symmetry = require_symmetry(model.program, path)
     if isinstance(reference, Record):
         target = _geometry_of_fit(reference, model, path)

@@ -13,7 +13,7 @@ from ssm_ppl.distributions import GaussianEmission, LinearDynamics
 from ssm_ppl.distributions.gaussian import singular_argument
 from ssm_ppl.filtering.chain import Chain, Gaussian, factors_from_information
 from ssm_ppl.filtering.linalg import diagonal
-from ssm_ppl.filtering.linear import likelihood, smoother
+from ssm_ppl.filtering.linear import autoregression, likelihood, smoother
 from ssm_ppl.filtering.linear.diffuse_filter import Unbounded, diffuse_filter, diffuse_step_on
 from ssm_ppl.filtering.linear.expansion import smooth_relative
 from ssm_ppl.filtering.linear.forward import one_step_on
@@ -120,6 +120,8 @@ class Kalman(Solver):
 
     def _log_likelihood(self) -> Array:
         path = self.path
+        if path.num_ragged is not None and not self.parallel:
+            return self.over_sequences(partial(_as_regression, path.num_ragged))
         count = separate_channels(path)
         found = None if self.parallel else find_differencing(path, count)
 
@@ -171,6 +173,8 @@ class Kalman(Solver):
 
     def _final_belief(self) -> Belief:
         """Under a diffuse start the smoother is the cheaper."""
+        if self.path.num_ragged == 0 and (self.path.gaps == "none" or self.path.is_padded):
+            return self._belief(autoregression.known_states)
         return self.smoothed() if self.path.dynamics.diffuse else self.filtered()
 
     def moments(self) -> smoother.Smoothed:
@@ -221,6 +225,7 @@ class Kalman(Solver):
 # Compiled, so that eager calls and NumPyro's repeated traces reuse their work.
 _log_likelihood = jax.jit(likelihood.log_likelihood)
 _step_terms = jax.jit(likelihood.step_terms)
+_as_regression = jax.jit(autoregression.log_likelihood, static_argnums=0)
 
 
 @jax.jit

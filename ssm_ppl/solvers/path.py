@@ -67,6 +67,8 @@ class Path:
     broken: Broken | None = field(default=None, metadata={"static": True})
     # Complete rows fill at least half of it, and the empty ones after them are never shown.
     is_padded: bool = field(default=False, metadata={"static": True})
+    # If the state is the data's last rows: the rows at the end that need the filter all the same.
+    num_ragged: int | None = field(default=None, metadata={"static": True})
     regimes: Any = None
     value: Any = None  # if it is sampled
     group: tuple["Path", ...] = ()  # it and the paths that share a site with it, if there are any
@@ -196,6 +198,19 @@ class Path:
         if self.batch_shape or 2 * length < self.num_steps or not all(map(is_concrete, values)):
             return False
         return self.is_linear and not any(np.isnan(np.asarray(x)[:length]).any() for x in values)
+
+    def count_ragged(self) -> int | None:
+        """The rows from the first gap on, rounded up, unless too few come before.
+
+        Empty rows at the end of a sequence are no gap.
+        """
+        if not is_concrete(self.observed[0].value):
+            return None
+        seen = ~np.isnan(self.observed[0].value)
+        is_gap = (until_last(seen.any(-1)) & ~seen.all(-1)).reshape(-1, self.num_steps).any(0)
+        count = round_gaps(self.num_steps - int(is_gap.argmax())) if is_gap.any() else 0
+        lags = self.dynamics.event_shape[1] // self.num_channels
+        return count if self.num_steps - count > 2 * lags else None
 
     def known_most_gaps(self) -> int | None:
         """A bound on the gaps of one channel and sequence, rounded so that it seldom changes."""

@@ -9,14 +9,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ssm_ppl.compat.numpyro import send
 from ssm_ppl.distributions import ContinuousDynamics, GaussianEmission
 from ssm_ppl.limits import require_dimension
 from ssm_ppl.priors import MatrixF, from_data
 from ssm_ppl.priors.scales import column_means, column_scales, constant
 from ssm_ppl.validation import require_positive
 from ssm_ppl.zoo.naming import factory
-from ssm_ppl.zoo.sites import DIMS, Priors, Sites, data_shape, emit
+from ssm_ppl.zoo.sites import DIMS, Priors, Sites, data_shape, deterministic, emit
 
 
 @factory
@@ -65,11 +64,14 @@ def continuous_lds(
         # This solves F + Fᵀ + Q = 0, which is what unit covariance asks.
         drift = coupling - coupling.T - jnp.tril(diffusion) + jnp.diag(jnp.diag(diffusion)) / 2
         dynamics = ContinuousDynamics(
-            _named("drift", drift), times=times, diffusion_cov=diffusion, initial_cov="stationary"
+            deterministic("drift", drift, event_dims=list(DIMS["drift"])),
+            times=times,
+            diffusion_cov=diffusion,
+            initial_cov="stationary",
         )
         emission = partial(
             GaussianEmission,
-            loadings=_named("loadings", loadings),
+            loadings=deterministic("loadings", loadings, event_dims=list(DIMS["loadings"])),
             bias=site("obs_bias", dist.Normal(middle, spread)),
             noise_var=site("obs_noise_var", site.defaults.obs_noise(spread**2 / 4)),
         )
@@ -77,11 +79,6 @@ def continuous_lds(
         emit(y, dynamics, emission)
 
     return model
-
-
-def _named(name: str, value: Any) -> Any:
-    message = {"type": "deterministic", "name": name, "value": value, "cond_indep_stack": []}
-    return send(message | {"infer": {"event_dims": list(DIMS[name])}})
 
 
 def _echelon(name: str, offsets: np.ndarray, reach: int, sds: Any) -> Any:

@@ -12,6 +12,7 @@ from jax import Array
 from numpyro.distributions import Distribution, Normal, constraints
 
 from ssm_ppl.compat.jax import is_concrete
+from ssm_ppl.compat.numpyro import send
 from ssm_ppl.distributions.arguments import as_float
 from ssm_ppl.priors import scaled_normal
 from ssm_ppl.priors.scales import column_means, column_scales, constant
@@ -179,6 +180,12 @@ def data_shape(y: Any) -> tuple[int, int]:
             f"{jnp.shape(y)}."
         )
     return jnp.shape(y)[-2:]  # type: ignore[return-value]
+
+
+def deterministic(name: str, value: Any, **infer: Any) -> Any:
+    """As NumPyro's, with what the results need to label it."""
+    message = {"type": "deterministic", "name": name, "value": value, "cond_indep_stack": []}
+    return send(message | {"infer": infer})
 
 
 def trials(y: Any) -> AbstractContextManager:

@@ -114,6 +114,12 @@ def family_by_length(y):
     numpyro.sample("y", ssm.GLMEmission(z, np.eye(1), family), obs=y)
 
 
+def on_its_own_lag(y):
+    walk = ssm.LinearDynamics(np.eye(1), noise_var=1.0, initial_cov=np.eye(1), num_steps=len(y))
+    mean = numpyro.param("a", 0.5) * y[:-1] + numpyro.sample("z", walk)[1:]
+    numpyro.sample("y", dist.Normal(mean, 1), obs=y[1:])
+
+
 SCHEDULE = np.arange(20.0)[:, None]
 
 
@@ -122,6 +128,7 @@ SCHEDULE = np.arange(20.0)[:, None]
     [
         trend_by_length,
         family_by_length,
+        on_its_own_lag,
         lambda y: emit(y, numpyro.sample("q", dist.HalfNormal(len(y))), 1.0),
         lambda y: emit(y, numpyro.sample("q", dist.Uniform(len(y), len(y) + 1)), 1.0),
         lambda y: emit(jnp.nan_to_num(y), positive("q"), 1.0),

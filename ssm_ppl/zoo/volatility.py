@@ -1,0 +1,146 @@
+"""Stochastic volatility: of one series of returns, and of the shocks of other models."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import AffineTransform
+
+from ssm_ppl.components.arrays import library
+from ssm_ppl.distributions import LinearDynamics
+from ssm_ppl.priors import BetaPrime, from_data
+from ssm_ppl.priors.scales import column_means
+from ssm_ppl.validation import require_choice
+from ssm_ppl.zoo.naming import factory
+from ssm_ppl.zoo.sites import Priors, Sites, data_shape, deterministic, trials
+
+# The site that `Fit.volatility` reads.
+VOLATILITY = "volatility"
+# The prior means of a log variance's step: where it reverts, and where it takes a random walk.
+REVERTING_STEP, WALKING_STEP = 0.25, 0.12
+
+
+def step_prior(mean: float) -> dist.Distribution:
+    """As for a component's sd, it has no mode at zero."""
+    return BetaPrime(2 * mean, lower=2.0, upper=5.0)
+
+
+def _correlation(first: float, second: float) -> dist.Distribution:
+    stretch = AffineTransform(-1.0, 2.0, domain=constraints.unit_interval)
+    return dist.TransformedDistribution(dist.Beta(first, second), stretch)
+
+
+@factory
+def stochastic_volatility(
+    family: str = "normal",
+    leverage: bool = False,
+    *,
+    priors: Priors = None,
+    maximum_likelihood: bool = False,
+) -> Callable:
+    """Returns whose log variance is a stationary autoregression: `model(y)`.
+
+    y[t] = exp(h[t] / 2) e[t], where e has mean zero and variance one
+    h[t+1] = mean + persistence (h[t] - mean) + volatility_sd η[t]
+
+    Args:
+        family: "normal" or "student_t", for e.
+        leverage: Whether e[t] has a correlation, `leverage`, with η[t]. The path `log_variance`
+            then holds η as its second state.
+        priors: By site name, a NumPyro distribution to replace its prior, or a number to fix it.
+        maximum_likelihood: Make the other sites `param` sites.
+
+    Example:
+        >>> change = growth["realgdp"] - growth["realgdp"].mean()
+        >>> sd = ssm.fit(ssm.zoo.stochastic_volatility(), change).volatility()["mean"]
+    """
+    require_choice("family", family, ("normal", "student_t"))
+    require_choice("leverage", leverage, (True, False))
+
+    def model(y: Any) -> None:
+        num_steps, size = data_shape(y)
+        if size != 1:
+            raise ValueError(
+                f"stochastic_volatility takes one series, but y has {size} channels. Use fit_each, "
+                "or var or dynamic_factor with volatility=True."
+            )
+        site, between = Sites(priors, maximum_likelihood), constraints.interval(-1.0, 1.0)
+
+        def scalar(name: str, prior: dist.Distribution, start: Any, support: Any = None) -> Any:
+            return site(name, prior, scalar=True, start=start, constraint=support, begins=True)
+
+        center = from_data("center", lambda: _log_mean_square(y))
+        mean = scalar("mean", dist.Normal(center, 1.5), center)
+        persistence = scalar("persistence", _correlation(20.0, 1.5), 0.9, between)
+        sd = scalar("volatility_sd", step_prior(REVERTING_STEP), 0.25, constraints.positive)
+        if family == "student_t":
+            shift = AffineTransform(2.0, 1.0, domain=constraints.positive)
+            prior = dist.TransformedDistribution(dist.Gamma(2.0, 0.1), shift)
+            df = scalar("df", prior, 10.0, constraints.greater_than(2.0))
+        rho = scalar("leverage", _correlation(2.0, 2.0), 0.0, between) if leverage else 0.0
+        site.finish()
+
+        names, first = ["log_variance", "next_shock"][: 1 + leverage], np.eye(1 + leverage)[0]
+        dynamics = LinearDynamics(
+            jnp.array([[persistence, sd], [0, 0]]) if leverage else persistence * np.eye(1),
+            noise_var=np.array([0.0, 1.0]) if leverage else sd**2,
+            bias=(1 - persistence) * mean * first,
+            initial_cov="stationary",
+            num_steps=num_steps,
+        )
+        with trials(y):
+            h = numpyro.sample("log_variance", dynamics, infer={"state_names": names})
+        scale = show_volatility(jnp.exp(h[..., :1] / 2))
+        location, spread = (
+            rho * scale * h[..., 1:] if leverage else 0.0,
+            scale * (1 - rho**2) ** 0.5,
+        )
+        if family == "normal":
+            returns = dist.Normal(location, spread)
+        else:
+            returns = dist.StudentT(df, location, spread * (1 - 2 / df) ** 0.5)
+        with trials(y):
+            numpyro.sample("y", returns.to_event(2), obs=y)
+
+    return model
+
+
+def _log_mean_square(y: Any) -> Any:
+    xp = library(y)
+    square = column_means(y**2)[0]
+    return xp.log(xp.where(square > 0, square, 1))
+
+
+def show_volatility(sds: Array, names: Sequence[str] | None = None) -> Array:
+    """Standard deviations shaped (..., time, shock). With no names, they are the channels'."""
+    return deterministic(VOLATILITY, sds, shock_names=names)
+
+
+def walking_variances(step_sd: Any, y: Any, names: Sequence[str] | None) -> Array:
+    """Factors of variances, (..., time, shock), whose logs take random walks from zero.
+
+    It belongs within the plate of any trials.
+    """
+    size = y.shape[-1] if names is None else len(names)
+    walk = LinearDynamics(
+        np.eye(size),
+        noise_var=step_sd**2,
+        initial_cov=np.zeros((size, size)),
+        num_steps=y.shape[-2],
+    )
+    infer = {"state_names": names and list(names), "marginalize": False}
+    return jnp.exp(numpyro.sample("log_variance", walk, infer=infer))
+
+
+def require_priors(volatility: bool, maximum_likelihood: bool) -> None:
+    require_choice("volatility", volatility, (True, False))
+    if volatility and maximum_likelihood:
+        raise ValueError(
+            "volatility=True samples a path, which leaves no likelihood to maximise. Leave "
+            "maximum_likelihood off."
+        )
