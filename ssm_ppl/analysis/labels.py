@@ -238,8 +238,8 @@ class LabelledModel:
             for effects in path.dynamics.event_effects.values():
                 for dim, names in effects.labels().items():
                     # Under `scope` two paths may have other events on one axis, which numbers them.
-                    is_alone = names.equals(found.get(dim, names))
-                    label(dim, len(names), names if is_alone else pd.RangeIndex(len(names)))
+                    is_alone = names == tuple(found.get(dim, names))
+                    label(dim, len(names), pd.Index(names if is_alone else range(len(names))))
             if (labels := self._state_labels(path, found)) is not None:
                 label(self._sequence_dims[name][-1], len(labels), labels)
             if len(self.trace.paths) == 1 and (lags := num_lags(self.program, name)) > 1:

@@ -31,7 +31,15 @@ def warn_of_far_tail(
     mean, sd = np.abs(moments["mean"].to_numpy()), moments["sd"].to_numpy()
     cells = np.abs(np.asarray(observed.value, float)).reshape(-1, mean.shape[-1])
     largest = np.fmax.reduce(cells, initial=float(observed.emission.support.is_discrete))
-    if (is_far := (mean > largest) & (sd > FAR_TAIL * mean) & np.isfinite(sd) & where).any():
+    is_cut = observed.emission.ceiling is not None
+    if is_cut and (is_far := ((sd > largest) | (mean > FAR_TAIL * largest)) & where).any():
+        warn(
+            f'The mean and sd of {subject} of "{observed.name}" mean little, first at '
+            f"{first_index(is_far)}: under a negative power a far tail makes them infinite, "
+            "and they depend on where that is cut off. Use the median and the quantiles of draws, "
+            'or transform="log".'
+        )
+    elif (is_far := (mean > largest) & (sd > FAR_TAIL * mean) & np.isfinite(sd) & where).any():
         cell = first_index(is_far)
         warn(
             f'The mean of {subject} of "{observed.name}" is carried by a far tail: it reaches '
@@ -107,7 +115,11 @@ def _unlearned_events(
         past = np.reshape(events.counts(spans, count), (len(spans), -1))
         unknown = _beyond_span(past, later) if is_point else ~past.any(0) & later.any(0)
         flagged[:count] |= unknown.reshape(count, -1)
-    return [name for name, own in zip(events.names, flagged, strict=True) if own.any()]
+    found = []
+    for name, own in zip(events.names, flagged, strict=True):
+        days = ", ".join(f"{x:+d}" for x in np.array(events.offsets)[own])
+        found += [name if own.all() else f"{name}, day {days}"] * bool(own.any())
+    return found
 
 
 def _has_learned_offsets(model: LabelledModel, sites: Any) -> bool:

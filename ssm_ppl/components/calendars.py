@@ -5,16 +5,15 @@ import functools
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ssm_ppl.day_spans import FIRST, day_spans
 from ssm_ppl.distributions.events import Events
 
 YEARS = range(1900, 2101)
+_ORIGIN = datetime.date(1970, 1, 1)
 # The package marks lunar dates that are yet to be announced. They are the same holiday.
 _ESTIMATED = re.compile(r" \(estimated\)|, estimated")
 
@@ -22,7 +21,7 @@ _ESTIMATED = re.compile(r" \(estimated\)|, estimated")
 def listed_events(events: Any) -> Events:
     if not isinstance(events, Mapping) or not events:
         hint = ""
-        if isinstance(events, pd.DataFrame):
+        if hasattr(events, "groupby"):
             hint = (
                 ' For a table of names and dates, pass dict(list(table.groupby("name")["date"])).'
             )
@@ -37,33 +36,28 @@ def listed_events(events: Any) -> Events:
     return _in_order({name: _read_days(name, dates) for name, dates in events.items()})
 
 
-def _read_days(name: str, dates: Any) -> list[float]:
+def _read_days(name: str, dates: Any) -> list[int]:
     is_one = isinstance(dates, str) or not np.iterable(dates)
-    found = [_read_day(name, x) for x in ([dates] if is_one else dates)]
-    if not found:
+    if not (found := day_numbers([dates] if is_one else dates, f"The event {name!r}")):
         raise ValueError(f"The event {name!r} has no dates. Give it some, or leave it out.")
-    return _day_numbers(found)
+    return found
 
 
-def _read_day(name: str, date: Any) -> datetime.date:
-    """On its own clock. Text must begin with the year, since 01/02 may be either of two days."""
-    if isinstance(date, pd.Period) and date.start_time.date() == date.end_time.date():
-        date = date.start_time
-    is_text = isinstance(date, str) and re.match(r"\d{4}(\d{4}|[-/]\d\d?[-/]\d)", date)
-    is_date = is_text or isinstance(date, datetime.date | np.datetime64)
-    if is_date and not pd.isna(stamp := pd.to_datetime(date, errors="coerce")):
-        return stamp.date()
-    raise ValueError(
-        f"The event {name!r} has {date!r} among its dates. Give each as one day, such as "
-        '"2024-12-25".'
-    )
+def day_numbers(dates: Iterable[Any], owner: str) -> list[int]:
+    """Since 1970, each on its own clock. Every class of dates prints in the order of ISO 8601."""
+
+    def read(date: Any) -> int:
+        try:
+            return (datetime.datetime.fromisoformat(str(date)).date() - _ORIGIN).days
+        except ValueError:
+            raise ValueError(
+                f'{owner} holds {date!r}, which is no single day. Give each as in "2024-12-25".'
+            ) from None
+
+    return list(map(read, dates))
 
 
-def _day_numbers(dates: list[datetime.date]) -> list[float]:
-    return day_spans(pd.DatetimeIndex(dates), uneven=True)[:, FIRST].tolist()
-
-
-def _in_order(days: Mapping[str, list[float]]) -> Events:
+def _in_order(days: Mapping[str, list[int]]) -> Events:
     pairs = sorted({(day, kind) for kind, own in enumerate(days.values()) for day in own})
     return Events(tuple(days), (0,), *np.array(pairs, np.int32).T)
 
@@ -89,8 +83,8 @@ def public_holidays(code: str) -> Events:
     if not dates:
         raise ValueError(f'The holidays package lists no days for "{code}". Give a dict of dates.')
     listed = [date.year for own in dates.values() for date in own]
-    known = _day_numbers([datetime.date(year, 1, 1) for year in (min(listed), max(listed) + 1)])
-    found = _in_order({name: _day_numbers(dates[name]) for name in sorted(dates)})
+    known = day_numbers([f"{year}-01-01" for year in (min(listed), max(listed) + 1)], code)
+    found = _in_order({name: day_numbers(dates[name], name) for name in sorted(dates)})
     return found._replace(known=np.array(known))
 
 

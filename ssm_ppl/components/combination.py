@@ -10,9 +10,10 @@ from scipy.linalg import block_diag
 from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.components.arrays import along_diagonal, block_diagonal, join, library, side_by_side
 from ssm_ppl.components.base import Block, Component, Effect, Setting
+from ssm_ppl.components.calendars import day_numbers
 from ssm_ppl.components.scales import measure
 from ssm_ppl.components.trends import FIRST_LEVEL
-from ssm_ppl.day_spans import COLUMNS, day_spans, is_dated
+from ssm_ppl.day_spans import COLUMNS, of_single_days
 from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.distributions.arguments import PerStep, as_array, per_step
 from ssm_ppl.distributions.events import EventEffects
@@ -53,7 +54,7 @@ def combine(
             diffuse.
         least_scale: The least size of a step that the default priors assume.
         dates: For `holidays`: the argument `dates` of the model, which `ssm.fit` fills in from the
-            data's index. Outside a fit, that index itself.
+            data's index. Outside a fit, the date of each step of daily or finer data.
 
     Example:
         >>> total = c.combine(c.level(), c.cycle(), y=y)
@@ -79,7 +80,7 @@ def combine(
         raise ValueError("inputs are given, but no component uses them. Add regression().")
     events = {name: x for name, x in built.items() if isinstance(x, EventEffects)}
     states = {k: x.states if isinstance(x, Effect) else x for k, x in built.items()}
-    blocks = {k: x for k, x in states.items() if x is not None and k not in events}
+    blocks = {k: x for k, x in states.items() if not isinstance(x, EventEffects | None)}
     blocks = blocks or {components[0].name: _INERT}
     blocks = {name: _checked(name, block, setting) for name, block in blocks.items()}
     _require_room(blocks, y.shape[-1])
@@ -123,11 +124,19 @@ def by_step(name: str, values: Any, y: Any) -> Any:
 
 
 def _read_dates(dates: Any, y: Any) -> Any:
-    spans = day_spans(dates) if is_dated(dates) else dates
+    spans = dates
+    if np.ndim(dates) == 1 and is_concrete(dates):
+        days = np.array(day_numbers(dates, "dates"), float)
+        if len(days) > 1 and np.diff(days).min() > 1:
+            raise ValueError(
+                "The steps of dates are longer than a day. Let ssm.fit find their days: index the "
+                "data by periods, and leave dates out."
+            )
+        spans = of_single_days(days)
     if np.shape(spans) not in ((*y.shape[:-1], len(COLUMNS)), (y.shape[-2], len(COLUMNS))):
         raise ValueError(
-            f"dates must be the data's DatetimeIndex or PeriodIndex, with {y.shape[-2]} steps, or "
-            f"what ssm.fit gives the model as `dates`; but it has shape {np.shape(dates)}."
+            f"dates must hold a date for each of the {y.shape[-2]} steps, or be what ssm.fit gives "
+            f"the model as `dates`; but it has shape {np.shape(dates)}."
         )
     return spans
 

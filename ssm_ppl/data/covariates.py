@@ -16,8 +16,8 @@ from ssm_ppl.data.panels import (
     stack_tables,
     to_tables,
 )
+from ssm_ppl.data.spans import day_spans, is_dated
 from ssm_ppl.data.tables import Table
-from ssm_ppl.day_spans import day_spans, is_dated
 
 
 def read_covariates(

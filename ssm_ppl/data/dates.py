@@ -8,8 +8,9 @@ import pandas as pd
 
 from ssm_ppl.data.calendar import continue_index
 from ssm_ppl.data.panels import Panel
+from ssm_ppl.data.spans import day_spans, is_dated
 from ssm_ppl.data.tables import Table
-from ssm_ppl.day_spans import COLUMNS, FIRST, LABEL, STOP, day_spans, is_dated
+from ssm_ppl.day_spans import COLUMNS, FIRST, LABEL, STOP
 
 DATES = "dates"
 # The labels of the covariate's columns, where it was made from the data's index.

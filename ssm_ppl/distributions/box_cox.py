@@ -47,6 +47,10 @@ class InverseBoxCox(Transform):
 class BoxCoxEmission(FlowEmission):
     """A `GaussianEmission` under `InverseBoxCox`, with the closed forms that this pair has."""
 
+    @property
+    def ceiling(self) -> Any:
+        return self.transform.ceiling if self.transform.power < 0 else None
+
     def moments(self, states: Gaussian) -> tuple[Array, Array]:
         if self.transform.power:
             return super().moments(states)

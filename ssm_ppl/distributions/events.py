@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.day_spans import FIRST, STOP
@@ -39,7 +38,7 @@ class EventEffects(NamedTuple):
     source: str  # of the effects' values: "default" or "given" for a prior, or "fixed"
     total: Any  # shaped (..., time, channel)
 
-    def labels(self) -> dict[str, pd.Index]:
+    def labels(self) -> dict[str, tuple]:
         """By axis of the effects."""
         own = self.events.names[: self.num_effects], self.events.offsets
-        return {axis: pd.Index(x) for axis, x in zip(self.axes, own, strict=True)}
+        return dict(zip(self.axes, own, strict=True))

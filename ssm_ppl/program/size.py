@@ -46,8 +46,8 @@ def require_covariances(path: Path, solver: type[Solver], num_ahead: int = 0) ->
 
 def has_lean_gradient(path: Path, solver: type[Solver]) -> bool:
     """Whether the likelihood comes by differencing, which keeps no covariances."""
-    if not (solver.exact and path.is_linear_gaussian) or path.is_lagged:
-        return False
     plain = path.unwarped()[0]
+    if not (solver.exact and plain.is_linear_gaussian) or path.is_lagged:
+        return False
     found = find_differencing(plain, separate_channels(plain))
     return found is not None and found.takes(path.known_most_gaps() or 0)

@@ -107,6 +107,7 @@ class Row:
 ML = {"maximum_likelihood": True}
 ONE_CHANNEL, ONE_COUNT = series(channels="a"), series("counts", "a")
 MIXED = data.months_and_quarters()
+FAIRS = {"fair": ["2020-03-01", "2020-11-30", "2021-07-15", "2022-02-01"]}
 
 # A row takes as many options as go together, since each row compiles for a minute or more.
 ZOO = {
@@ -193,6 +194,12 @@ ZOO = {
         series(channels="ab").given(inputs=INPUTS),
         "map",
         COMPONENTS | NOISELESS,
+    ),
+    "structural_holidays": Row(
+        Call(zoo.structural, Call(c.level), Call(c.holidays, FAIRS, 1, 1), transform="log"),
+        series("positive", "ab"),
+        "map",
+        COMPONENTS | NOT_GAUSSIAN,
     ),
     "structural_student_t": Row(
         Call(zoo.structural, Call(c.cycle), family="student_t"),
