@@ -8,7 +8,7 @@ import xarray as xr
 from jax import Array
 from scipy.special import ndtri
 
-from ssm_ppl.analysis.draws import Draws, over_draws, warn_of_faults
+from ssm_ppl.analysis.draws import Draws, mix, over_draws, warn_of_faults
 from ssm_ppl.analysis.estimates import check_request, predictions
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.program.model_trace import Values
@@ -26,12 +26,31 @@ def residuals(model: LabelledModel, draws: Draws, site: str | None, seed: int) -
         # Those of any one draw have the right distribution.
         draws = Draws({k: x[-1:, -1:] for k, x in draws.values.items()}, (1, 1))
     if not emission.is_gaussian:
-        scores = _quantile_residuals(model, draws, name, seed)
+        compute = _inner_residuals if emission.is_rescaled else _quantile_residuals
+        scores = compute(model, draws, name, seed)
         return model.dataset({"residual": (model.dims(name, ()), scores)})["residual"]
     ahead = predictions(model, draws, site, "predicted", False)
     errors = emission.difference(np.asarray(value), ahead["mean"].to_numpy())
     is_open = np.isposinf(ahead["sd"]) & bool(path.dynamics.diffuse)
     return (errors / ahead["sd"]).where(~is_open).rename("residual")
+
+
+def _inner_prediction(
+    program: Program, values: Values, key: Array, _: None, path: str, site: str
+) -> Any:
+    solver = program.solvers(program.run(values), key)[path]
+    return solver.predicted().data(solver.path.emission(site)), solver.diagnose()
+
+
+def _inner_residuals(model: LabelledModel, draws: Draws, site: str, seed: int) -> np.ndarray:
+    """Those of the transformed data, which are exact, and which a diffuse start allows."""
+    path, (_, emission, value) = model.emission(site)
+    check_request(model, path, emission.event_shape[1], False)
+    options, indices = (path.name, site), draws.for_moments(model, path)
+    results = over_draws(_inner_prediction, options, model.program, draws, indices, seed)
+    ahead = mix(warn_of_faults(results, model, path))
+    errors = (emission.invert(value)[0] - ahead.mean) / np.sqrt(ahead.variance)
+    return np.where(np.isposinf(ahead.variance), np.nan, errors)
 
 
 def _probabilities(

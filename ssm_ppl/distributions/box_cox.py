@@ -5,7 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
@@ -45,7 +44,9 @@ class InverseBoxCox(Transform):
 
 
 class BoxCoxEmission(FlowEmission):
-    """A `GaussianEmission` under `InverseBoxCox`, with the closed forms that this pair has."""
+    """A `GaussianEmission` under `InverseBoxCox`, with exact moments for the logarithm."""
+
+    is_rescaled = True
 
     @property
     def ceiling(self) -> Any:
@@ -57,8 +58,3 @@ class BoxCoxEmission(FlowEmission):
         center, variance = self.emission.moments(states)
         mean = jnp.exp(center + variance / 2)
         return mean, mean**2 * jnp.expm1(variance)
-
-    def probabilities(self, value: Any) -> tuple[Array, Array]:
-        errors = self.transform.inv(value) - self.emission.mean
-        below = ndtr(errors / jnp.sqrt(self.emission.variance))
-        return below, jnp.zeros_like(below)

@@ -81,6 +81,7 @@ class Emission(Switchable):
     # The kind of regression by which EM and Gibbs update its arguments, if there is one.
     regression: ClassVar[Literal["emission", "lagged", "glm"] | None] = None
     angles: Angles = ()  # the channels that are angles in radians
+    is_rescaled: ClassVar[bool] = False  # a fixed, increasing map of each cell of its `inner`
     ceiling: Any = None  # at which its values are cut off, if they would have no finite mean
 
     def difference(self, left: Any, right: Any) -> Any:

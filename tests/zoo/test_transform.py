@@ -113,7 +113,10 @@ def test_a_fit_is_that_of_the_logs(diffuse, tmp_path):
     logs = plain.predict()
     expected = np.exp(logs["mean"] + logs["sd"] ** 2 / 2)
     np.testing.assert_allclose(ours.predict()["mean"], expected, rtol=1e-3)
-    np.testing.assert_allclose(ours.residuals()[14:], plain.residuals()[14:], atol=0.2)
+    np.testing.assert_allclose(ours.residuals(), plain.residuals(), atol=0.01)
+    np.testing.assert_allclose(
+        ours.forecast(3)["draws"].median("draw"), np.exp(plain.forecast(3)["mean"]), rtol=0.05
+    )
     with pytest.raises(ValueError, match=r"y holds -1 at .* row 2001-08, column 'tea'"):
         ours.predict(Y.fillna(-1))
     ours.save(tmp_path / "fit.nc")
