@@ -319,3 +319,24 @@ def test_simulate_takes_the_dates_as_a_covariate():
     model = structural(c.holidays(EVENTS, 1, 1, EFFECTS), noise_sd=1e-6)
     drawn = ssm.simulate(model, shape=(70, 1), covariates={"dates": DAYS})["y"][:, 0]
     np.testing.assert_allclose(drawn, indicators(DAYS) @ EFFECTS.ravel(), atol=1e-4)
+
+
+@slow
+@pytest.mark.parametrize("refit", [True, False])
+def test_a_backtest_of_logs_with_events(refit):
+    model, y = structural(c.level(), WINDOWS, transform="log"), np.exp(WHOLE)
+    found = ssm.backtest(model, y, origins=DAYS[[49, 59]], horizon=10, refit=refit, **MAP)
+    np.testing.assert_allclose(np.log(found.forecasts["mean"][1, :, 0]), WHOLE[60:], atol=0.4)
+    first = best(model, y[:50]).forecast(10)["mean"]
+    np.testing.assert_allclose(found.forecasts["mean"][0], first, rtol=1e-3)
+
+
+@slow
+def test_later_data_in_logs_goes_on_from_its_own_dates():
+    y = np.exp(WHOLE)
+    early = best(structural(c.level(), WINDOWS, transform="log"), y[:50])
+    for ahead in (early.forecast(10, y=y[:60]), early.update(y[:60]).forecast(10)):
+        np.testing.assert_allclose(np.log(ahead["mean"][:, 0]), WHOLE[60:], atol=0.4)
+    for use in (early.update, lambda x: early.forecast(3, y=x)):
+        with pytest.raises(ValueError, match=r"y holds 0 at .* row 2021-02-25"):
+            use(y[:60].mask(DAYS[:60] == "2021-02-25", 0))
