@@ -17,6 +17,7 @@ from ssm_ppl.methods import optimizers, samplers
 from ssm_ppl.methods.channel_checks import warn_of_exact_channels, warn_of_unseen_channels
 from ssm_ppl.methods.outcome import Outcome
 from ssm_ppl.methods.request import Request
+from ssm_ppl.methods.season_checks import warn_of_long_seasons
 from ssm_ppl.methods.sharding import automatic_axes, distribute
 from ssm_ppl.program.program import Program
 
@@ -75,6 +76,7 @@ def run_method(request: Request, data: Data, program: Program) -> Run:
     labelled.require_valid_names()
     warn_of_unseen_channels(labelled)
     warn_of_exact_channels(labelled)
+    warn_of_long_seasons(labelled)
     program = local = at_start(program, request.init)
     warn_of_hazards(program.trace)
     method, mesh, padding = METHODS[request.method], request.mesh, None
