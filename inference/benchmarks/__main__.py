@@ -1,8 +1,10 @@
+from inference.benchmarks.bands import bands
 from inference.benchmarks.counts import particles, spikes, vans
 from inference.benchmarks.factors import factors
 from inference.benchmarks.first_fits import first_fits
 from inference.benchmarks.likelihood import likelihood, trials
 from inference.benchmarks.m3 import m3
+from inference.benchmarks.many_series import cluster, m3_by_map, page_views
 from inference.benchmarks.nile import nile
 from inference.benchmarks.nonlinear import lorenz, pendulum
 from inference.benchmarks.nowcasts import (
@@ -16,6 +18,7 @@ from inference.benchmarks.scale import memory, scale
 from inference.benchmarks.seasons import seasons
 from inference.benchmarks.sweeps import sweeps
 from inference.benchmarks.volatility import long_series, stochvol, tmb
+from inference.benchmarks.waiting import disk_cache, lengths, results, update
 from inference.report import run
 
 PARTS = (
@@ -27,6 +30,14 @@ PARTS = (
     first_fits,
     seasons,
     m3,
+    results,
+    lengths,
+    disk_cache,
+    update,
+    m3_by_map,
+    cluster,
+    page_views,
+    bands,
     nowcast_iteration,
     nowcast_study,
     nowcast_holdout,

@@ -40,7 +40,7 @@ def m3():
         if not (file := data_file(f"m3_{label}.npz")):
             continue
         data, began = dict(np.load(file)), time.perf_counter()
-        # By length, since a forecast is compiled for each.
+        # By length, so that forecasts which share their code follow one another.
         series = {
             i: data["train"][i, : data["lengths"][i]] for i in np.argsort(data["lengths"]).tolist()
         }

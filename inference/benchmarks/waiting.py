@@ -14,6 +14,7 @@ import pandas as pd
 import ssm_ppl as ssm
 from inference.benchmarks.timing import milliseconds, once, side_by_side
 from inference.report import check, data_file
+from models import us_macro
 from ssm_ppl import components as c
 from ssm_ppl.infer.flat_density import flatten_model
 
@@ -112,9 +113,7 @@ def disk_cache():
 
 def update():
     """dynamic_factor(3) by NUTS on the US macro data, with one more row"""
-    levels = ssm.datasets.us_macro()
-    names = ["realgdp", "realcons", "realinv", "realgovt", "realdpi", "cpi", "m1"]
-    y = (100 * np.log(levels[names])).join(levels[["tbilrate", "unemp"]]).diff()[1:]
+    y = us_macro.load()
     fit = partial(ssm.fit, ssm.zoo.dynamic_factor(3), progress=False)
     old = fit(y[:-8])
     refit, times = once(partial(fit, y[:-7])), []

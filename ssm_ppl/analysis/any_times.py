@@ -60,7 +60,7 @@ def at_times(
         )
     wanted = np.broadcast_to(as_numbers(labels), (*own.shape[:-1], len(labels)))
     paths = model.trace.paths.values()
-    is_stationary = all(getattr(x.dynamics, "starts_stationary", False) for x in paths)
+    is_stationary = all(x.dynamics.starts_stationary for x in paths)
     if (wanted[..., 0] < own[..., 0]).any() and not is_stationary:
         raise ValueError(
             f"The time {labels[0]} is before the data's first, where the model starts. Leave it "

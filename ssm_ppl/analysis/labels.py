@@ -119,7 +119,12 @@ class LabelledModel:
         }
 
     def path(self, site: str | None) -> Path:
-        return self.trace.paths[_choose(site, list(self.trace.paths), "path")]
+        """By default the only one, or the only one that others were sampled to drive."""
+        paths = self.trace.paths
+        kept = [name for name, path in paths.items() if not path.is_sampled]
+        return paths[
+            _choose(site, kept if site is None and len(kept) == 1 else list(paths), "path")
+        ]
 
     def emission(self, site: str | None) -> tuple[Path, Observed]:
         bare = sorted(self.trace.emission_names() - {"", *self.emissions})

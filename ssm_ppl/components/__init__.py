@@ -9,6 +9,7 @@ from ssm_ppl.components.base import Block, Component, Setting
 from ssm_ppl.components.combination import Combination, combine
 from ssm_ppl.components.events import holidays
 from ssm_ppl.components.periodic import cycle, seasonal
+from ssm_ppl.components.processes import matern
 from ssm_ppl.components.regressors import regression
 from ssm_ppl.components.trends import level, trend
 
@@ -22,6 +23,7 @@ __all__ = [
     "cycle",
     "holidays",
     "level",
+    "matern",
     "regression",
     "seasonal",
     "trend",

@@ -34,7 +34,7 @@ class Block(NamedTuple):
     Arrays may have the leading axes of the parameters, which end in one for the channel.
 
     Args:
-        transition: Shaped (k, k).
+        transition: Shaped (k, k), or `per_step` of (channel, time, k, k).
         loadings: Shaped (k,), or `per_step` of (time, k).
         noise_var: Shaped (k,).
         initial_var: Shaped (k,). By default it is wide beside the data.
@@ -44,6 +44,7 @@ class Block(NamedTuple):
             starts at the data's mean.
         sparsity: Booleans shaped (k, k), false where a transition made of sites is always zero.
         labels: A name for each state.
+        noise_cov: Shaped as the transition, in place of `noise_var`, which is then None.
     """
 
     transition: Any
@@ -55,6 +56,7 @@ class Block(NamedTuple):
     constant: Any = None
     sparsity: Any = None
     labels: tuple[str, ...] | None = None
+    noise_cov: Any = None
 
 
 class Effect(NamedTuple):
@@ -70,13 +72,15 @@ class Component:
     """`build(setting)` declares the parameters, and returns a `Block`.
 
     `period` is that of a season, which the default priors' scales leave out. If a component
-    `takes_dates`, `zoo.structural` asks the data for them.
+    `takes_dates`, `zoo.structural` asks the data for them. One that `takes_times` follows
+    `setting.gaps` where the times are uneven.
     """
 
     name: str
     build: Callable[["Setting"], Block | Effect | EventEffects]
     period: float | None = None
     takes_dates: bool = False
+    takes_times: bool = False
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name):
@@ -111,6 +115,7 @@ class Setting:
     periods: tuple[float, ...]
     rough_weights: Any
     dates: Any = None  # the days that each step covers, as `day_spans` gives them
+    gaps: Any = None  # the time before each step, if the times are given
 
     def sd(self, parameter: str, given: Any, typical: Any = None, **options: Any) -> Any:
         """A standard deviation, whose default prior has the mean `typical`."""

@@ -8,7 +8,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ssm_ppl.compat.jax import is_concrete
-from ssm_ppl.components.arrays import along_diagonal, block_diagonal, join, library, side_by_side
+from ssm_ppl.components.arrays import (
+    along_diagonal,
+    block_diagonal,
+    is_zero,
+    join,
+    library,
+    side_by_side,
+)
 from ssm_ppl.components.base import Block, Component, Effect, Setting
 from ssm_ppl.components.calendars import day_numbers
 from ssm_ppl.components.scales import measure
@@ -16,6 +23,7 @@ from ssm_ppl.components.trends import FIRST_LEVEL
 from ssm_ppl.day_spans import COLUMNS, of_single_days
 from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.distributions.arguments import PerStep, as_array, per_step
+from ssm_ppl.distributions.continuous import time_gaps
 from ssm_ppl.distributions.events import EventEffects
 from ssm_ppl.distributions.structure import ComponentStructure
 from ssm_ppl.filtering.sparsity import Pattern
@@ -43,6 +51,7 @@ def combine(
     maximum_likelihood: bool = False,
     least_scale: float = 0.0,
     dates: Any = None,
+    times: Any = None,
 ) -> Combination:
     """Declare the components' sites within a model, and return the matrices of their sum.
 
@@ -55,6 +64,8 @@ def combine(
         least_scale: The least size of a step that the default priors assume.
         dates: For `holidays`: the argument `dates` of the model, which `ssm.fit` fills in from the
             data's index. Outside a fit, the date of each step of daily or finer data.
+        times: Of the steps, if they are uneven or repeat. Only `matern` and parts that never move
+            take those.
 
     Example:
         >>> total = c.combine(c.level(), c.cycle(), y=y)
@@ -71,7 +82,8 @@ def combine(
     periods = tuple(x.period for x in components if x.period)
     scales, rough = measure(y, inputs, periods, least_scale)
     dates = None if dates is None else _read_dates(dates, y)
-    setting = Setting("", y, inputs, scales, maximum_likelihood, periods, rough, dates)
+    gaps = None if times is None else time_gaps(by_step("times", times, y)[..., 0], ValueError)
+    setting = Setting("", y, inputs, scales, maximum_likelihood, periods, rough, dates, gaps)
     built = {x.name: x.build(replace(setting, name=x.name)) for x in components}
     effects = {name: x for name, x in built.items() if isinstance(x, Effect)}
     if len(effects) > 1:
@@ -84,6 +96,8 @@ def combine(
     blocks = blocks or {components[0].name: _INERT}
     blocks = {name: _checked(name, block, setting) for name, block in blocks.items()}
     _require_room(blocks, y.shape[-1])
+    for name in (x.name for x in components if gaps is not None and not x.takes_times):
+        _require_constant(name, blocks.get(name))
 
     count, center, offsets = y.shape[-1], scales.center, {}
     for effect in effects.values():
@@ -96,7 +110,7 @@ def combine(
     dynamics = _dynamics(list(blocks.values()), center, setting)
     loadings = _loadings(list(blocks.values()), count)
     dynamics.structure = _structure(components, blocks, effects, count)
-    dynamics.separating_loadings = loadings
+    dynamics.separating_loadings, dynamics.starts_stationary = loadings, gaps is not None
     dynamics.event_effects, dynamics.event_bias = events, offsets.get("bias")
     return Combination(dynamics, loadings, offsets, setting)
 
@@ -153,6 +167,25 @@ def _require_room(blocks: dict[str, Block], num_channels: int) -> None:
     require_matrices(size * num_channels, owner, "Fit the channels one by one, with fit_each.")
 
 
+def _require_constant(name: str, block: Block | None) -> None:
+    if block is None:
+        return
+    if _is_noisy(block) or not is_zero(_plain(block.transition) - np.eye(len(block.diffuse))):
+        raise ValueError(
+            f'The component "{name}" moves step by step, but the times are uneven, or are floats. '
+            "Give the data a regular index of dates or integers, with NaN for its gaps; or use "
+            "matern(), with level(sd=0) for the mean."
+        )
+
+
+def _plain(array: Any) -> Any:
+    return array.values if isinstance(array, PerStep) else array
+
+
+def _is_noisy(block: Block) -> bool:
+    return not is_zero(_plain(block.noise_var if block.noise_cov is None else block.noise_cov))
+
+
 def _mean_where_seen(inputs: Any, y: Any) -> Any:
     xp = library(inputs, y)
     return column_means(xp.where(xp.isnan(y).all(-1, keepdims=True), np.nan, inputs))
@@ -164,14 +197,17 @@ def _checked(name: str, block: Any, setting: Setting) -> Block:
         raise TypeError(f'The component "{name}" must build a Block, but gave {block!r}.')
     if block.initial_var is not None and block.initial_cov is not None:
         raise ValueError(f'The component "{name}" may have initial_var or initial_cov, not both.')
-    size = np.shape(as_array(block.transition))[-1:]
+    if (block.noise_var is None) == (block.noise_cov is None):
+        raise ValueError(f'The component "{name}" needs exactly one of noise_var and noise_cov.')
+    size = np.shape(_plain(as_array(block.transition)))[-1:]
     if block.initial_var is None and block.initial_cov is None:
         wide = (FIRST_LEVEL * setting.scales.size[:, None]) ** 2
         block = block._replace(initial_var=wide * np.ones(size))
-    ranks = {"transition": 2, "loadings": 1, "noise_var": 1, "initial_var": 1, "initial_cov": 2}
+    ranks = dict.fromkeys(("loadings", "noise_var", "initial_var"), 1)
+    ranks = {"transition": 2} | ranks | {"initial_cov": 2, "noise_cov": 2}
     arrays = {k: as_array(getattr(block, k)) for k in ranks if getattr(block, k) is not None}
     for field, array in arrays.items():
-        shape = np.shape(array.values if isinstance(array, PerStep) else array)
+        shape = np.shape(_plain(array))
         if not size or shape[-ranks[field] :] != size * ranks[field]:
             raise ValueError(
                 f'The {field} of the component "{name}" must end in {ranks[field]} axes with an '
@@ -188,21 +224,39 @@ def _dynamics(blocks: list[Block], center: Any, setting: Setting) -> LinearDynam
         if block.constant is not None:
             means[index] = center[..., None] * np.asarray(block.constant)
             break
-    starts = [
-        x.initial_var[..., None] * np.eye(len(x.diffuse))
-        if x.initial_cov is None
-        else x.initial_cov
-        for x in blocks
-    ]
+    starts = [_as_matrix(x.initial_var, x.initial_cov) for x in blocks]
     diffuse = np.tile(np.concatenate([block.diffuse for block in blocks]), count)
+    if all(block.noise_cov is None for block in blocks):
+        noise = {"noise_var": side_by_side(join([block.noise_var for block in blocks]), count)}
+    else:
+        noise = {"noise_cov": _whole([_as_matrix(x.noise_var, x.noise_cov) for x in blocks], count)}
     return LinearDynamics(
-        along_diagonal(block_diagonal([block.transition for block in blocks]), count),
+        _whole([block.transition for block in blocks], count),
         num_steps=num_steps,
-        noise_var=side_by_side(join([block.noise_var for block in blocks]), count),
+        **noise,
         initial_mean=side_by_side(join(means), count),
-        initial_cov=None if diffuse.all() else along_diagonal(block_diagonal(starts), count),
+        initial_cov=None if diffuse.all() else _whole(starts, count),
         diffuse=diffuse,
     )
+
+
+def _as_matrix(variances: Any, cov: Any) -> Any:
+    return variances[..., None] * np.eye(variances.shape[-1]) if cov is None else cov
+
+
+def _whole(blocks: list[Any], count: int) -> Any:
+    """The matrix over all components and channels."""
+    if not any(isinstance(x, PerStep) for x in blocks):
+        return along_diagonal(block_diagonal(blocks), count)
+    timed = [
+        x.values.swapaxes(-3, -4)
+        if isinstance(x, PerStep)
+        else x[..., None, :, :, :]
+        if x.ndim > 2
+        else x
+        for x in blocks
+    ]
+    return per_step(along_diagonal(block_diagonal(timed), count))
 
 
 def _loadings(blocks: list[Block], count: int) -> Any:
@@ -224,9 +278,9 @@ def _structure(
 ) -> ComponentStructure:
     filled, free, owners, labels = list[Any](), [], list[str](), []
     for name, block in blocks.items():
-        size, is_known = len(block.diffuse), is_concrete(block.transition)
+        size, is_known = len(block.diffuse), is_concrete(transition := _plain(block.transition))
         if is_known:
-            filled.append(np.reshape(block.transition, (-1, size, size)).any(0))
+            filled.append(np.reshape(transition, (-1, size, size)).any(0))
         else:
             filled.append(np.ones((size, size)) if block.sparsity is None else block.sparsity)
         free.append(filled[-1] * (not is_known))
@@ -243,4 +297,5 @@ def _structure(
         diagonal_start=all(block.initial_cov is None for block in blocks.values()),
         weights_are_states=any(effect.is_integrated_out for effect in effects.values()),
         seasons=tuple((x.name, x.period) for x in components if x.period),
+        noisy=tuple(name for name, block in blocks.items() if _is_noisy(block)),
     )

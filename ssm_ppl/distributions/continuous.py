@@ -1,5 +1,6 @@
 """Linear dynamics in continuous time, seen at any times."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -48,6 +49,25 @@ class _Equation(SequenceDistribution):
         )
 
 
+def time_gaps(times: Any, error: Callable[[str], Exception]) -> Array:
+    """The time before each step. Known times are subtracted before any rounding to float32."""
+    times = as_array(times)
+    if np.ndim(times) == 0:
+        raise error(f"times must have one entry for each step, but is {times}")
+    # A covariate may come with an axis for its one column.
+    times = times[..., 0] if times.ndim > 1 and times.shape[-1] == 1 < times.shape[-2] else times
+    xp = np if is_concrete(times) else jnp
+    gaps, is_known = xp.diff(times, prepend=times[..., :1]), ~xp.isnan(times)
+    bad = (gaps < 0) | xp.isinf(times) | (~is_known & until_last(is_known))
+    if xp is np and bad.any():
+        *trial, step = cell = first_index(bad)
+        raise error(
+            f"times must be finite and must not run backwards, but {times[cell]:g} follows "
+            f"{times[*trial, max(step - 1, 0)]:g} at {cell}. Sort the rows by time"
+        )
+    return as_float(xp.where(bad, np.nan, xp.where(is_known, gaps, 0)))
+
+
 class ContinuousDynamics(LinearDynamics):
     """dz = (F z + b) dt + dW, discretised exactly. z[t] is the state at `times[t]`.
 
@@ -93,7 +113,7 @@ class ContinuousDynamics(LinearDynamics):
         )
         if varying := list(filter(equation.varies, equation.given())):
             raise self.error(f"{varying[0]} cannot be wrapped in ssm.per_step")
-        arrays, gaps = equation.arrays(), self._gaps(times)
+        arrays, gaps = equation.arrays(), time_gaps(times, self.error)
         self.drift, self.is_stable = arrays[0], True
         self.starts_stationary = isinstance(initial_cov, str) and initial_cov == "stationary"
         if self.starts_stationary:
@@ -117,26 +137,6 @@ class ContinuousDynamics(LinearDynamics):
             initial_mean=initial_mean,
             bias=None if bias is None else per_step(steps[1]),
         )
-
-    def _gaps(self, times: Any) -> Array:
-        """The time before each step. Known times are subtracted before any rounding to float32."""
-        times = as_array(times)
-        if np.ndim(times) == 0:
-            raise self.error(f"times must have one entry for each step, but is {times}")
-        # A covariate may come with an axis for its one column.
-        times = (
-            times[..., 0] if times.ndim > 1 and times.shape[-1] == 1 < times.shape[-2] else times
-        )
-        xp = np if is_concrete(times) else jnp
-        gaps, is_known = xp.diff(times, prepend=times[..., :1]), ~xp.isnan(times)
-        bad = (gaps < 0) | xp.isinf(times) | (~is_known & until_last(is_known))
-        if xp is np and bad.any():
-            *trial, step = cell = first_index(bad)
-            raise self.error(
-                f"times must be finite and must not run backwards, but {times[cell]:g} follows "
-                f"{times[*trial, max(step - 1, 0)]:g} at {cell}. Sort the rows by time"
-            )
-        return as_float(xp.where(bad, np.nan, xp.where(is_known, gaps, 0)))
 
     def is_proper(self) -> Array | bool:
         if is_concrete(self.is_stable) and not np.all(self.is_stable):

@@ -45,6 +45,7 @@ class Dynamics(Switchable):
     separating_loadings: Any = None  # those by which each channel sees only its own block
     event_effects: Mapping[str, EventEffects] = {}  # by component
     event_bias: Any = None  # their sum, which the emission is to take as its bias
+    starts_stationary: bool = False  # at uneven times, so that it holds before the first too
     is_continuous: ClassVar[bool] = False  # in time
 
     def __init__(self, arguments: dict[str, Any], num_steps: int) -> None:
@@ -304,7 +305,7 @@ class LinearDynamics(Dynamics):
 
     def _pattern(self) -> Pattern | None:
         if self.structure is not None:
-            return self.structure.pattern
+            return None if self.varies("transition") else self.structure.pattern
         A = self.raw("transition")
         if is_concrete(A) and np.ndim(A) == 2 and is_sparse(filled := np.asarray(A) != 0):
             return Pattern.of(filled)

@@ -21,3 +21,4 @@ class ComponentStructure:
     diagonal_start: bool
     weights_are_states: bool  # the regression's weights are constant, and integrated out
     seasons: tuple[tuple[str, float], ...] = ()  # the name and the period of each
+    noisy: tuple[str, ...] = ()  # the components that have shocks

@@ -3,6 +3,7 @@
 import inspect
 import json
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from ssm_ppl.data.uneven import TIMES
 from ssm_ppl.priors.constants import LABELS, Static
 from ssm_ppl.program.covariate_gaps import bind_covariates
 from ssm_ppl.program.program import Program
+from ssm_ppl.validation import collect_warnings
 
 
 class Request(NamedTuple):
@@ -33,8 +35,13 @@ class Request(NamedTuple):
 
     def read(self, y: Any, covariates: Mapping[str, Any] | None) -> Data:
         timed, dated = (needs_argument(self.model, name) for name in (TIMES, DATES))
-        periods = getattr(inspect.unwrap(self.model), "periods", None)
-        return read_data(y, covariates, timed=timed, periods=periods, dated=dated)
+        plain = inspect.unwrap(self.model)
+        read = partial(
+            read_data, y, covariates, periods=getattr(plain, "periods", None), dated=dated
+        )
+        if not getattr(plain, "takes_any_index", False):
+            return read(timed=timed)
+        return read(timed=_is_off_grid(read))
 
     def bind(self, data: Data, constants: dict[str, Any] | None = None) -> Program:
         args, kwargs = data.arguments
@@ -42,6 +49,16 @@ class Request(NamedTuple):
         labels = {LABELS: Static(json.dumps(data.labels()))}
         with data.naming_cells():
             return bind_covariates(self.model, args, kwargs, labels | (constants or {}), self.init)
+
+
+def _is_off_grid(read: Callable[..., Data]) -> bool:
+    """Whether the data's index holds floats, or times that lie on no grid."""
+    with collect_warnings():
+        try:
+            time = read(timed=False).first.time
+        except ValueError:  # any other fault shows again
+            return True
+    return time is not None and time.dtype.kind == "f"
 
 
 def needs_argument(model: Callable, name: str) -> bool:

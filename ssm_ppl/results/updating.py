@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from ssm_ppl.analysis.labels import LabelledModel
+from ssm_ppl.analysis.padding import padded_length, with_empty_rows
 from ssm_ppl.analysis.sampled import with_quiet_steps
 from ssm_ppl.data.dataset import Data
 from ssm_ppl.methods.dispatch import Run
@@ -39,7 +40,10 @@ def _reweighted(old: Record, request: Request, data: Data) -> Record | None:
     particles = old.options.get("num_particles")
     if not (new and (outcome := reweighted(old.model, new, old.outcome, particles, old.seed))):
         return None
-    padded = LabelledModel(new.function, data, new.padded) if new.padded else new
+    padded = new
+    if program := new.padded:
+        added = padded_length(data.first.num_steps, new.among_many) - data.first.num_steps
+        padded = LabelledModel(new.function, with_empty_rows(data, added), program)
     with collect_warnings() as messages:
         record = record_of(request, Run(new, padded, outcome), like=old)
     if len(record.problems) > len(old.problems):

@@ -13,19 +13,18 @@ from numpyro.distributions import constraints
 from ssm_ppl.distributions import GaussianEmission, LinearDynamics, per_step
 from ssm_ppl.limits import require_size
 from ssm_ppl.priors import from_data
-from ssm_ppl.priors.constants import data_labels
 from ssm_ppl.validation import require_choice, require_count
 from ssm_ppl.zoo.lags import companion, padded
 from ssm_ppl.zoo.minnesota import Design, design
-from ssm_ppl.zoo.naming import factory
-from ssm_ppl.zoo.sites import Priors, Sites, data_shape, deterministic, trials
-from ssm_ppl.zoo.volatility import (
-    WALKING_STEP,
+from ssm_ppl.zoo.moving_variances import (
+    channel_names,
     require_priors,
     show_volatility,
     step_prior,
     walking_variances,
 )
+from ssm_ppl.zoo.naming import factory
+from ssm_ppl.zoo.sites import Priors, Sites, data_shape, deterministic, trials
 
 DIMS = {
     "shock_sd": ("channel",),
@@ -96,7 +95,7 @@ def var(
             offset = site("offset", dist.Normal(0.0, rough), start=0.0, begins=True)
             bias = own.center + offset - weights @ own.lag_center
         if volatility:
-            step_sd = site("volatility_sd", step_prior(WALKING_STEP), start=0.1, begins=True)
+            step_sd = site("volatility_sd", step_prior(), start=0.1, begins=True)
         site.finish()
         by_lag = weights.reshape(count, lags, count).swapaxes(0, 1)
         deterministic("coefficients", by_lag, event_dims=["lag", "channel", "other_channel"])
@@ -104,7 +103,7 @@ def var(
         noise = (mixing * sd**2) @ mixing.T
         deterministic("noise_cov", noise, event_dims=["channel", "other_channel"])
 
-        names = data_labels().get("", {}).get("columns")
+        names = channel_names(count)
         with trials(y):
             if volatility:
                 variances = sd**2 * walking_variances(step_sd, y, names)

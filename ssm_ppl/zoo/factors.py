@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ssm_ppl.distributions import GaussianEmission, LinearDynamics
+from ssm_ppl.distributions import GaussianEmission, LinearDynamics, per_step
 from ssm_ppl.priors import ard, scaled_normal, spike_and_slab
 from ssm_ppl.priors.blocks import inverse_wishart_distribution
 from ssm_ppl.priors.conjugate import ConjugateNormal
@@ -16,6 +16,12 @@ from ssm_ppl.priors.scales import column_means, column_scales, constant
 from ssm_ppl.validation import require_choice, require_count, require_positive
 from ssm_ppl.zoo.defaults import VAGUE, Gamma
 from ssm_ppl.zoo.lags import companion, decaying, padded, require_factor_states
+from ssm_ppl.zoo.moving_variances import (
+    require_priors,
+    show_volatility,
+    step_prior,
+    walking_variances,
+)
 from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import (
     DIMS,
@@ -26,6 +32,7 @@ from ssm_ppl.zoo.sites import (
     data_shape,
     emit,
     read_inputs,
+    trials,
 )
 
 # Offsets have a prior standard deviation of ten times their channel's noise.
@@ -119,7 +126,10 @@ class _FactorOptions:
             num_steps=num_steps,
         )
 
-    def model(self, num_factors: int, dynamic: bool, lags: int = 1) -> Callable:
+    def model(
+        self, num_factors: int, dynamic: bool, lags: int = 1, volatility: bool = False
+    ) -> Callable:
+        require_priors(volatility, self.maximum_likelihood)
         require_count("num_factors", num_factors)
         require_count("lags", lags)
         require_factor_states(num_factors, lags)
@@ -129,7 +139,8 @@ class _FactorOptions:
             site = Sites(
                 self.priors,
                 self.maximum_likelihood,
-                DIMS if lags == 1 else DIMS | LAGGED_DIMS,
+                DIMS | {"volatility_sd": ("shock",)} | (LAGGED_DIMS if lags > 1 else {}),
+                shock=num_factors + 1,
                 state=num_factors * lags,
                 factor=num_factors,
                 channel=size,
@@ -144,10 +155,27 @@ class _FactorOptions:
                     0 * identity, noise_var=1.0, initial_cov=identity, num_steps=num_steps
                 )
             emission = self.emission(site, y, given)
+            if volatility:
+                step_sd = site("volatility_sd", step_prior(), start=0.1, begins=True)
             site.finish()
+            if volatility:
+                with trials(y):
+                    dynamics, emission = _with_volatility(step_sd, y, dynamics, emission)
             emit(y, dynamics, emission)
 
         return model
+
+
+def _with_volatility(
+    step_sd: Any, y: Any, dynamics: LinearDynamics, emission: Any
+) -> tuple[Any, Any]:
+    """One variance moves for each factor, and one for all of the noise."""
+    names = [*(f"factor {index}" for index in range(len(step_sd) - 1)), "noise"]
+    factors = walking_variances(step_sd, y, names)
+    show_volatility(factors**0.5, names)
+    of_states = per_step(padded(factors[..., :-1], dynamics.event_shape[1], -1))
+    of_noise = per_step(factors[..., -1:] * emission.keywords["noise_var"] * np.ones(y.shape[-1]))
+    return dynamics.replace(noise_var=of_states), partial(emission, noise_var=of_noise)
 
 
 @factory
@@ -165,6 +193,7 @@ def dynamic_factor(
     scale: Any = None,
     input_scale: Any = None,
     input_center: Any = None,
+    volatility: bool = False,
 ) -> Callable:
     """The dynamic factor model with Q = I and ARD priors: `model(y, inputs=None)`.
 
@@ -181,6 +210,8 @@ def dynamic_factor(
         scale: The standard deviation of each channel, likewise.
         input_scale: The standard deviation of each input, likewise.
         input_center: The mean of each input, likewise. The offsets' default priors hold there.
+        volatility: Let the log variance of each factor's shocks take a random walk from zero, and
+            one more that scales all of the noise.
 
     Example:
         >>> shares = ssm.fit(ssm.zoo.dynamic_factor(2), growth, method="vbem").factors()
@@ -197,7 +228,7 @@ def dynamic_factor(
         input_scale=input_scale,
         input_center=input_center,
     )
-    return options.model(num_factors, dynamic=True, lags=lags)
+    return options.model(num_factors, dynamic=True, lags=lags, volatility=volatility)
 
 
 @factory

@@ -18,6 +18,7 @@ from ssm_ppl.components.arrays import library
 from ssm_ppl.components.combination import by_step, require_components
 from ssm_ppl.distributions import GaussianEmission, GLMEmission, PoissonEmission, per_step
 from ssm_ppl.validation import first_index, require_choice
+from ssm_ppl.zoo.moving_variances import MovingVariances, require_priors
 from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import data_shape, trials
 from ssm_ppl.zoo.transforms import in_data_units, read_power, transformed
@@ -45,12 +46,14 @@ def structural(
     df: Any = None,
     concentration: Any = None,
     transform: str | float | None = None,
+    volatility: bool = False,
 ) -> Callable:
     """y[t] ~ family(the sum of the components), as `model(y, inputs=None, exposure=None)`.
 
     Each channel and trial has states of its own. Channels have their own parameters too, and trials
     share theirs. Parameters follow the components' rule: a prior, a fixed value, or left out.
-    With `holidays` the model also takes `dates`, which a fit finds in the data's index.
+    With `holidays` the model also takes `dates`, which a fit finds in the data's index. With
+    `matern` it takes `times`, which come from the index too, if that holds floats or is no grid.
 
     Args:
         *components: From `ssm_ppl.components`.
@@ -64,6 +67,8 @@ def structural(
         transform: "log", or a Box–Cox power, for normal noise. The sum, its components and their
             parameters then describe the transformed data. Predictions, forecasts and densities are
             in the data's own units.
+        volatility: Let the log variance of each component's shocks, and of the noise, take a random
+            walk. Their sds are then those of the first step.
 
     Example:
         >>> model = ssm.zoo.structural(c.trend(), c.seasonal(52.18, harmonics=2))
@@ -75,8 +80,11 @@ def structural(
         raise ValueError('The name "noise" is that of the model\'s own noise. Give another name=.')
     _require_used(family, noise_sd=noise_sd, df=df, concentration=concentration)
     power = read_power(transform, family)
+    require_priors(volatility, maximum_likelihood)
 
-    def dated_model(y: Any, inputs: Any = None, exposure: Any = None, *, dates: Any) -> None:
+    def dated_model(
+        y: Any, inputs: Any = None, exposure: Any = None, times: Any = None, *, dates: Any
+    ) -> None:
         data_shape(y)
         _require_used(family, exposure=exposure)
         exposure = None if exposure is None else _read_exposure(exposure, y, family)
@@ -89,22 +97,30 @@ def structural(
             maximum_likelihood=maximum_likelihood,
             least_scale=LEAST_LOG_STEP * is_count,
             dates=dates,
+            times=times,
         )
         if is_count:
             emission = _count_emission(total.setting, family, exposure, concentration)
         else:
-            emission = _noisy_emission(total.setting, family, noise_sd, df)
+            emission, sd = _noisy_emission(total.setting, family, noise_sd, df)
+        dynamics = total.dynamics
+        moving = MovingVariances(total, None if is_count else sd) if volatility else None
         # The caller's own plate may already run over the trials.
         with nullcontext() if active_handlers(numpyro.plate) else trials(y):
-            z = numpyro.sample("z", total.dynamics)
+            if moving:
+                dynamics, of_noise = moving.sample()
+                emission = partial(emission, **of_noise)
+            z = numpyro.sample("z", dynamics)
             own = emission(z, total.loadings, **total.offsets)
             numpyro.sample("y", own if power is None else in_data_units(own, y, power), obs=y)
 
-    def model(y: Any, inputs: Any = None, exposure: Any = None) -> None:
-        dated_model(y, inputs, exposure, dates=None)
+    def model(y: Any, inputs: Any = None, exposure: Any = None, times: Any = None) -> None:
+        dated_model(y, inputs, exposure, times, dates=None)
 
     # An argument `dates` is what has them read from the data's index.
-    return dated_model if any(x.takes_dates for x in components) else model
+    chosen: Any = dated_model if any(x.takes_dates for x in components) else model
+    chosen.takes_any_index = any(x.takes_times for x in components)
+    return chosen
 
 
 def _require_used(family: str, **given: Any) -> None:
@@ -145,20 +161,28 @@ def _on_link_scale(y: Any, exposure: Any, family: str) -> Any:
     return xp.log((counts + 0.5) / (xp.abs(size - counts) + 0.5 if family == "binomial" else size))
 
 
-def _noisy_emission(setting: Setting, family: str, noise_sd: Any, df: Any) -> Callable:
+def _noisy_emission(setting: Setting, family: str, noise_sd: Any, df: Any) -> tuple[Callable, Any]:
+    """With the noise's sd, or None for exact data. Its `moving_sd` is one for each step."""
     sd = setting.sd("noise_sd", noise_sd)
-    is_exact = noise_sd is not None and is_concrete(sd) and not np.all(sd)
-    if family == "normal" and is_exact:
-        return partial(GaussianEmission, noise_cov=sd[..., None] ** 2 * np.eye(setting.y.shape[-1]))
-    if family == "normal":
-        return partial(GaussianEmission, noise_var=sd**2)
-    if is_exact:
-        raise ValueError('noise_sd must be positive for family="student_t". Use "normal".')
-    shift = dist.transforms.AffineTransform(LEAST_DF, 1.0, domain=constraints.positive)
-    prior = dist.TransformedDistribution(dist.Gamma(2.0, 0.2), shift)
-    support = constraints.greater_than(LEAST_DF if df is None else 0.0)
-    freedom = setting.parameter("df", df, prior, start=8.0, support=support)[..., None, :]
-    return partial(GLMEmission, family=lambda mean: dist.StudentT(freedom, mean, sd[..., None, :]))
+    if noise_sd is not None and is_concrete(sd) and not np.all(sd):
+        if family != "normal":
+            raise ValueError('noise_sd must be positive for family="student_t". Use "normal".')
+        cov = sd[..., None] ** 2 * np.eye(setting.y.shape[-1])
+        return partial(GaussianEmission, noise_cov=cov), None
+    if family == "student_t":
+        shift = dist.transforms.AffineTransform(LEAST_DF, 1.0, domain=constraints.positive)
+        prior = dist.TransformedDistribution(dist.Gamma(2.0, 0.2), shift)
+        support = constraints.greater_than(LEAST_DF if df is None else 0.0)
+        freedom = setting.parameter("df", df, prior, start=8.0, support=support)[..., None, :]
+
+    def emission(*arguments: Any, moving_sd: Any = None, **offsets: Any) -> Any:
+        if family == "normal":
+            noise = sd**2 if moving_sd is None else per_step(moving_sd**2)
+            return GaussianEmission(*arguments, noise_var=noise, **offsets)
+        scale = sd[..., None, :] if moving_sd is None else moving_sd
+        return GLMEmission(*arguments, family=lambda x: dist.StudentT(freedom, x, scale), **offsets)
+
+    return emission, sd
 
 
 def _count_emission(setting: Setting, family: str, exposure: Any, concentration: Any) -> Callable:

@@ -1,33 +1,26 @@
-"""Stochastic volatility: of one series of returns, and of the shocks of other models."""
+"""The stochastic volatility of one series of returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform
 
 from ssm_ppl.components.arrays import library
 from ssm_ppl.distributions import LinearDynamics
-from ssm_ppl.priors import BetaPrime, from_data
+from ssm_ppl.priors import from_data
 from ssm_ppl.priors.scales import column_means
 from ssm_ppl.validation import require_choice
+from ssm_ppl.zoo.moving_variances import show_volatility, step_prior
 from ssm_ppl.zoo.naming import factory
-from ssm_ppl.zoo.sites import Priors, Sites, data_shape, deterministic, trials
+from ssm_ppl.zoo.sites import Priors, Sites, data_shape, trials
 
-# The site that `Fit.volatility` reads.
-VOLATILITY = "volatility"
-# The prior means of a log variance's step: where it reverts, and where it takes a random walk.
-REVERTING_STEP, WALKING_STEP = 0.25, 0.12
-
-
-def step_prior(mean: float) -> dist.Distribution:
-    """As for a component's sd, it has no mode at zero."""
-    return BetaPrime(2 * mean, lower=2.0, upper=5.0)
+# The prior mean of a log variance's step.
+TYPICAL_STEP = 0.25
 
 
 def _correlation(first: float, second: float) -> dist.Distribution:
@@ -77,7 +70,7 @@ def stochastic_volatility(
         center = from_data("center", lambda: _log_mean_square(y))
         mean = scalar("mean", dist.Normal(center, 1.5), center)
         persistence = scalar("persistence", _correlation(20.0, 1.5), 0.9, between)
-        sd = scalar("volatility_sd", step_prior(REVERTING_STEP), 0.25, constraints.positive)
+        sd = scalar("volatility_sd", step_prior(TYPICAL_STEP), 0.25, constraints.positive)
         if family == "student_t":
             shift = AffineTransform(2.0, 1.0, domain=constraints.positive)
             prior = dist.TransformedDistribution(dist.Gamma(2.0, 0.1), shift)
@@ -114,33 +107,3 @@ def _log_mean_square(y: Any) -> Any:
     xp = library(y)
     square = column_means(y**2)[0]
     return xp.log(xp.where(square > 0, square, 1))
-
-
-def show_volatility(sds: Array, names: Sequence[str] | None = None) -> Array:
-    """Standard deviations shaped (..., time, shock). With no names, they are the channels'."""
-    return deterministic(VOLATILITY, sds, shock_names=names)
-
-
-def walking_variances(step_sd: Any, y: Any, names: Sequence[str] | None) -> Array:
-    """Factors of variances, (..., time, shock), whose logs take random walks from zero.
-
-    It belongs within the plate of any trials.
-    """
-    size = y.shape[-1] if names is None else len(names)
-    walk = LinearDynamics(
-        np.eye(size),
-        noise_var=step_sd**2,
-        initial_cov=np.zeros((size, size)),
-        num_steps=y.shape[-2],
-    )
-    infer = {"state_names": names and list(names), "marginalize": False}
-    return jnp.exp(numpyro.sample("log_variance", walk, infer=infer))
-
-
-def require_priors(volatility: bool, maximum_likelihood: bool) -> None:
-    require_choice("volatility", volatility, (True, False))
-    if volatility and maximum_likelihood:
-        raise ValueError(
-            "volatility=True samples a path, which leaves no likelihood to maximise. Leave "
-            "maximum_likelihood off."
-        )

@@ -46,8 +46,11 @@ def test_it_is_the_loop_that_one_would_write(result):
     row, found = result.summary(0.5).loc["sales"], result.forecasts
     expected = np.sqrt(np.mean(np.square(errors))), np.abs(errors).mean(), np.mean(scaled)
     np.testing.assert_allclose(row[["rmse", "mae", "mase"]], expected, rtol=1e-4)
-    is_inside = abs(found["actual"] - found["mean"]) < norm.ppf(0.75) * found["sd"]
-    assert row["coverage"] == is_inside.mean()
+    ranks = (found["draws"] < found["actual"]).mean("draw")
+    np.testing.assert_allclose(
+        ranks, norm.cdf(found["actual"], found["mean"], found["sd"]), atol=0.05
+    )
+    assert row["coverage"] == (abs(ranks - 0.5) < 0.25).mean()
     assert "2 origins" in repr(result)
     assert_figure(ssm.plots.backtest(result))
     assert_figure(ssm.plots.backtest(result, step=2))
@@ -64,7 +67,7 @@ def test_crps_is_that_of_a_normal():
 )
 def test_nothing_after_an_origin_reaches_it(options):
     y, x = Y.copy(), X.copy()
-    y[20:], y.iloc[24], x[23:] = 1000 * Y[20:], np.nan, 50 * X[23:]
+    y[20:], y.iloc[24], x[23:] = 5 + 2 * Y[20:], np.nan, 2 * X[23:]
     before, after = (run(*data, **options).forecasts for data in ((Y, X), (y, x)))
     for name in ("mean", "sd", "draws", "naive_error"):
         assert before[name].isel(origin=0).equals(after[name].isel(origin=0))

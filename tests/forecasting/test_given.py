@@ -84,7 +84,7 @@ def test_each_trial_is_given_cells_after_its_own_end():
     found = fit(oracle.model_of(p), [y, y[:5]]).forecast(2, given=given)
     for trial, own in enumerate([y, y[:5]]):
         whole = np.concatenate([own, given[trial]])
-        assert_matches(found.isel(trial=trial), *conditional(p, whole, 2))
+        assert_matches(found.isel(trial_0=trial), *conditional(p, whole, 2))
 
 
 def driven(y, inputs):

@@ -24,7 +24,7 @@ QUICK = {
     "inputs": """
         objective plots.objective impulse_response impulse_response:input news plots.news
         predict predict:new_data plots.raster forecast plots.forecast plots.impact
-        forecast:new_data update plots.backtest
+        forecast:new_data update plots.backtest variance_decomposition plots.responses
         idata save pickle deepcopy sample_posterior_predictive plots.predictive""",
     "lags": "eigenvalues plots.eigenvalues score",
     "scoped": "components plots.components states name_states plots.states",
@@ -33,7 +33,7 @@ QUICK = {
     "log_normal": """
         step_log_likelihood leave_future_out sample_prior_predictive residuals plots.residuals""",
     "nonlinear": "",
-    "volatility": "forecast",
+    "volatility": "volatility plots.volatility",
     "categorical": "regimes likeliest_regimes durations plots.regimes sample_states",
 }
 

@@ -436,6 +436,20 @@ def _(fit, row):
     assert_array(responses, lag=range(4), input=row.data.covariates["inputs"].columns)
 
 
+@column("variance_decomposition")
+def _(fit, row):
+    shares = fit.variance_decomposition(3, site=row.emission)
+    assert_array(shares, step=[1, 2, 3], channel=observed(row).columns)
+    np.testing.assert_allclose(shares["mean"].sum("shock"), 1)
+
+
+@column("volatility")
+def _(fit, row):
+    found = fit.volatility()
+    assert_array(found, **step_labels(row))
+    assert (found["mean"] > 0).all()
+
+
 @column("inclusion_probabilities")
 def _(fit, row):
     probs = fit.inclusion_probabilities()
@@ -542,6 +556,16 @@ def _(fit, row):
 @figure("eigenvalues")
 def _(fit, row):
     return plots.eigenvalues(fit, site=row.path)
+
+
+@figure("responses")
+def _(fit, row):
+    return plots.responses(fit, 4, shocks=0, channels=observed(row).columns[-1], site=row.emission)
+
+
+@figure("volatility")
+def _(fit, row):
+    return plots.volatility(fit)
 
 
 @figure("objective")

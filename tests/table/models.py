@@ -123,7 +123,8 @@ def nonlinear_counts(y):
 
 
 def volatility(y):
-    numpyro.sample("y", dist.StudentT(5, 0, jnp.exp(autoregression(y) / 2)), obs=y)
+    scale = numpyro.deterministic("volatility", jnp.exp(autoregression(y) / 2))
+    numpyro.sample("y", dist.StudentT(5, 0, scale), obs=y)
 
 
 def leverage(y):

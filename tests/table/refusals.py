@@ -22,6 +22,7 @@ from tests.table.rows import (
     VAGUE_PRIOR,
     VARYING_DYNAMICS,
     VARYING_LOADINGS,
+    VOLATILE,
 )
 
 
@@ -49,7 +50,7 @@ PARTS = "components components:ahead plots.components plots.components:ahead"
 MODES = "eigenvalues plots.eigenvalues"
 LOADINGS = "loadings plots.loadings plots.loadings:intervals"
 FACTORS = "factors plots.relevance"
-RESPONSES = "impulse_response impulse_response:input"
+RESPONSES = "impulse_response impulse_response:input variance_decomposition plots.responses"
 
 # The first that covers a cell gives the words of its ValueError.
 REFUSALS = [
@@ -72,6 +73,7 @@ REFUSALS = [
     # By what the model lacks
     Rule("regimes likeliest_regimes durations plots.regimes", lacks(REGIMES), "has no regimes"),
     Rule(PARTS, lacks(COMPONENTS), "no sum of components"),
+    Rule("volatility plots.volatility", lacks(VOLATILE), "has no volatility that moves"),
     Rule("inclusion_probabilities", lacks(SPARSE), "no spike-and-slab prior"),
     Rule("align", lacks(FREE_BASIS | REGIMES), "has no basis to choose"),
     Rule(f"{STATES} {MODES}", has(NO_STATES), "has regimes but no states"),

@@ -40,6 +40,7 @@ NO_LEAVE_ONE_OUT = frozenset(["no leave one out"])
 ANY_SITE = frozenset(["any site"])  # a plain likelihood, and no emission
 SAMPLED = frozenset(["sampled"])  # a path is
 LAST_ROW_UNUSED = frozenset(["last row unused"])
+VOLATILE = frozenset(["volatile"])  # it has the site "volatility"
 
 PLAIN_SITE = ANY_SITE | NOT_GAUSSIAN
 HIDDEN_MARKOV = REGIMES | NO_STATES
@@ -225,6 +226,40 @@ ZOO = {
         "map",
         COMPONENTS | NOT_GAUSSIAN,
     ),
+    "structural_matern": Row(
+        Call(zoo.structural, Call(c.level, 0), Call(c.matern, 2.5)),
+        series(channels="ab", index=VISITS),
+        "map",
+        COMPONENTS | VARYING_DYNAMICS,
+    ),
+    "structural_volatility": Row(
+        Call(zoo.structural, Call(c.level), Call(c.matern), volatility=True),
+        ONE_CHANNEL,
+        "nuts",
+        COMPONENTS | SAMPLED | VOLATILE,
+    ),
+    "dynamic_factor_volatility": Row(
+        Call(zoo.dynamic_factor, 1, volatility=True), trials(), "svi", SAMPLED | VOLATILE
+    ),
+    "stochastic_volatility": Row(
+        Call(zoo.stochastic_volatility, "student_t", leverage=True, **ML),
+        ONE_CHANNEL,
+        "map",
+        PLAIN_SITE | VOLATILE,
+    ),
+    "var": Row(
+        Call(zoo.var, 2, intercept=False, stationary=True, **ML), series(), "map", NOISELESS
+    ),
+    "var_volatility": Row(
+        Call(zoo.var, 2, levels=False, volatility=True),
+        data.complete(channels="ab"),
+        "nuts",
+        NOISELESS | SAMPLED | VOLATILE,
+    ),
+    "gpfa": Row(Call(zoo.gpfa, 1, order=0.5, **ML), trials(), "map"),
+    "gpfa_poisson": Row(
+        Call(zoo.gpfa, 2, "poisson"), trials("counts").given(exposure=EXPOSURE), "em", NOT_GAUSSIAN
+    ),
     "nowcast_blocks": Row(
         Call(
             zoo.nowcast,
@@ -308,12 +343,10 @@ HAND_WRITTEN = {
     "nonlinear_counts_by_laplace": Row(
         models.nonlinear_counts, ONE_COUNT, "nuts", NONLINEAR | NOT_GAUSSIAN
     ),
-    "volatility": fixed(models.volatility, ONE_CHANNEL, PLAIN_SITE),
+    "volatility": fixed(models.volatility, ONE_CHANNEL, PLAIN_SITE | VOLATILE),
     "leverage": Row(models.leverage, ONE_CHANNEL, "map", PLAIN_SITE | LAST_ROW_UNUSED),
     "shares": Row(models.shares, data.splits(), "nuts", PLAIN_SITE, path="second"),
-    "volatile_level": Row(
-        models.volatile_level, ONE_CHANNEL, "nuts", SAMPLED | VARYING_DYNAMICS, path="z"
-    ),
+    "volatile_level": Row(models.volatile_level, ONE_CHANNEL, "nuts", SAMPLED, path="z"),
     "running_sum": Row(models.running_sum, ONE_COUNT, "svi", SAMPLED | PLAIN_SITE),
     "switching_noise": Row(models.switching_noise, series("switching", "a"), "nuts", SWITCHING),
 }

@@ -19,6 +19,7 @@ NOT_STRUCTURAL = {
     *("priors", "center", "scale", "step_scale", "input_scale", "input_center", "rate", "knots"),
     *("ard_concentration", "ard_rate", "roughness", "expected_duration", "df", "concentration"),
     *("name", "sd", "level_sd", "slope_sd", "damping", "period", "weights", "effects"),
+    "length_scale",
     *("ar", "ma", "seasonal_ar", "seasonal_ma"),
 }
 FACTORIES = [getattr(zoo, name) for name in zoo.__all__] + [
@@ -52,7 +53,7 @@ def test_each_model_and_component_has_a_row_for_each_option(factory):
         for name, value in signature.bind(*call.args, **call.keywords).arguments.items()
         if value != defaults[name]
     }
-    exempt = NOT_STRUCTURAL | ({"lags"} if factory in STATIC else set())
+    exempt = NOT_STRUCTURAL | ({"lags", "volatility"} if factory in STATIC else set())
     assert defaults.keys() - changed - exempt == set()
 
 

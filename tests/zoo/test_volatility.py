@@ -1,0 +1,68 @@
+"""The volatility models against published maxima, and against the paths that made their data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ssm_ppl as ssm
+from ssm_ppl import components as c
+from ssm_ppl.results.pipeline import make_request
+from tests import oracle
+from tests.program.walk import fit
+
+slow = pytest.mark.slow
+
+
+@slow
+@pytest.mark.parametrize(
+    ("options", "aic"),
+    [({}, -23430.57), ({"family": "student_t"}, -23451.69), ({"leverage": True}, None)],
+)
+def test_the_maxima_are_those_of_stochvol_tmb(options, aic, shared_file):
+    y = pd.read_csv(shared_file("sv_spy.csv"))["log_return"]
+    model = ssm.zoo.stochastic_volatility(**options, maximum_likelihood=True)
+    found = fit(model, y, num_starts=1)
+    if aic:
+        np.testing.assert_allclose(2 * len(found.params) - 2 * found.objective[-1], aic, atol=0.01)
+        return
+    # Theirs leaves the last return out.
+    expected = {"leverage": -0.748695, "persistence": 0.967721, "volatility_sd": 0.273444}
+    for name, value in (expected | {"mean": 2 * np.log(0.0083384)}).items():
+        np.testing.assert_allclose(found.params[name], value, rtol=2e-3)
+
+
+def test_each_variance_follows_its_own_path():
+    rng = np.random.default_rng(0)
+    y, shocks = rng.normal(size=(9, 2)), rng.normal(size=(9, 4))
+    parts = c.level(np.array([0.5, 2.0])), c.seasonal(2, sd=0)
+    request = make_request(ssm.zoo.structural(*parts, noise_sd=0.3, volatility=True))
+    program = request.bind(request.read(y, None))
+    values = {"volatility_sd": np.full((2, 2), 0.4), "log_variance_shocks": shocks}
+    trace = program.run(values)
+    factors, own = np.exp(0.4 * (shocks.cumsum(0) - shocks[0])), trace.paths["z"].dynamics
+    variances = factors * [0.25, 0.09, 4.0, 0.09]
+    np.testing.assert_allclose(trace.hidden["volatility"]["value"] ** 2, variances)
+    p = {
+        "m": own.initial_mean,
+        "P": own.initial_cov,
+        "A": np.diag([1.0, -1, 1, -1]),
+        "b": np.zeros(4),
+    }
+    p |= {"Q": (variances * [1, 0, 1, 0])[..., None] * np.eye(4), "r": variances[:, 1::2]}
+    p |= {"C": np.kron(np.eye(2), np.ones(2)), "d": np.zeros(2)}
+    np.testing.assert_allclose(program.log_likelihood(trace), oracle.log_likelihood(p, y))
+
+
+@slow
+def test_a_fall_in_the_noise_is_found_in_any_unit():
+    rng, sd = np.random.default_rng(0), np.repeat([3.0, 0.5], 60)
+    y = 1000 * (0.2 * rng.normal(size=120).cumsum() + sd * rng.normal(size=120))
+    found = fit(ssm.zoo.structural(c.level(), volatility=True), y, "nuts")
+    noise = found.volatility().sel(shock="noise") / 1000
+    for step in (25, 100):
+        assert abs(noise["mean"][step] - sd[step]) < 3 * noise["sd"][step] < 1.2 * sd[step]
+
+
+def test_several_series_of_returns_are_refused():
+    with pytest.raises(ValueError, match="takes one series"):
+        fit(ssm.zoo.stochastic_volatility(), np.ones((9, 2)))
