@@ -112,13 +112,14 @@ def page_views():
     events = pd.read_csv(data_file("peyton_holidays.csv")).groupby("holiday")["ds"].apply(list)
     model = ssm.zoo.structural(
         c.level(),
-        c.seasonal(7),
-        c.seasonal(365.25, harmonics=10, name="year"),
+        c.seasonal(7, sd=0),
+        c.seasonal(365.25, harmonics=10, sd=0, name="year"),
         c.arima((1, 0, 0)),
         c.holidays(events.to_dict(), after=1),
     )
     origins = pd.date_range("2010-02-15", periods=11, freq="180D")
-    result = ssm.backtest(model, y, origins=origins, horizon=365, method="map", progress=False)
+    with warnings.catch_warnings(action="ignore", category=ssm.FitWarning):  # of one unseen day
+        result = ssm.backtest(model, y, origins=origins, horizon=365, method="map", progress=False)
     row = result.summary(0.8).iloc[0]
     note = f"{int(result.forecasts['actual'].count())} forecasts"
     check("root mean square error", row["rmse"], most=0.66, note=note)

@@ -63,7 +63,7 @@ def matern(
 
 def _log_lengths(setting: Setting) -> np.ndarray:
     """Of a typical gap, and of the data from its first value to its last."""
-    seen = ~np.isnan(np.asarray(setting.y)).all(-1)
+    seen: Any = ~np.isnan(np.asarray(setting.y)).all(-1)
     gaps = np.ones(seen.shape) if setting.gaps is None else np.asarray(setting.gaps)
     gaps, seen = (np.broadcast_to(x, seen.shape).reshape(-1, seen.shape[-1]) for x in (gaps, seen))
     times = [own.cumsum()[marks] for own, marks in zip(gaps, seen | ~seen.any(), strict=True)]

@@ -19,7 +19,7 @@ def read_origins(origins: Any, data: Data, num_ahead: int) -> dict[Hashable, int
     calendar = pd.RangeIndex(total) if own is None else own
     if isinstance(origins, Integral):
         require_count("origins", origins)
-        if origins > (most := total - num_ahead):
+        if int(origins) > (most := total - num_ahead):
             raise ValueError(
                 f"origins={origins} counts origins, but {total} steps leave room for "
                 f"{max(most, 0)} with this horizon. For a label, pass a list: origins=[{origins}]."

@@ -54,7 +54,10 @@ class Backtest:
             f"Back-test from {len(origins)} origins, {origins[0]} to {origins[-1]}, up to "
             f"{sizes['step']} steps ahead; coverage of 90% bands"
         )
-        notes = {"gave .warnings": self.warnings, "more are in .failures": self.failures}
+        notes: dict[str, dict] = {
+            "gave .warnings": self.warnings,
+            "more are in .failures": self.failures,
+        }
         lines = [f"{len(x)} origins {words}" for words, x in notes.items() if x]
         return "\n".join([title, self.summary().to_string(float_format="{:.4g}".format), *lines])
 

@@ -63,7 +63,7 @@ def design(y: Any, lags: int, levels: Any, intercept: bool) -> Design:
     scores = np.linalg.solve(root, (targets - center - states @ prior_mean.T).T @ states @ basis)
     firsts = np.array([x[0] for x in filled if len(x)] or [column_means(y)])
     first_sd = np.sqrt(firsts.var(0) + np.where(is_level, 2 * sds, 2 * spread) ** 2)
-    found = center, lag_center, root, prior_mean, basis, np.maximum(precisions, 0), scores
+    found: Any = center, lag_center, root, prior_mean, basis, np.maximum(precisions, 0), scores
     return Design(*found, firsts.mean(0), first_sd)
 
 
@@ -71,7 +71,7 @@ def _means(rows: np.ndarray) -> np.ndarray:
     return rows.sum(0) / max(len(rows), 1)
 
 
-def _interpolated(trial: np.ndarray, means: np.ndarray) -> np.ndarray:
+def _interpolated(trial: np.ndarray, means: Any) -> np.ndarray:
     """From its first row with data to its last."""
     rows = np.flatnonzero(~np.isnan(trial).all(-1))
     steps = np.arange(rows[0], rows[-1] + 1) if len(rows) else rows

@@ -109,5 +109,5 @@ class MovingVariances:
 
 def channel_names(count: int) -> list[str] | None:
     """Those of the training data, if they are known and the model has just those channels."""
-    names = data_labels().get("", {}).get("columns") or ()
+    names = data_labels().get("", {}).get("columns") or []
     return names if len(set(names)) == count else None

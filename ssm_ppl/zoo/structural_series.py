@@ -175,12 +175,12 @@ def _noisy_emission(setting: Setting, family: str, noise_sd: Any, df: Any) -> tu
         support = constraints.greater_than(LEAST_DF if df is None else 0.0)
         freedom = setting.parameter("df", df, prior, start=8.0, support=support)[..., None, :]
 
-    def emission(*arguments: Any, moving_sd: Any = None, **offsets: Any) -> Any:
+    def emission(z: Any, loadings: Any, moving_sd: Any = None, **offsets: Any) -> Any:
         if family == "normal":
             noise = sd**2 if moving_sd is None else per_step(moving_sd**2)
-            return GaussianEmission(*arguments, noise_var=noise, **offsets)
+            return GaussianEmission(z, loadings, noise_var=noise, **offsets)
         scale = sd[..., None, :] if moving_sd is None else moving_sd
-        return GLMEmission(*arguments, family=lambda x: dist.StudentT(freedom, x, scale), **offsets)
+        return GLMEmission(z, loadings, lambda x: dist.StudentT(freedom, x, scale), **offsets)
 
     return emission, sd
 
