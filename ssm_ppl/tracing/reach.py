@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssm_ppl.compat.graphs import Node, graph_of, in_order
+from ssm_ppl.tracing.powers import rewrite_power
 from ssm_ppl.tracing.updates import rewrite_update
 from ssm_ppl.tracing.wiring import ABSENT, MOVES, Link, Wiring, wiring_of
 
@@ -30,6 +31,7 @@ class Reach:
         self.source, self.results = graph_of(function, like)
         for node in in_order(self.results, lambda x: x.operands if x.varies else ()):
             rewrite_update(node)
+            rewrite_power(node)
         self.num_steps, self.num_states = like.shape[-2:]
         self.wiring: Callable[[Node], Wiring | None] = cache(wiring_of)
         steps = np.arange(self.source.size, dtype=np.int32) // self.num_states

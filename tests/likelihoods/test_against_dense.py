@@ -59,3 +59,13 @@ def test_the_second_derivatives(program):
     point, slope = jnp.array([*PARAMS.values()]), jax.jit(jax.grad(value))
     expected = [(slope(point + x) - slope(point - x)) / 2e-4 for x in 1e-4 * np.eye(len(point))]
     np.testing.assert_allclose(jax.jit(jax.hessian(value))(point), expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("cell", [0.0, np.nan])
+def test_the_gradient_where_a_student_t_is_at_its_centre(cell):
+    y, marginal = SCALAR.data()[0].copy(), ssm.handlers.laplace(SCALAR.model())
+    y[2, 0] = cell
+    both = jax.jit(jax.value_and_grad(lambda p: log_density(marginal, (y,), {}, p)[0]))
+    for name, slope in both(PARAMS)[1].items():
+        up, down = (both(PARAMS | {name: PARAMS[name] + x})[0] for x in (1e-5, -1e-5))
+        np.testing.assert_allclose(slope, (up - down) / 2e-5, atol=1e-4, equal_nan=False)
