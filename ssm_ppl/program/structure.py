@@ -33,7 +33,7 @@ from ssm_ppl.handlers.dependence import (
     trace_parts,
 )
 from ssm_ppl.handlers.site_checks import unwrap
-from ssm_ppl.program.model_trace import ModelTrace, Values, entry_support, is_free
+from ssm_ppl.program.model_trace import ModelTrace, Values, entry_support, fixed_zeros, is_free
 
 # What a site's own functions compute from a path. It serves only to tell models apart.
 _BEHAVIOUR = "behaviour"
@@ -179,7 +179,7 @@ def _changed(sign: str) -> str:
 def _outline(site: Message) -> tuple:
     """What the arrays of a site leave unsaid."""
     if site["type"] == "param":
-        return "param", is_free(site), type(site["kwargs"].get("constraint"))
+        return "param", is_free(site), type(site["kwargs"].get("constraint")), fixed_zeros(site)
     own = base_of(unwrap(site["fn"])[0])
     is_ours = isinstance(own, SequenceDistribution)
     inner = own.inner if is_ours else own
