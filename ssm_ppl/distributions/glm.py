@@ -295,7 +295,7 @@ def _poisson_log_prob(mean: Array, variance: Any, exposure: Array, value: Any) -
     """E[log Poisson(y; exposure · exp η)] for η ~ N(mean, variance), and zero where y is unseen."""
     counts, seen = split_gaps(value)
     live = seen & (exposure > 0)
-    log_rate = jnp.where(live, mean + jnp.log(jnp.where(live, exposure, 1)), 0)
+    log_rate = jnp.where(live, mean + jnp.log(jnp.where(exposure > 0, exposure, 1)), 0)
     rate = jnp.exp(log_rate + jnp.where(live, variance, 0) / 2)
     possible = (counts == 0) | (live & (counts > 0) & (counts % 1 == 0))
     constant = jnp.where(possible, -gammaln(counts + 1), -jnp.inf)
