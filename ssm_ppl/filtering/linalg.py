@@ -138,6 +138,40 @@ def back_substitute(upper: Array, values: Array) -> Array:
     return jax.lax.scan(solve_row, jnp.zeros_like(values), rows, reverse=True)[0]
 
 
+@jax.custom_jvp
+def inverse_and_log_det(matrix: Array) -> tuple[Array, Array]:
+    """M⁻¹ and log |det M| of one well-scaled matrix. LU's pivots would each compile to a loop."""
+    orthogonal, upper = jnp.linalg.qr(matrix)
+    return solve_triangular(upper, orthogonal.T), jnp.log(jnp.abs(diagonal(upper))).sum()
+
+
+@inverse_and_log_det.defjvp
+def _inverse_and_log_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    (inverse, log_det), (change,) = inverse_and_log_det(*primals), tangents
+    return (inverse, log_det), (-inverse @ change @ inverse, (inverse.T * change).sum())
+
+
+def invert_covariance(cov: Array) -> Array:
+    if cov.shape[-1] == 1:
+        return 1 / cov
+    identity = jnp.broadcast_to(jnp.eye(cov.shape[-1], dtype=cov.dtype), cov.shape)
+    whitener = solve_triangular(jnp.linalg.cholesky(cov), identity, lower=True)
+    return whitener.mT @ whitener
+
+
+def as_index(positions: np.ndarray) -> np.ndarray | slice:
+    """A slice if they are consecutive. That compiles to far less than a gather or a scatter."""
+    if len(positions) and (np.diff(positions) == 1).all():
+        return slice(int(positions[0]), int(positions[-1]) + 1)
+    return positions
+
+
+def submatrix(matrices: Array, positions: np.ndarray) -> Array:
+    """Those rows and columns."""
+    index = as_index(positions)
+    return matrices[..., index, :][..., index]
+
+
 def project(rows: Array, narrow: Array) -> Array:
     """rows @ narrow. XLA takes half the time if the columns fill its vector registers."""
     width = narrow.shape[-1]

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erfc
 
+from ssm_ppl.filtering.linalg import computed_once
+
 BLOCK = 2048
 # Each try succeeds with probability above 0.95, so all fail less than once in 10¹³.
 GAMMA_TRIES = 10
@@ -26,7 +28,8 @@ class Randomness:
         size = prod(shape)
         if size > len(self._normals):
             key, self._refills = jax.random.fold_in(self._key, self._refills), self._refills + 1
-            self._normals = jax.random.normal(key, (size + BLOCK,))
+            # Left alone, XLA would repeat the generator's last steps in each use of the numbers.
+            self._normals = computed_once(jax.random.normal(key, (size + BLOCK,)))
         drawn, self._normals = self._normals[:size], self._normals[size:]
         return drawn.reshape(shape)
 
@@ -38,12 +41,13 @@ class Randomness:
         shape = jnp.shape(concentration)
         is_small = concentration < 1
         d = concentration + is_small - 1 / 3
-        x, u = self.normal((GAMMA_TRIES, *shape)), self.uniform((GAMMA_TRIES + 1, *shape))
+        x = self.normal((GAMMA_TRIES, *shape))
+        log_u = computed_once(jnp.log(self.uniform((GAMMA_TRIES + 1, *shape))))
         root = 1 + x / jnp.sqrt(9 * d)
         log_v = 3 * jnp.log(jnp.where(root > 0, root, 1))
-        accepted = (root > 0) & (jnp.log(u[1:]) < x**2 / 2 + d * (1 - root**3 + log_v))
+        accepted = (root > 0) & (log_u[1:] < x**2 / 2 + d * (1 - root**3 + log_v))
         first = accepted & (jnp.cumsum(accepted, axis=0) == 1)
-        return jnp.log(d) + (first * log_v).sum(0) + is_small * jnp.log(u[0]) / concentration
+        return jnp.log(d) + (first * log_v).sum(0) + is_small * log_u[0] / concentration
 
     def gamma(self, concentration: Array, rate: Array | float) -> Array:
         """Kept above zero, to which half of the draws of Gamma(1e-3) would underflow."""

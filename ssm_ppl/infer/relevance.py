@@ -1,8 +1,10 @@
 """ARD precisions: their gamma conditionals, and the prior with them integrated out."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -36,21 +38,44 @@ def precision_posterior(
     block: Relevance, trace: ModelTrace, values: Mapping[str, Any], variances: Mapping[str, Any]
 ) -> tuple[Array, Array]:
     """The concentration and rate of the precisions, given the weights' means and variances."""
-    prior, shape = trace.prior(block.site), jnp.shape(values[block.site])
-    concentration, rate = prior.concentration, prior.rate
-    for name in block.weights:
-        child = trace.prior(name)
+    return _conditional(*_terms(block, trace, values, variances))
+
+
+class _Terms(NamedTuple):
+    """The precisions' prior; and the prior, mean and variances of each site of weights."""
+
+    concentration: Array
+    rate: Array
+    children: list[tuple[Any, Any, Any]]
+
+
+def _terms(
+    block: Relevance, trace: ModelTrace, values: Mapping[str, Any], variances: Mapping[str, Any]
+) -> tuple[_Terms, tuple[int, ...]]:
+    # The model may have fixed a site of weights.
+    children = [
+        (trace.prior(x), values.get(x, trace.sites[x]["value"]), variances.get(x, 0.0))
+        for x in block.weights
+    ]
+    prior = trace.prior(block.site)
+    return _Terms(prior.concentration, prior.rate, children), jnp.shape(values[block.site])
+
+
+def _conditional(terms: _Terms, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    concentration, rate, children = terms
+    for child, value, variance in children:
         concentration = concentration + sum_to(child.kept().sum(0), shape) / 2
-        value = values.get(name, trace.sites[name]["value"])  # the model may have fixed it
-        rate = rate + sum_to(child.scaled_squares(value, variances.get(name, 0.0)), shape) / 2
+        rate = rate + sum_to(child.scaled_squares(value, variance), shape) / 2
     return concentration, rate
 
 
+@partial(jax.jit, static_argnums=1)  # or each of its operations would be compiled apart
+def _conditional_mean(terms: _Terms, shape: tuple[int, ...]) -> Array:
+    return jnp.divide(*_conditional(terms, shape))
+
+
 def expected_precisions(blocks: tuple[Relevance, ...], trace: ModelTrace) -> dict[str, Array]:
-    return {
-        block.site: jnp.divide(*precision_posterior(block, trace, trace.values(), {}))
-        for block in blocks
-    }
+    return {x.site: _conditional_mean(*_terms(x, trace, trace.values(), {})) for x in blocks}
 
 
 def scatter_precisions(

@@ -12,7 +12,7 @@ from jax import Array
 
 from ssm_ppl.filtering.ascent import backtrack
 from ssm_ppl.filtering.chain import Gaussian
-from ssm_ppl.filtering.linalg import diagonal, matvec, outer
+from ssm_ppl.filtering.linalg import as_index, diagonal, matvec, outer
 from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.weights import Layout, Prior, with_prior
 from ssm_ppl.program.model_trace import ModelTrace
@@ -30,7 +30,7 @@ def newton_update(layout: Layout, trace: ModelTrace, prior: Prior, states: State
     """One damped step. The weights move little between iterations, so a second gains nothing."""
     (regression,) = layout.block.regressions
     _, emission, value = regression.observed(trace)
-    columns = regression.columns(trace, layout.block.arguments)
+    columns = as_index(regression.columns(trace, layout.block.arguments))
     weights = regression.arrays(trace).weights
     weights = weights.reshape(weights.shape[-2:])
     size, cells = states.means.shape[-1], (*states.means.shape[:-1], len(weights))

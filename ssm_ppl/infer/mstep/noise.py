@@ -10,7 +10,13 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import digamma, gammaln
 
 from ssm_ppl.distributions.arguments import as_float
-from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, sum_to, symmetrize
+from ssm_ppl.filtering.linalg import (
+    diagonal,
+    diagonal_matrix,
+    invert_covariance,
+    sum_to,
+    symmetrize,
+)
 from ssm_ppl.infer.mstep.plan import Noise
 from ssm_ppl.infer.randomness import Randomness
 from ssm_ppl.priors import BetaPrime, MatrixF
@@ -52,7 +58,7 @@ class InverseWishart(NamedTuple):
     def log_prob(self, value: Array) -> Array:
         dof, size = self.dof[..., 0, 0], self.size
         log_det = 2 * jnp.log(diagonal(_cholesky(value))).sum(-1)
-        trace = (self.scale * _inverse(value)).sum((-2, -1))
+        trace = (self.scale * invert_covariance(value)).sum((-2, -1))
         kernel = (
             dof * (self.log_det_scale() - size * np.log(2)) - (dof + size + 1) * log_det - trace
         )
@@ -60,7 +66,7 @@ class InverseWishart(NamedTuple):
 
     def divergence(self, prior: "InverseWishart") -> Array:
         dof, prior_dof = self.dof[..., 0, 0], prior.dof[..., 0, 0]
-        trace = diagonal(jnp.linalg.solve(self.scale, prior.scale)).sum(-1)
+        trace = (invert_covariance(self.scale) * prior.scale).sum((-2, -1))
         gammas = gammaln(prior.halves()) - gammaln(self.halves())
         terms = gammas + (dof - prior_dof)[..., None] * digamma(self.halves()) / 2
         log_ratio = self.log_det_scale() - prior.log_det_scale()
@@ -89,10 +95,6 @@ def as_value(block: Noise, matrices: Array) -> Array:
     return matrices if block.is_matrix else matrices[..., 0, 0]
 
 
-def _inverse(matrix: Array) -> Array:
-    return 1 / matrix if matrix.shape[-1] == 1 else symmetrize(jnp.linalg.inv(matrix))
-
-
 def is_mixture(block: Noise, trace: ModelTrace) -> bool:
     return has_prior(trace, block.site, BetaPrime, MatrixF)
 
@@ -110,9 +112,11 @@ def noise_prior(
     elif is_mixture(block, trace):
         prior = trace.prior(block.site)
         outer_dof, dof = prior.degrees_of_freedom()
-        rate = _inverse(current) + _inverse(as_matrices(block, prior.scale))
+        rate = invert_covariance(current) + invert_covariance(as_matrices(block, prior.scale))
         inverse = InverseWishart(zeros[..., :1, :1] + outer_dof + dof, rate)
-        scale = _inverse(inverse.harmonic_mean() if random is None else inverse.draw(random))
+        scale = invert_covariance(
+            inverse.harmonic_mean() if random is None else inverse.draw(random)
+        )
         scale += 2 * prior.floor * as_matrices(block, prior.scale)
     elif block.is_matrix:
         prior = trace.prior(block.site)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ssm_ppl.distributions.gaussian import singular_argument
+from ssm_ppl.filtering.linalg import invert_covariance
 from ssm_ppl.program.companion import Companion, Place
 from ssm_ppl.program.model_trace import ModelTrace
 from ssm_ppl.solvers.path import Observed, Path
@@ -24,7 +25,7 @@ class Linear(NamedTuple):
     diagonal: bool
 
     def precision(self) -> Array:
-        return 1 / self.noise if self.diagonal else jnp.linalg.inv(self.noise)
+        return 1 / self.noise if self.diagonal else invert_covariance(self.noise)
 
 
 class Regression(NamedTuple):

@@ -16,14 +16,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from ssm_ppl.filtering.linalg import diagonal
+from ssm_ppl.filtering.linalg import as_index, diagonal, inverse_and_log_det, submatrix, symmetrize
 from ssm_ppl.infer.mstep import noise
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction, extract_noise, extract_precision
 from ssm_ppl.infer.mstep.plan import CORRELATED, Noise, Plan, Uses, Weights, has_zeros
 from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import Statistics
 from ssm_ppl.infer.mstep.sweep import AllStatistics, Sweep, residual_scatter, weight_variances
-from ssm_ppl.infer.mstep.weights import Layout, weight_prior
+from ssm_ppl.infer.mstep.weights import Layout, kept_weights, weight_prior
 from ssm_ppl.infer.relevance import precision_posterior
 from ssm_ppl.priors.conjugate import ConjugateNormal
 from ssm_ppl.program.model_trace import ModelTrace, Values, fixed_zeros, has_prior
@@ -127,11 +127,26 @@ class Rotation:
         self.num_states = self.num_lags * starts + steps
         is_sparse = any(x.weights in moved for x in plan.indicators)
         is_held = any(fixed_zeros(self.trace.free_sites()[name]) for name in moved)
-        self.scale_only = is_held | is_sparse & (self.sweep.step >= self.sweep.schedule.burn_in)
+        self.scale_only = is_held or (is_sparse and self.sweep.step >= self.sweep.schedule.burn_in)
         # A shift moves the matrices into the biases, so each pair must lie in one block.
         moving = [x for x in self.blocks if x.arguments[0] in ("transition", "loadings")]
         self.shifts = all("bias" in x.arguments for x in moving)
         self.turns_once = is_sparse and not is_held and self.sweep.schedule.burn_in > 0
+        # What no change affects is worked out here, outside the search's loop.
+        self.variances = weight_variances(plan, self.trace, self.estimate)
+        self.priors = {
+            x: weight_prior(Layout(x, self.trace), self.trace)
+            for x in self.blocks
+            if not (x.scaled_by and x.regressions[0].is_latent)
+        }
+        self.sums = {x: self._joint_scatter(x) for x in (start, transition)}
+
+    def _joint_scatter(self, regression: Regression) -> Array:
+        """E[Σ u uᵀ], where u stacks a latent regression's residuals e on its regressors v."""
+        own = self.statistics[regression]
+        ee = residual_scatter(self.sweep.plan, self.trace, self.estimate, regression, own, True)
+        ev = own.about(regression.arrays(self.trace).weights).ev
+        return jnp.block([[ee, ev], [ev.mT, own.vv[..., 0, :, :]]])
 
     def on_state(self, change: Array) -> Array:
         """The change of the whole state, with its lags."""
@@ -148,7 +163,10 @@ class Rotation:
         G = jnp.eye(self.widths[regression])
         if regression.kind == "start":
             return G
-        own = (change if regression.kind == "lagged" else self.on_state(change))[:-1]
+        own = change if regression.kind == "lagged" else self.on_state(change)
+        if len(own) == len(G):
+            return own
+        own = own[:-1]
         return G.at[: len(own), : len(own)].set(own[:, :-1]).at[: len(own), -1].set(own[:, -1])
 
     def _moved_block(self, block: Weights, change: Array, inverse: Array) -> tuple[Array, Array]:
@@ -157,7 +175,7 @@ class Rotation:
         columns = regression.columns(self.trace, block.arguments)
         change = self._on_targets(regression, change)
         L = change[:-1, :-1] if regression.is_latent else None
-        H = self._on_regressors(regression, inverse)[columns][:, columns]
+        H = submatrix(self._on_regressors(regression, inverse), columns)
         mean = layout.join(self.estimate.values) @ H
         cov = self.estimate.factors.get(block.sites[0])
         if cov is None:
@@ -185,20 +203,22 @@ class Rotation:
         origin = (R @ new.origin).at[..., -1].add(change[:-1, -1])
         return new._replace(origin=origin, ev=R @ new.ev, ee=R @ old.ee @ R.T)
 
-    def _scatter(
-        self, regression: Regression, change: Array, inverse: Array, values: Values
-    ) -> Array:
+    def _scatter(self, regression: Regression, change: Array, values: Values) -> Array:
         """E[Σ e eᵀ] of a latent regression afterwards. Weights that are constants do not move."""
-        old, weights = self.statistics[regression], regression.arrays(self.trace).weights
-        total = residual_scatter(self.sweep.plan, self.trace, self.estimate, regression, old, True)
-        spread = total - old.about(weights).ee
+        targets, sums = self._on_targets(regression, change)[:-1], self.sums[regression]
+        R, before = targets[:, :-1], regression.arrays(self.trace).weights
+        after, width = before, self.widths[regression]
         for block in (x for x in self.blocks if regression in x.regressions):
             columns = regression.columns(self.trace, block.arguments)
-            weights = weights.at[..., columns].set(Layout(block, self.trace).join(values))
-        R = self._on_targets(regression, change)[:-1, :-1]
-        return (
-            self._moved_statistics(regression, change, inverse).about(weights).ee + R @ spread @ R.T
-        )
+            if len(columns) == width:  # the weights take up the whole change
+                return symmetrize(R @ sums[..., :-width, :-width] @ R.T)
+            moved = Layout(block, self.trace).join(values)
+            after = after.at[..., as_index(columns)].set(moved)
+        # The residuals become R e + D v.
+        shift = targets[:, -1:] * (jnp.arange(width) == width - 1)
+        D = R @ before + shift - after @ self._on_regressors(regression, change)
+        both = jnp.concatenate([jnp.broadcast_to(R, D.shape[:-2] + R.shape), D], -1)
+        return symmetrize(both @ sums @ both.mT)
 
     def _noise_belief(self, block: Noise, scatter: Array, values: Values) -> noise.InverseWishart:
         count = self.statistics[block.regressions[0]].counts
@@ -230,7 +250,7 @@ class Rotation:
         logs = logs if regression.kind == "lagged" else jnp.tile(logs, self.num_lags)
         by_column = jnp.pad(logs, (0, columns.max() + 1))[columns] * (regression.kind != "start")
         by_row = logs[: layout.num_rows, None] if regression.is_latent else 0
-        return (weight_prior(layout, self.trace).kept * (by_row - by_column)).sum()
+        return (kept_weights(layout, self.trace) * (by_row - by_column)).sum()
 
     def _moved_odds(self, inverse: Array) -> Values:
         """The sites of regimes that depend on the state, which keep their probabilities."""
@@ -243,12 +263,11 @@ class Rotation:
     def evaluate(self, change: Array) -> tuple[Array, Values, dict]:
         """The objective, the moved weights, and the conditionals of what was optimised out."""
         plan = self.sweep.plan
-        inverse = jnp.linalg.inv(change)
-        log_det = jnp.linalg.slogdet(change)[1]
+        inverse, log_det = inverse_and_log_det(change)
         total = self.num_states * log_det
         values = dict(self.estimate.values)
         beliefs = dict[Any, Any]()
-        variances = weight_variances(plan, self.trace, self.estimate)
+        variances = dict(self.variances)
         with_relevance = {name for x in self.relevances for name in x.weights}
         for block in self.blocks:
             layout = Layout(block, self.trace)
@@ -258,8 +277,7 @@ class Rotation:
                 k: x[:, None] if x.ndim == 1 else x for k, x in layout.split(spread).items()
             }
             total += self.log_jacobian(block, change[:-1, :-1], log_det)
-            if not (block.scaled_by and block.regressions[0].is_latent):
-                prior = weight_prior(layout, self.trace)
+            if prior := self.priors.get(block):
                 fixed = layout.join({name: name not in with_relevance for name in block.sites})
                 squares = fixed * prior.kept * ((mean - prior.mean) ** 2 + spread)
                 total -= (layout.unstack(diagonal(prior.precision)) * squares).sum() / 2
@@ -272,7 +290,7 @@ class Rotation:
             )
             total -= (concentration * jnp.log(rate)).sum()
         for regression in (x for x in self.regressions if x.is_latent):
-            scatter = self._scatter(regression, change, inverse, values)
+            scatter = self._scatter(regression, change, values)
             site = next((x for x in plan.noises if regression in x.regressions), None)
             if site is None:
                 linear = regression.arrays(self.trace)
@@ -295,8 +313,9 @@ class Rotation:
                 estimate = extract_noise(estimate, block, belief, how, random)
             else:
                 estimate = extract_precision(estimate, block.site, belief, how, random)
+        inverse = inverse_and_log_det(change)[0]
         moved = {
-            x: self._moved_statistics(x, change, jnp.linalg.inv(change))
+            x: self._moved_statistics(x, change, inverse)
             for x in self.regressions
             if x in self.statistics
         }

@@ -31,14 +31,11 @@ def choose_change(rotation: Rotation) -> Array:
 
 def _allowed(rotation: Rotation, step: Array) -> Array:
     """The part of a small step that the model can take."""
-    linear = jnp.where(rotation.scale_only, jnp.diag(jnp.diag(step)), step)[:-1, :-1]
-    return (
-        jnp.zeros_like(step)
-        .at[:-1, :-1]
-        .set(linear)
-        .at[:-1, -1]
-        .set(rotation.shifts * step[:-1, -1])
-    )
+    size = rotation.size
+    scales, moves = np.eye(size + 1, dtype=bool), np.ones((size + 1, size + 1), bool)
+    for allowed in (scales, moves):
+        allowed[:, -1], allowed[-1] = rotation.shifts, False
+    return jnp.where(jnp.where(rotation.scale_only, scales, moves), step, 0)
 
 
 def _climb(rotation: Rotation) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import digamma, logit
 
-from ssm_ppl.filtering.linalg import diagonal, sum_to
+from ssm_ppl.filtering.linalg import diagonal, submatrix, sum_to
 from ssm_ppl.infer.mstep import glm, lagged_errors, noise, regimes, weights
 from ssm_ppl.infer.mstep.estimate import (
     Estimate,
@@ -63,7 +63,7 @@ def residual_scatter(
             and not block.scaled_by
         ):
             columns = regression.columns(trace, block.arguments)
-            vv, cov = statistics.vv[..., columns, :][..., columns], estimate.factors[block.sites[0]]
+            vv, cov = submatrix(statistics.vv, columns), estimate.factors[block.sites[0]]
             scatter += weights.added_scatter(weights.Layout(block, trace), cov, vv, is_matrix)
     return scatter
 

@@ -133,6 +133,7 @@ def point_factors(plan: Plan, trace: ModelTrace) -> dict[str, Any]:
     return factors | {name: (np.ones(np.shape(values[name])),) * 2 for name in pairs}
 
 
+@partial(jax.jit, static_argnums=0)
 def posterior_means(plan: Plan, estimate: Estimate) -> Values:
     blocks = (x for x in plan.noises if not x.flat)
     return estimate.values | {
@@ -150,7 +151,7 @@ def draw(key: Array, plan: Plan, trace: ModelTrace, estimate: Estimate) -> Value
     values |= {x.rate: random.beta(*factors[x.rate]) for x in plan.indicators if x.rate}
     for block in (x for x in plan.weights if not x.flat):
         layout = weights.Layout(block, trace)
-        kept = layout.stack(weights.weight_prior(layout, trace).kept)
+        kept = layout.stack(weights.kept_weights(layout, trace))
         root = jnp.linalg.cholesky(weights.restrict(factors[block.sites[0]], kept))
         deviation = layout.unstack(kept * matvec(root, random.normal(kept.shape)))
         if block.scaled_by in noises:

@@ -16,7 +16,16 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from ssm_ppl.distributions.arguments import as_float
-from ssm_ppl.filtering.linalg import diagonal, diagonal_matrix, matvec, outer, sum_to
+from ssm_ppl.filtering.linalg import (
+    as_index,
+    diagonal,
+    diagonal_matrix,
+    invert_covariance,
+    matvec,
+    outer,
+    submatrix,
+    sum_to,
+)
 from ssm_ppl.infer.mstep.plan import Weights
 from ssm_ppl.infer.mstep.regression import Regression
 from ssm_ppl.infer.mstep.statistics import Statistics
@@ -92,22 +101,38 @@ class Prior(NamedTuple):
     kept: Array  # a matrix, false where a weight is exactly zero
 
 
-def weight_prior(layout: Layout, trace: ModelTrace) -> Prior:
-    means, precisions, kept, dense = (dict[str, Any]() for _ in range(4))
+def kept_weights(layout: Layout, trace: ModelTrace) -> Array:
+    """The block's matrix, false where a weight is exactly zero."""
+    kept = dict[str, Any]()
     for name in layout.block.sites:
         prior = None if layout.block.flat else trace.prior(name)
-        means[name], precisions[name], kept[name] = getattr(prior, "loc", 0.0), 0.0, 1.0
-        if zeros := fixed_zeros(trace.free_sites()[name]):
-            kept[name] = zeros.allowed
+        if isinstance(prior, ConjugateNormal) and prior.noise_cov is None:
+            kept[name] = prior.kept().reshape(prior.event_shape)
+        else:
+            kept[name] = zeros.allowed if (zeros := fixed_zeros(trace.free_sites()[name])) else 1.0
+    return layout.join(kept) > 0
+
+
+def weight_prior(layout: Layout, trace: ModelTrace) -> Prior:
+    means, precisions, scaled, dense = (dict[str, Any]() for _ in range(4))
+    for name in layout.block.sites:
+        prior = None if layout.block.flat else trace.prior(name)
+        means[name], precisions[name] = getattr(prior, "loc", 0.0), 0.0
         if isinstance(prior, dist.Normal):
             precisions[name] = 1 / as_float(prior.scale) ** 2
         elif isinstance(prior, ConjugateNormal) and prior.noise_cov is None:
-            kept[name] = prior.kept().reshape(prior.event_shape)
             entries = jnp.broadcast_to(prior.row_precisions() * prior.precision, prior.kept().shape)
             precisions[name] = entries.reshape(prior.event_shape)
+        elif isinstance(prior, ConjugateNormal) and isinstance(layout.entries[name][0], slice):
+            scaled[name] = prior
         elif prior is not None:
             dense[name] = trace.sites[name]["fn"]
     precision = diagonal_matrix(layout.stack(layout.join(precisions)))
+    for name, prior in scaled.items():
+        entries = jnp.broadcast_to(as_float(prior.precision), prior.kept().shape)
+        parts = dict.fromkeys(means, 0.0) | {name: entries.reshape(prior.event_shape)}
+        by_column = layout.join(parts).reshape(layout.shape[-2:])[0]
+        precision += jnp.kron(invert_covariance(as_float(prior.noise_cov)), jnp.diag(by_column))
     if dense:
 
         def energy(vector: Array) -> Array:
@@ -116,7 +141,7 @@ def weight_prior(layout: Layout, trace: ModelTrace) -> Prior:
             return -jnp.stack(terms).sum()
 
         precision += jax.hessian(energy)(jnp.zeros(precision.shape[-1]))
-    return Prior(layout.join(means), precision, layout.join(kept) > 0)
+    return Prior(layout.join(means), precision, kept_weights(layout, trace))
 
 
 def data_terms(
@@ -128,8 +153,8 @@ def data_terms(
         linear = regression.arrays(trace)
         columns = regression.columns(trace, layout.block.arguments)
         current = statistics[regression].about(linear.weights)
-        ev = current.ev[..., columns]
-        vv = current.vv[..., columns, :][..., columns]
+        ev = current.ev[..., as_index(columns)]
+        vv = submatrix(current.vv, columns)
         inverse = linear.precision()
         if layout.block.by_rows:
             blocks = inverse[..., None, None] * vv

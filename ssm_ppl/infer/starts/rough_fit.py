@@ -88,8 +88,9 @@ def guess_arguments(
     guesses = fit_dynamics(states)
     if free_basis and not is_open(path.name, own.noise_name):
         # Stretch the states until their shocks have the size that the model fixes.
-        noise = np.asarray(own.noise_matrix())
-        wanted = np.einsum("nkk->k", noise.reshape(-1, *noise.shape[-2:])[-1:])
+        noise = np.asarray(own.array(own.noise_name))
+        noise = np.linalg.diagonal(noise) if own.noise_name == "noise_cov" else np.atleast_1d(noise)
+        wanted = noise.reshape(-1, noise.shape[-1])[-1]
         stretch = np.sqrt(wanted / guesses[path.name, "noise_var"])
         states = states * np.where(stretch > 0, stretch, 1)
         guesses = fit_dynamics(states)
