@@ -26,6 +26,13 @@ FORMS = (None, "identity_noise", "unit_noise_variance", "orthonormal_loadings")
 REFINEMENTS = 4
 
 
+class Sizes(NamedTuple):
+    """What tells how much each state explains, averaged over draws."""
+
+    loadings: np.ndarray
+    state_variances: np.ndarray
+
+
 class Geometry(NamedTuple):
     """What alignment needs of each draw."""
 
@@ -34,6 +41,9 @@ class Geometry(NamedTuple):
     loadings: np.ndarray  # of every emission, stacked
     state_mean: np.ndarray  # over the observed span, given the data
     state_cov: np.ndarray
+
+    def sizes(self) -> Sizes:
+        return Sizes(self.loadings.mean(0), np.diag(self.state_cov.mean(0)))
 
     def of_factors(self, num_lags: int) -> "Geometry":
         """That of the newest step. Loadings on each lag that has any stand as further channels."""

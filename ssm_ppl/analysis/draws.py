@@ -26,6 +26,8 @@ BATCH, SMALL_MODEL = 20, 2000
 # Moments average over at most so many draws, which moves them by a few hundredths of the sd that
 # the parameters give.
 MOST_DRAWS = 1000
+# Shares of variance average over at most this many draws.
+SHARE_DRAWS = 100
 
 
 class Basis(NamedTuple):
@@ -58,6 +60,9 @@ class Draws:
     def spread(self, count: int) -> np.ndarray:
         """The indices of `count` draws, evenly spread, and repeated if there are fewer."""
         return (np.arange(count) * len(self)) // count
+
+    def for_shares(self) -> np.ndarray:
+        return self.spread(min(len(self), SHARE_DRAWS))
 
     def for_moments(
         self, model: LabelledModel, path: Path, given: Given = "smoothed"

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from jax import Array
 
-from ssm_ppl.analysis.alignment import Geometry, channel_scales
+from ssm_ppl.analysis.alignment import Sizes, channel_scales
 from ssm_ppl.analysis.draws import Basis, Draws, over_draws, stack
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.distributions.arguments import as_float
@@ -103,9 +103,9 @@ def loadings(
     return model.dataset({"loadings": (("draw", *dims), C)}, **labels)["loadings"]
 
 
-def factor_table(geometry: Geometry, path: Path, threshold: float, lags: int) -> pd.DataFrame:
+def factor_table(sizes: Sizes, path: Path, threshold: float, lags: int) -> pd.DataFrame:
     """From the mean loadings, so that loadings that are merely uncertain explain nothing."""
-    signal = geometry.loadings.mean(0) ** 2 * np.diag(geometry.state_cov.mean(0))
+    signal = sizes.loadings**2 * sizes.state_variances
     signal = signal.reshape(len(signal), lags, -1).sum(1)
     emissions = [site.emission.inner for site in path.observed]
     is_gaussian = np.repeat(

@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from ssm_ppl.infer.em_run import EMOptions, EMResult, EMRun, EMState
+from ssm_ppl.infer.em_run import EMOptions, EMResult, EMRun
+from ssm_ppl.infer.em_step import EMState
 from ssm_ppl.infer.mstep.estimate import Extraction
 from ssm_ppl.infer.starts.first import at_start
 from ssm_ppl.program.binding import bind

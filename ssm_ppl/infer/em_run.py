@@ -1,7 +1,7 @@
 """The iterations of EM or variational EM on one bound model."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssm_ppl.compat.jax import is_float32
+from ssm_ppl.compat.jax import is_concrete, is_float32
 from ssm_ppl.handlers.dependence import shape_of
+from ssm_ppl.infer.em_step import EMState, Inspection, iterate, iterate_or_inspect
 from ssm_ppl.infer.extrapolation import Extrapolation
-from ssm_ppl.infer.mstep import numerical, variational
+from ssm_ppl.infer.mstep import variational
 from ssm_ppl.infer.mstep.estimate import Estimate, Extraction
 from ssm_ppl.infer.mstep.recipe import Recipe, prepare
 from ssm_ppl.infer.mstep.sparsity import IndicatorSchedule
 from ssm_ppl.infer.progress import progress_bar
-from ssm_ppl.infer.relevance import collapsed_log_prior
 from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
 from ssm_ppl.solvers.rounding import warn_of_rounding
@@ -36,14 +36,6 @@ PATIENCE = 10
 INTERRUPTED = "was interrupted"
 # Before the first leap, since the first steps are far from a straight line.
 PLAIN_STEPS = 4
-
-
-class EMState(NamedTuple):
-    estimate: Estimate  # the one whose objective was last reported
-    following: Estimate  # its M-step
-    modes: Values  # by path, where an iterative E-step starts
-    step: Any
-    rng_key: Array
 
 
 class EMResult(NamedTuple):
@@ -75,8 +67,12 @@ class EMOptions:
 
 
 class EMRun:
-    def __init__(self, program: Program, how: Extraction, options: EMOptions) -> None:
-        self.program, self.tol = program, options.tol
+    """With `inspects`, its compiled code serves `inspect` too."""
+
+    def __init__(
+        self, program: Program, how: Extraction, options: EMOptions, inspects: bool = False
+    ) -> None:
+        self.program, self.tol, self.inspects = program, options.tol, inspects
         self._steps: dict[Any, Callable] = {}
         self.recipe = prepare(program, how, options.rotate, options.schedule)
         sets_schedule = options.burn_in is not None or options.num_indicator_draws is not None
@@ -86,28 +82,53 @@ class EMRun:
             )
 
     def start(self, key: Array, values: Values | None = None) -> EMState:
-        plan, trace = self.recipe.plan, self.program.trace
-        values = values or trace.values()
-        factors = variational.point_factors(plan, trace) if self.recipe.is_variational else {}
-        inclusion = {x.site: np.zeros(values[x.site].shape) for x in plan.indicators}
-        estimate = Estimate(values, factors, inclusion)
+        return self.step(self._state_at(values or self.program.trace.values(), key))[0]
+
+    def _state_at(self, values: Values, key: Array) -> EMState:
+        """One whose E-step takes these values as known, and has no earlier one to start from."""
+        inclusion = {x.site: np.zeros(values[x.site].shape) for x in self.recipe.plan.indicators}
+        estimate = Estimate(values, self._point_factors, inclusion)
         if any(solver.filters_to_start for solver in self.program.solver_classes().values()):
             if _first_warm_starts not in self._steps:
-                self._steps[_first_warm_starts] = self.program.compile(_first_warm_starts, values)
+                self._steps[_first_warm_starts] = self.program.compile(
+                    _first_warm_starts, values, name=_first_warm_starts
+                )
             modes = self._steps[_first_warm_starts](values)
         else:
             modes = _first_warm_starts(self.program)
-        return self.step(EMState(estimate, estimate, modes, np.zeros((), int), key))[0]
+        return EMState(estimate, estimate, modes, np.zeros((), int), key)
+
+    @cached_property
+    def _point_factors(self) -> dict[str, Any]:
+        is_variational, plan = self.recipe.is_variational, self.recipe.plan
+        return variational.point_factors(plan, self.program.trace) if is_variational else {}
 
     def step(self, state: EMState, program: Program | None = None) -> tuple[EMState, Array]:
         """One iteration, on the run's own data or on that of `program.with_arguments`."""
         program = program or self.program
+        if self.inspects:
+            return self._call(iterate_or_inspect, program, state, np.False_)[:2]
+        return self._call(iterate, program, state)
+
+    def inspect(self, key: Array, points: Iterable[Values]) -> list[Inspection]:
+        """At each of the points. The key draws nothing, and only completes a state."""
+        found, state = [], None
+        for values in points:
+            if state is None or state.modes:
+                state = self._state_at(values, key)
+            state = state._replace(following=state.following.with_values(values))
+            found.append(self._call(iterate_or_inspect, self.program, state, np.True_)[2])
+        return jax.device_get(found)
+
+    def _call(self, function: Callable, program: Program, *args: Any) -> Any:
         is_own = program is self.program
         shapes = None if is_own else tuple(map(shape_of, jax.tree.leaves(program.inputs)))
-        if shapes not in self._steps:
-            self._steps[shapes] = program.compile(partial(_iterate, self.recipe), state)
-        compiled = self._steps[shapes]
-        return compiled(state) if is_own else compiled(state, inputs=program.inputs)
+        if (function, shapes) not in self._steps:
+            self._steps[function, shapes] = program.compile(
+                partial(function, self.recipe), *args, name=(function, self.recipe)
+            )
+        compiled = self._steps[function, shapes]
+        return compiled(*args) if is_own else compiled(*args, inputs=program.inputs)
 
     def params(self, state: EMState) -> Values:
         if is_float32():
@@ -117,8 +138,8 @@ class EMRun:
         return dict(state.estimate.values)
 
     def draw(self, key: Array, state: EMState, count: int) -> Values:
-        given = state.estimate, jax.random.split(key, count)
-        return self.program.compile(partial(_draw, self.recipe), *given)(*given)
+        given, options = (state.estimate, key), (self.recipe, count)
+        return self.program.compile(partial(_draw, *options), *given, name=(_draw, options))(*given)
 
     def _iterates(self, state: EMState, plain: float) -> Iterator[tuple[EMState, float, bool]]:
         """Each state, its objective, and whether it is a leap, of which the first `plain` are none.
@@ -156,7 +177,7 @@ class EMRun:
         name, may_fall = self.recipe.how.value, bool(state.modes)
         settled_from = self.recipe.schedule.end + 1 if self.recipe.plan.indicators else 0
         data = (x.value for path in self.program.trace.paths.values() for x in path.observed)
-        num_cells = max(sum(int(jnp.sum(~jnp.isnan(value))) for value in data), 1)
+        num_cells = max(sum(map(_num_seen, data)), 1)
         history: list[float] = []
         best, best_at, converged, message = state, 0, False, ""
         iterates = self._iterates(state, settled_from + PLAIN_STEPS if leaps else np.inf)
@@ -188,6 +209,11 @@ class EMRun:
         return EMResult(self.params(best), best, np.array(history), converged, message)
 
 
+def _num_seen(cells: Array) -> int:
+    xp = np if is_concrete(cells) else jnp
+    return int(xp.sum(~xp.isnan(cells)))
+
+
 @jax.jit
 def _data_rounding(data: list[Array]) -> Array:
     """Each cell's rounding in float64, against its channel's changes, summed as random errors."""
@@ -209,9 +235,10 @@ def _failure(engine: str, iteration: int, value: float) -> str:
     ) + (" If float32 is at fault, call numpyro.enable_x64()." if is_float32() else "")
 
 
-def _draw(recipe: Recipe, program: Program, estimate: Estimate, keys: Array) -> Values:
+def _draw(recipe: Recipe, count: int, program: Program, estimate: Estimate, key: Array) -> Values:
     program, values, uncenter = recipe.centered(program, estimate.values)
     given = recipe.plan, program.run(values), estimate.with_values(values)
+    keys = jax.random.split(key, count)
     return jax.vmap(lambda key: uncenter(variational.draw(key, *given)))(keys)
 
 
@@ -219,36 +246,3 @@ def _first_warm_starts(program: Program, values: Values | None = None) -> Values
     paths = (program.trace if values is None else program.run(values)).paths
     found = {k: solver.first_warm_start(paths[k]) for k, solver in program.solver_classes().items()}
     return {name: x for name, x in found.items() if x is not None}
-
-
-def _iterate(recipe: Recipe, program: Program, state: EMState) -> tuple[EMState, Array]:
-    """The E-step and objective of `state.following`, then its M-step."""
-    program, values, uncenter = recipe.centered(program, state.following.values)
-    plan, estimate, trace = recipe.plan, state.following.with_values(values), program.run(values)
-
-    solvers = program.solver_classes()
-    found = {
-        name: variational.smooth(plan, trace, estimate, name)
-        if recipe.is_variational
-        else solvers[name].expect(path, state.modes.get(name))
-        for name, path in trace.paths.items()
-    }
-    states = {name: x.states for name, x in found.items()}
-    errors = {name: own for x in found.values() for name, own in x.errors.items()}
-    objective = sum((x.log_likelihood for x in found.values()), jnp.zeros(()))
-    statistics = recipe.statistics(trace, estimate, states, errors)
-    if recipe.is_variational:
-        objective += variational.parameter_terms(plan, trace, estimate, statistics)
-    else:
-        objective += collapsed_log_prior(plan.relevances, trace)
-
-    sweep = recipe.sweep(program, state.step, jax.random.fold_in(state.rng_key, state.step))
-    following, statistics, states = recipe.closed_forms(sweep, estimate, statistics, states)
-    if plan.numerical:
-        following = following.with_values(
-            numerical.maximize(program, plan, following.values, statistics, states)
-        )
-    modes = {k: solvers[k].moved_warm_start(found[k].warm_start, states[k]) for k in state.modes}
-    following = sweep.hyperparameters(following)
-    following = following.with_values(uncenter(following.values))
-    return EMState(state.following, following, modes, state.step + 1, state.rng_key), objective

@@ -1,6 +1,6 @@
 """Blocked Gibbs sampling: the path by FFBS, then each block of sites given the path."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -40,6 +40,11 @@ class GibbsChain:
     sampled: tuple[str, ...]
     num_warmup: int
     variances: tuple[str, ...]  # the sites that also take a step with the paths integrated out
+
+    @property
+    def name(self) -> Hashable:
+        """For its compiled code. Its fields are all that it takes from outside the program."""
+        return self
 
     def _nuts(self, potential: Callable, position: Array, key: Array) -> tuple[Any, Callable]:
         point = position, jnp.zeros(()), jnp.zeros_like(position)

@@ -65,7 +65,8 @@ def identified(program: Program, draws: Draws, bases: Mapping[str, Basis]) -> Va
         # Chain by chain, since chains that disagree on a factor could average it away.
         chains = zip(*(np.split(x, num_chains) for x in geometry), strict=True)
         tables = [
-            factor_table(type(geometry)(*x), path, ACTIVE_SHARE, symmetry.num_lags) for x in chains
+            factor_table(type(geometry)(*x).sizes(), path, ACTIVE_SHARE, symmetry.num_lags)
+            for x in chains
         ]
         values = without_states(symmetry, values, ~np.any([x["active"] for x in tables], 0))
     return values
@@ -206,14 +207,13 @@ def _diagnose(
     return {name: solvers[name].diagnose() for name in names}
 
 
-def solver_problems(model: LabelledModel, draws: Draws) -> list[str]:
+def solver_problems(
+    model: LabelledModel, draws: Draws, known: dict[str, SolverDiagnostics]
+) -> list[str]:
     """What the approximate filters say at the last draw. An exact fit is spared the compilation."""
     solvers = {name: model.solver(path) for name, path in model.trace.paths.items()}
-    if not (
-        names := tuple(
-            name for name, x in solvers.items() if not x.exact and model.trace.paths[name].leads
-        )
-    ):
-        return []
-    (found,) = over_draws(_diagnose, (names,), model.program, draws, [len(draws) - 1])
-    return [message for name in names if (message := solvers[name].describe(name, found[name]))]
+    names = [name for name, x in solvers.items() if not x.exact and model.trace.paths[name].leads]
+    if others := tuple(name for name in names if name not in known):
+        (found,) = over_draws(_diagnose, (others,), model.program, draws, [len(draws) - 1])
+        known = known | found
+    return [message for name in names if (message := solvers[name].describe(name, known[name]))]

@@ -10,7 +10,8 @@ import numpy as np
 from numpyro.infer.autoguide import AutoGuide, AutoMultivariateNormal, AutoNormal
 
 from ssm_ppl.analysis.draws import Draws
-from ssm_ppl.infer.em_run import INTERRUPTED, EMOptions, EMRun, EMState
+from ssm_ppl.infer.em_run import INTERRUPTED, EMOptions, EMRun
+from ssm_ppl.infer.em_step import EMState, can_inspect
 from ssm_ppl.infer.flat_density import FlatDensity, ValueAndGradient, flatten_model
 from ssm_ppl.infer.map import Ascent, approach, climb
 from ssm_ppl.infer.mstep.estimate import Extraction
@@ -21,8 +22,9 @@ from ssm_ppl.infer.svi import Approximation, run_svi
 from ssm_ppl.limits import require_memory
 from ssm_ppl.methods.mode_search import search_modes
 from ssm_ppl.methods.multistart import best_of_starts
-from ssm_ppl.methods.outcome import Outcome, fixed_outcome
+from ssm_ppl.methods.outcome import Findings, Outcome, fixed_outcome
 from ssm_ppl.methods.request import Request
+from ssm_ppl.methods.thinning import sweep_work
 from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
 from ssm_ppl.validation import require_choice, require_count, require_positive
@@ -31,6 +33,8 @@ from ssm_ppl.validation import require_choice, require_count, require_positive
 MOST_CORRELATED = 100
 SVI_TOL, SVI_RATE, SVI_DRAWS = 0.01, 0.05, 1000
 _VECTOR = "vector"
+# The work of E-steps that take about as long as it does to compile a smoother.
+SMOOTHER_COMPILATION = 3e7
 
 
 def _check_limits(max_iter: int, tol: float) -> None:
@@ -216,6 +220,32 @@ def _expectation_maximization(
     return next(state for draws, state in ends if draws is best.draws), best
 
 
+def _worth_inspecting(program: Program) -> bool:
+    """Whether a fit would compile a solver to put a path's states in order, or to check it."""
+    trace = program.trace
+    return any(
+        trace.hidden[name]["infer"].get("align") or not program.solver_class(path).exact
+        for name, path in trace.paths.items()
+        if can_inspect(path)
+    )
+
+
+def _inspected(outcome: Outcome, request: Request, engine: EMRun) -> Outcome:
+    """With the engine's findings. VBEM's take many E-steps, and serve only to order its states."""
+    draws = outcome.draws
+    indices = draws.for_shares()
+    if not engine.inspects or request.mesh is not None:
+        return outcome
+    if len(indices) > 1:
+        is_ordered = request.align is None and not request.init
+        if not is_ordered or len(indices) * sweep_work(engine.program) > SMOOTHER_COMPILATION:
+            return outcome
+    found = engine.inspect(request.key, map(draws.at, indices))
+    variances = jax.tree.map(lambda *x: np.mean(x, 0), *(x.state_variances for x in found))
+    diagnostics = found[0].diagnostics if len(draws) == 1 else {}
+    return replace(outcome, findings=Findings(draws, variances, diagnostics))
+
+
 def em(
     program: Program,
     request: Request,
@@ -232,7 +262,8 @@ def em(
     _check_limits(max_iter, tol)
     if not program.trace.values():
         return fixed_outcome(program, request.key)
-    engine = EMRun(program, Extraction.MODE, EMOptions(tol, rotate, burn_in, num_indicator_draws))
+    options = EMOptions(tol, rotate, burn_in, num_indicator_draws)
+    engine = EMRun(program, Extraction.MODE, options, _worth_inspecting(program))
     # Laplace-EM stops at its best iterate and not at a mode, so any two runs end a little apart.
     is_plain = not any(path.regimes for path in program.trace.paths.values())
     if (
@@ -241,7 +272,8 @@ def em(
         and any(x.kind == "glm" for x in engine.recipe.plan.regressions)
     ):
         num_starts = 1
-    return _expectation_maximization(request, engine, max_iter, num_starts, accelerate)[1]
+    _, outcome = _expectation_maximization(request, engine, max_iter, num_starts, accelerate)
+    return _inspected(outcome, request, engine)
 
 
 def vbem(
@@ -260,9 +292,9 @@ def vbem(
     _check_draws(program, num_samples)
     if not program.trace.values():
         return fixed_outcome(program, request.key)
-    engine = EMRun(
-        program, Extraction.MOMENTS, EMOptions(tol, rotate, burn_in, num_indicator_draws)
-    )
+    options = EMOptions(tol, rotate, burn_in, num_indicator_draws)
+    engine = EMRun(program, Extraction.MOMENTS, options, _worth_inspecting(program))
     state, outcome = _expectation_maximization(request, engine, max_iter, num_starts, False)
     draws = engine.draw(jax.random.fold_in(request.key, max_iter + 2), state, num_samples)
-    return replace(outcome, draws=_one_chain(program, draws, num_samples))
+    outcome = replace(outcome, draws=_one_chain(program, draws, num_samples))
+    return _inspected(outcome, request, engine)

@@ -11,6 +11,7 @@ from ssm_ppl.infer.relevance import Relevance, collapsed_log_prior, expected_pre
 from ssm_ppl.infer.starts.checks import BadStart, explain_bad_start
 from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
+from ssm_ppl.solvers.diagnostics import SolverDiagnostics
 
 
 class Correction(NamedTuple):
@@ -31,6 +32,14 @@ class Proposal(NamedTuple):
     log_density: Any = None  # with that tilt, on the data that it saw; kept once the data changes
 
 
+class Findings(NamedTuple):
+    """What an engine found at these draws in passing, by path. The results need not compile it."""
+
+    draws: Draws
+    state_variances: Values  # as in `Sizes`
+    diagnostics: dict[str, SolverDiagnostics]  # at the last draw
+
+
 @dataclass(frozen=True)
 class Outcome:
     draws: Draws
@@ -45,6 +54,14 @@ class Outcome:
     num_divergences: int | None = None  # of the whole run, if the draws were since resampled
     starts: tuple[float, ...] = ()  # the ends of an optimiser's starts; -inf if one did not finish
     interrupted: bool = False
+    findings: Findings | None = None
+
+    @property
+    def found(self) -> Findings:
+        """None are left once the draws have been replaced."""
+        if self.findings and self.findings.draws is self.draws:
+            return self.findings
+        return Findings(self.draws, {}, {})
 
     @classmethod
     def of_point(cls, values: Values, objective: list | np.ndarray, **rest: Any) -> "Outcome":

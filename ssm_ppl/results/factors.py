@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ssm_ppl.analysis.alignment import Geometry, channel_scales, leading_signs, measure
+from ssm_ppl.analysis.alignment import Sizes, channel_scales, leading_signs, measure
 from ssm_ppl.analysis.draws import Basis, Draws, over_draws
 from ssm_ppl.analysis.invariants import ACTIVE_SHARE, factor_table, require_linear
 from ssm_ppl.analysis.symmetry import Symmetry, find_symmetry
@@ -19,15 +19,12 @@ from ssm_ppl.results.record import Record
 from ssm_ppl.results.views import basis_of, with_bases
 from ssm_ppl.solvers.path import Path
 
-# Shares of variance average over at most this many draws.
-SHARE_DRAWS = 100
 
-
-def _geometry(record: Record, path: Path) -> Geometry:
-    indices = record.draws.spread(min(len(record.draws), SHARE_DRAWS))
+def _sizes(record: Record, path: Path) -> Sizes:
+    indices = record.draws.for_shares()
     geometry = measure(record.model.program, record.draws, path, indices)
     basis = basis_of(record, path)
-    return geometry.moved(basis.at(indices)) if basis else geometry
+    return (geometry.moved(basis.at(indices)) if basis else geometry).sizes()
 
 
 def shares(record: Record, path: Path, threshold: float) -> pd.DataFrame:
@@ -37,7 +34,7 @@ def shares(record: Record, path: Path, threshold: float) -> pd.DataFrame:
         require_linear("Shares of variance", own, "loadings")
     model = record.model
     lags = num_lags(model.program, path.name)
-    table = factor_table(_geometry(record, path), path, threshold, lags)
+    table = factor_table(_sizes(record, path), path, threshold, lags)
     labels = model.coords[model.dims(path.name, ())[-1]]
     return table.set_axis(labels[: len(table)].rename("state"))
 
@@ -76,10 +73,21 @@ def strongest_first(record: Record) -> Record:
     return record
 
 
+def found_sizes(record: Record, path: Path, symmetry: Symmetry) -> Sizes | None:
+    """If the engine has measured the states. A site of loadings may span fewer lags than they."""
+    if (variances := record.outcome.found.state_variances.get(path.name)) is None:
+        return None
+    flat, indices = record.draws.flat(), record.draws.for_shares()
+    parts = (flat[sites["loadings"]][indices].mean(0) for sites in symmetry.emissions)
+    whole = [np.pad(x, ((0, 0), (0, len(variances) - x.shape[1]))) for x in parts]
+    return Sizes(np.concatenate(whole), variances)
+
+
 def _reordered(record: Record, path: Path, symmetry: Symmetry) -> Record:
-    geometry, outcome, count = _geometry(record, path), record.outcome, len(record.draws)
-    strength = factor_table(geometry, path, 0, symmetry.num_lags)["variance_explained"].to_numpy()
-    loadings = geometry.loadings.mean(0)[:, : len(strength)] / channel_scales(path)[:, None]
+    outcome, count = record.outcome, len(record.draws)
+    sizes = found_sizes(record, path, symmetry) or _sizes(record, path)
+    strength = factor_table(sizes, path, 0, symmetry.num_lags)["variance_explained"].to_numpy()
+    loadings = sizes.loadings[:, : len(strength)] / channel_scales(path)[:, None]
     turn = np.diag(leading_signs(loadings))
     turn = turn[np.argsort(-strength, kind="stable")] if symmetry.permutes else turn
     if np.array_equal(turn, np.eye(len(turn))):
@@ -94,7 +102,11 @@ def _reordered(record: Record, path: Path, symmetry: Symmetry) -> Record:
         return {name: np.array(x[0, 0]) for name, x in found.items()}
 
     params, inclusion = moved(outcome.params or {}), moved(outcome.inclusion)
-    outcome = replace(outcome, draws=turned.shown, params=params, inclusion=inclusion)
+    others = {k: x for k, x in outcome.found.state_variances.items() if k != path.name}
+    findings = outcome.found._replace(draws=turned.shown, state_variances=others)
+    outcome = replace(
+        outcome, draws=turned.shown, params=params, inclusion=inclusion, findings=findings
+    )
     return replace(record, outcome=outcome, groups={})
 
 

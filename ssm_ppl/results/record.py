@@ -97,7 +97,8 @@ class Record:
 
     @cached_property
     def problems(self) -> tuple[str, ...]:
-        found = [*self.outcome.problems, *solver_problems(self.model, self.draws)]
+        known = self.outcome.found.diagnostics
+        found = [*self.outcome.problems, *solver_problems(self.model, self.draws, known)]
         if self.is_sampled:
             needs_basis = bool(self.free_bases()) and not self.bases
             found += filter(None, [mixing_problem(self.mixing, needs_basis)])

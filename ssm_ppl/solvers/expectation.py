@@ -1,11 +1,13 @@
 """What a solver gives the M-step of EM, VBEM and Gibbs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from ssm_ppl.filtering.linalg import diagonal
 
 
 class States(NamedTuple):
@@ -36,3 +38,16 @@ class Expectation(NamedTuple):
     log_likelihood: Any = None  # or its lower bound; a draw has none
     errors: Mapping[str, Any] = {}  # of each `LaggedEmission`
     warm_start: Any = None  # where the next E-step or draw starts, if it needs that
+    modes: Array | None = None  # of the states, where results show these in place of the means
+    diagnose: Callable[[], Any] | None = None  # the solver's own, if that needs no further search
+
+    def state_variances(self, active: Array) -> Array:
+        """Of each state over the active steps together, as alignment measures them."""
+        means = self.states.means if self.modes is None else self.modes
+        weights, steps = (active | ~active.any())[..., None], tuple(range(means.ndim - 1))
+
+        def average(array: Array) -> Array:
+            return (weights * array).sum(steps) / weights.sum()
+
+        within = diagonal(self.states.covs)  # type: ignore[arg-type]
+        return average((means - average(means)) ** 2 + within)

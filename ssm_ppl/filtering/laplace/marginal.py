@@ -154,6 +154,17 @@ def _cell_scales(C: Array, factors: Factors) -> Array | None:
     return diagonal(factors.noise_cov) * inverse_roots
 
 
+def tilts_as_data(C: Array, factors: Factors, tilts: Array) -> Array:
+    """A tilt s lies in the range of the loadings H, so it can enter as data x with HᵀR⁻¹x = s."""
+    if (scales := _cell_scales(C, factors)) is not None:
+        return scales * tilts
+    size = C.shape[-1]
+    values = diagonal(factors.noise_cov)[..., :size] * _forward_substitute(
+        factors.loadings[:, :size].mT, pull_back(C, tilts)
+    )
+    return jnp.zeros_like(factors.values).at[:, :size].set(values)
+
+
 def skew_response(
     chain: Chain, C: Array, factors: Factors, updates: Schedule[Update], tilts: Array
 ) -> Adjoints:
@@ -161,16 +172,7 @@ def skew_response(
 
     `tilts` is ½ ℓ''' var η for each cell.
     """
-    # The tilt lies in the range of the loadings H, so it can enter as data x with HᵀR⁻¹x = s.
-    if (scales := _cell_scales(C, factors)) is not None:
-        values = scales * tilts
-    else:
-        size = C.shape[-1]
-        values = diagonal(factors.noise_cov)[..., :size] * _forward_substitute(
-            factors.loadings[:, :size].mT, pull_back(C, tilts)
-        )
-        values = jnp.zeros_like(factors.values).at[:, :size].set(values)
-    tilted = replace(factors, values=values)
+    tilted = replace(factors, values=tilts_as_data(C, factors, tilts))
     resting = chain._replace(initial_mean=0 * chain.initial_mean, bias=0 * chain.bias)
     return smooth_means(resting, tilted, updates, filter_means(resting, tilted, updates))
 

@@ -1,5 +1,6 @@
 """Smoothed moments, leave-one-out terms and path draws of a chain under Gaussian factors."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -51,7 +52,14 @@ def smoothed_means(chain: Chain, factors: Factors, updates: Schedule[Update]) ->
 
 
 def smooth(chain: Chain, factors: Factors) -> Smoothed:
-    """The moments of the path given every factor.
+    """The moments of the path given every factor."""
+    return smooth_with_response(chain, factors)[0]
+
+
+def smooth_with_response(
+    chain: Chain, factors: Factors
+) -> tuple[Smoothed, Callable[[Array], Array]]:
+    """Those moments, and the linear map from a change of the factors' values to that of the means.
 
     P - PNP cancels when the start is vague. So the recursions run with a sliver of the initial
     covariance, enough to keep exact observations regular, and the rest enters as de Jong's
@@ -68,21 +76,30 @@ def smooth(chain: Chain, factors: Factors) -> Smoothed:
         F, prior, chain = F + flat, prior - flat, with_proper_start(chain, factors)
     updates = filter_covariances(chain, factors)
     N0, covs, lag_covs, X = _smooth_covariances(chain, factors, updates, F)
-    adjoints = smooth_means(chain, factors, updates, filter_means(chain, factors, updates))
-
     root = factorize(prior + F.T @ N0 @ F)
     spread = solve_triangular(root, jnp.eye(len(F), dtype=F.dtype), lower=True).T
-    delta = spread @ (spread.T @ (F.T @ adjoints.states[0]))
+
+    def solve(chain: Chain, factors: Factors) -> tuple[Array, Array]:
+        adjoints = smooth_means(chain, factors, updates, filter_means(chain, factors, updates))
+        delta = spread @ (spread.T @ (F.T @ adjoints.states[0]))
+        return adjoints.means + X @ delta, delta
+
+    def respond(change: Array) -> Array:
+        resting = chain._replace(initial_mean=0 * chain.initial_mean, bias=0 * chain.bias)
+        return solve(resting, replace(factors, values=change))[0]
+
+    means, delta = solve(chain, factors)
     at_mode = chain._replace(initial_mean=chain.initial_mean + F @ delta)
     terms = factor_cells(updates, filter_means(at_mode, factors, updates))
     scattered = X @ spread
     earlier = jnp.concatenate([jnp.zeros_like(scattered[:1]), scattered[:-1]])
-    return Smoothed(
-        means=adjoints.means + X @ delta,
+    smoothed = Smoothed(
+        means=means,
         covs=covs + matmul(scattered, scattered.mT),
         lag_covs=jnp.roll(lag_covs, 1, axis=0).at[0].set(0) + matmul(scattered, earlier.mT),
         log_normalizer=terms.sum() - delta @ prior @ delta / 2 - jnp.log(jnp.diag(root)).sum(),
     )
+    return smoothed, respond
 
 
 def _filtered_response(

@@ -21,8 +21,8 @@ from ssm_ppl.filtering.laplace.filter import laplace_filter
 from ssm_ppl.filtering.laplace.marginal import (
     expansion_errors,
     log_marginal,
-    skew_response,
     third_derivatives,
+    tilts_as_data,
     visible_roots,
 )
 from ssm_ppl.filtering.laplace.mode import Mode, Problem, expansion_factors, find_mode, pose
@@ -30,7 +30,6 @@ from ssm_ppl.filtering.laplace.steps import Expansion
 from ssm_ppl.filtering.linalg import diagonal, matmul, matvec
 from ssm_ppl.filtering.linear import smoother
 from ssm_ppl.filtering.linear.expansion import sample_from_moments
-from ssm_ppl.filtering.linear.forward import filter_covariances
 from ssm_ppl.filtering.linear.observations import information, projected_variances
 from ssm_ppl.filtering.linear.prior import prior_moments
 from ssm_ppl.filtering.quadrature import normal_points
@@ -116,26 +115,24 @@ class Laplace(LaplaceSolver):
 
     def moments(self) -> smoother.Smoothed:
         """Smoothed moments, whose normaliser is the approximate log-likelihood."""
+        return self._normalized(self.flat_moments)
+
+    def _normalized(self, flat: smoother.Smoothed) -> smoother.Smoothed:
         errors = expansion_errors(self.problem, self.factors, self.mode.states).sum(-1)
-        total = jnp.where(self.mode.converged, self.flat_moments.log_normalizer + errors, jnp.nan)
-        return self._batched(self.flat_moments._replace(log_normalizer=total))
+        total = jnp.where(self.mode.converged, flat.log_normalizer + errors, jnp.nan)
+        return self._batched(flat._replace(log_normalizer=total))
 
-    def skew(self) -> Array:
-        """The posterior mean of the path less its mode, to first order in the third derivatives."""
+    def moments_and_skew(self) -> tuple[smoother.Smoothed, Array]:
+        """The skew is the path's mean less its mode, to first order in the third derivatives."""
 
-        def one(
-            chain: Chain, loadings: Array, factors: Factors, third: Array, covs: Array
-        ) -> Array:
-            tilts = third * projected_variances(loadings, covs) / 2
-            updates = filter_covariances(chain, factors)
-            return skew_response(chain, loadings, factors, updates, tilts).means
+        def one(chain: Chain, loadings: Array, factors: Factors, third: Array) -> tuple:
+            smoothed, respond = smoother.smooth_with_response(chain, factors)
+            tilts = third * projected_variances(loadings, smoothed.covs) / 2
+            return smoothed, respond(tilts_as_data(loadings, factors, tilts))
 
         problem, third = self.problem, third_derivatives(self.problem, self.mode.states)
-        return self._batched(
-            in_turn(
-                one, problem.chain, problem.loadings, self.factors, third, self.flat_moments.covs
-            )
-        )
+        flat, skew = in_turn(one, problem.chain, problem.loadings, self.factors, third)
+        return self._normalized(flat), self._batched(skew)
 
     def _batched(self, tree: Any) -> Any:
         return unflatten(tree, self.path.batch_shape)
@@ -300,12 +297,12 @@ class Laplace(LaplaceSolver):
     @classmethod
     def expect(cls, path: Path, warm_start: Array) -> Expectation:
         solver = cls(path, guess=warm_start)
-        means, covs, lag_covs, terms = solver.moments()
+        (means, covs, lag_covs, terms), skew = solver.moments_and_skew()
         # Taking the mode for the mean would bias every step one way, and let the offsets drift.
-        states = States(means + solver.skew(), covs, lag_covs)
-        return Expectation(
-            states, solver.in_all(terms), {}, solver.problem.predictor(solver.mode.states)
-        )
+        states = States(means + skew, covs, lag_covs)
+        warm_start = solver.problem.predictor(solver.mode.states)
+        diagnose = solver.diagnose if separate_channels(solver.path) == 1 else None
+        return Expectation(states, solver.in_all(terms), {}, warm_start, means, diagnose)
 
 
 class CorrectedLaplace(Corrected, Laplace):

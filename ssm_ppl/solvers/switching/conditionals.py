@@ -168,9 +168,8 @@ def variational_step(path: Path, guess: WarmStart) -> Expectation:
     if all(isinstance(x.emission, GaussianEmission) for x in averaged.observed):
         smoothed = Kalman(averaged).moments()
     else:
-        laplace = Laplace(averaged, near=guess.means)
-        smoothed = laplace.moments()
-        smoothed = smoothed._replace(means=smoothed.means + laplace.skew())
+        smoothed, skew = Laplace(averaged, near=guess.means).moments_and_skew()
+        smoothed = smoothed._replace(means=smoothed.means + skew)
     models, common = _regime_model(path, forms, states := States(*smoothed[:3]))
 
     def regimes(index: Index) -> tuple[Array, Array]:
