@@ -19,6 +19,7 @@ from inference.benchmarks.seasons import seasons
 from inference.benchmarks.sweeps import sweeps
 from inference.benchmarks.volatility import long_series, stochvol, tmb
 from inference.benchmarks.waiting import disk_cache, lengths, results, update
+from inference.benchmarks.whole_fits import cold_fits, repeated_fits
 from inference.report import run
 
 PARTS = (
@@ -31,6 +32,8 @@ PARTS = (
     seasons,
     m3,
     results,
+    repeated_fits,
+    cold_fits,
     lengths,
     disk_cache,
     update,

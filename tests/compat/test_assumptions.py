@@ -17,6 +17,7 @@ from scipy.special import logsumexp
 from ssm_ppl.compat import arviz as of_arviz
 from ssm_ppl.compat import jax as of_jax
 from ssm_ppl.compat import numpyro as of_numpyro
+from ssm_ppl.compat import provenance
 from ssm_ppl.compat.arviz import summary
 from ssm_ppl.infer.ffbs import FFBSState
 
@@ -269,3 +270,24 @@ def test_nuts_never_moves_to_a_point_whose_kinetic_energy_overflows(momentum):
     state = jax.jit(advance)(state)
     assert state.diverging
     np.testing.assert_array_equal(state.z, 0)
+
+
+def test_the_settings_of_a_trace_are_known():
+    before = provenance.trace_settings()
+    with jax.default_matmul_precision("highest"):
+        assert provenance.trace_settings() != before
+    assert provenance.trace_settings() == before
+
+
+def test_a_rule_of_differentiation_says_where_it_is_from():
+    own = jax.custom_jvp(lambda x: x)
+    own.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
+    assert provenance.has_foreign_rules(jax.make_jaxpr(jax.jit(own))(1.0))
+    assert not provenance.has_foreign_rules(jax.make_jaxpr(jax.nn.relu)(1.0))
+
+
+def test_every_distribution_that_is_made_is_seen():
+    with provenance.distributions_made() as classes:
+        dist.HalfNormal()
+    dist.Beta(1.0, 1.0)
+    assert classes == {dist.HalfNormal, dist.Normal}
