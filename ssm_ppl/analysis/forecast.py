@@ -44,8 +44,12 @@ def forecast(
     seed: int,
     given: Any = None,
     from_last_row: bool = False,
+    trained: LabelledModel | None = None,
 ) -> xr.Dataset:
-    """With `from_last_row`, trials too go on from there, and not from their last observed row."""
+    """With `from_last_row`, trials too go on from there, and not from their last observed row.
+
+    `trained` is the model on its training data, if `past` is on other data.
+    """
     require_count("num_draws", num_draws)
     path, observed = past.emission(site)
     *_, time, _ = dims = past.dims(observed.name, ())
@@ -61,9 +65,9 @@ def forecast(
         rounded = -(-num_steps // HORIZON_BLOCK) * HORIZON_BLOCK
         spare = past.padded.trace.paths[path.name].num_steps - path.num_steps + rounded - num_steps
         with suppress(ValueError, TypeError, IndexError):  # the model may not reach so far
-            future, padded = extend(*arguments, spare=spare), past.padded
+            future, padded = extend(*arguments, spare=spare, trained=trained), past.padded
     if not padded:
-        future, rounded = extend(*arguments, given=given), num_steps
+        future, rounded = extend(*arguments, given=given, trained=trained), num_steps
     if given is None:
         summary, futures = _simulated(past, padded, future, draws, site, rounded, num_draws, seed)
     else:

@@ -25,7 +25,7 @@ from ssm_ppl.data.uneven import TIMES
 from ssm_ppl.distributions.arguments import until_last
 from ssm_ppl.distributions.emissions import require_inputs
 from ssm_ppl.tracing.reach import FARTHEST
-from ssm_ppl.validation import require_count
+from ssm_ppl.validation import BadCell, require_count
 
 
 class Future(NamedTuple):
@@ -52,6 +52,7 @@ def extend(
     *,
     spare: int = 0,
     given: Any = None,
+    trained: LabelledModel | None = None,
 ) -> Future:
     """`horizon` is a number of steps, or the times that are wanted. `spare` rows follow those."""
     path, observed = past.emission(site)
@@ -75,7 +76,10 @@ def extend(
     if not isinstance(horizon, Integral):
         index, covariates = future_times(past.data, horizon, covariates)
     elif takes_index_as_times(past.data) and TIMES not in (covariates or {}):
-        raise ValueError("The model takes uneven times, so say which: forecast(times=[...]).")
+        raise ValueError(
+            "The model takes uneven times, so say which: forecast(times=[...]). Other results "
+            "take them as covariates={'times': ...}."
+        )
     elif together and not takes_index_as_times(past.data):
         index = continue_index(labels, int(horizon))
     else:
@@ -91,6 +95,8 @@ def extend(
     try:
         future = past.extended_to(data, values)
     except ValueError as error:
+        if given is not None and isinstance(error, BadCell):
+            raise ValueError(f"given holds {error.value:g}. {error.remedy}") from None
         rows = "empty rows" if given is None else "the given rows"
         error.add_note(f"This arose on the data with {rows} added for the forecast. {FROZEN}")
         raise
@@ -112,7 +118,7 @@ def extend(
     is_future = is_future[..., : data.first.num_steps]
     if observed.emission.reads_paths:
         require_no_future_data(future, observed.name, values, is_future)
-    warn_of_unlearned_inputs(past, draws, data, is_future)
+    warn_of_unlearned_inputs(trained or past, draws, data, is_future)
     return Future(future, lengths, index)
 
 

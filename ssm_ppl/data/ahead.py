@@ -70,7 +70,7 @@ def read_given(given: Any, data: Data, steps: pd.Index) -> dict[str, np.ndarray]
     """By part of the data, its cells at the `steps` to come, with NaN where none is given."""
     is_dict = isinstance(given, Mapping) and not isinstance(given, xr.Dataset)
     if SINGLE in data.observed:
-        given = {SINGLE: _as_table(given) if is_dict else given}
+        given = {SINGLE: _as_table(given, data.first) if is_dict else given}
     elif not is_dict or not given.keys() <= data.observed.keys():
         raise ValueError(f"given must be a dict with keys among {list(data.observed)}, as y is.")
     found = {}
@@ -97,8 +97,16 @@ def read_given(given: Any, data: Data, steps: pd.Index) -> dict[str, np.ndarray]
     return found
 
 
-def _as_table(columns: Mapping[Any, Any]) -> pd.DataFrame:
-    return pd.DataFrame({name: pd.Series(values) for name, values in columns.items()})
+def _as_table(given: Mapping[Any, Any], panel: Panel) -> pd.DataFrame | pd.Series:
+    """Its keys are columns. For one channel they may be the labels of rows."""
+    columns = _known_columns(panel).tolist()
+    if len(columns) == 1 and columns[0] not in given and all(map(np.isscalar, given.values())):
+        return pd.Series(given)
+    return pd.DataFrame({name: pd.Series(values) for name, values in given.items()})
+
+
+def _known_columns(panel: Panel) -> pd.Index:
+    return pd.RangeIndex(panel.values.shape[-1]) if panel.columns is None else panel.columns
 
 
 def _is_column(label: Any, panel: Panel) -> bool:
@@ -143,9 +151,8 @@ def _rows(table: Table, labels: pd.Index, name: str) -> np.ndarray:
 
 
 def _columns(table: Table, panel: Panel, name: str) -> np.ndarray:
-    width, own = panel.values.shape[-1], table.columns
-    known = pd.RangeIndex(width) if panel.columns is None else panel.columns
-    is_named = own is not None and not only_counts(own) and (width > 1 or len(own) > 1)
+    width, own, known = panel.values.shape[-1], table.columns, _known_columns(panel)
+    is_named = not only_counts(own) and (width > 1 or not only_counts(known))
     if own is not None and (is_named or len(own) < width) and own.is_unique:
         if unknown := own.difference(known, sort=False).tolist():
             raise ValueError(

@@ -11,7 +11,12 @@ import xarray as xr
 
 from ssm_ppl.data.covariates import read_covariates, require_where_seen
 from ssm_ppl.data.dates import DATES, OF_INDEX, are_from_index, dates_of, with_dayless_rows
-from ssm_ppl.data.frequencies import in_periods, require_declared, require_trained_period
+from ssm_ppl.data.frequencies import (
+    in_periods,
+    require_declared,
+    require_trained_period,
+    require_trained_step,
+)
 from ssm_ppl.data.joining import on_one_calendar
 from ssm_ppl.data.panels import (
     Panel,
@@ -141,6 +146,14 @@ class Data:
 
 def takes_index_as_times(data: Data) -> bool:
     return TIMES in data.covariates and FROM_INDEX.equals(data.covariates[TIMES].columns)
+
+
+def read_continuation(y: Any, covariates: Mapping[str, Any] | None, trained: Data) -> Data:
+    """Data from which a fit is to go on."""
+    data = read_data(y, covariates, like=trained)
+    if TIMES not in trained.covariates:
+        require_trained_step(data.first, trained.first)
+    return data
 
 
 def read_data(

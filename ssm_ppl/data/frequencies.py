@@ -12,6 +12,7 @@ from ssm_ppl.data.tables import Table
 from ssm_ppl.validation import warn
 
 _NAMES = {1: "month", 3: "quarter", 12: "year"}
+LONGEST_OVER_SHORTEST_MONTH = 1.11
 
 
 def in_periods(panel: Panel, period: str | None, name: str) -> Panel:
@@ -94,3 +95,23 @@ def require_trained_period(panel: Panel, trained: Panel, name: str) -> None:
                 f"{name} has periods of {panel.time.freqstr}, but had periods of {trained.period} "
                 "in the training data. Convert it to those."
             )
+
+
+def require_trained_step(panel: Panel, trained: Panel) -> None:
+    """A model that moves in steps knows only those of its training data."""
+    new, old = _mean_step(panel.time), _mean_step(trained.time)
+    if new and old and max(new / old, old / new) > LONGEST_OVER_SHORTEST_MONTH:
+        raise ValueError(
+            f"The rows of y are {new:.3g} days apart, but those of the training data {old:.3g}. "
+            "Resample y to those, or fit the model to it."
+        )
+
+
+def _mean_step(index: pd.Index | None) -> float | None:
+    """In days."""
+    if not isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) or len(index) < 2:
+        return None
+    ends = index[[0, -1]]
+    is_periods = isinstance(ends, pd.PeriodIndex)
+    first, last = (ends.asfreq("s", "start") if is_periods else ends.as_unit("s")).asi8
+    return (last - first) / (len(index) - 1) / 86400

@@ -108,7 +108,7 @@ class ModelStructure:
             sites = {k: x for k, x in trace.items() if x["type"] in ("sample", "param")}
             outlines.update({name: _outline(site) for name, site in sites.items()})
             classes.update(x for site in sites.values() for x in _classes_within(site["fn"]))
-            behaviours = {(name, _BEHAVIOUR): _behaviour(site) for name, site in sites.items()}
+            behaviours = {(k, _BEHAVIOUR): (_behaviour(x), _wiring(x)) for k, x in sites.items()}
             return site_parts(trace, self._paths.values()) | behaviours
 
         with ONE_THREAD, distributions_made() as classes:
@@ -205,6 +205,13 @@ def _behaviour(site: Message) -> Any:
     if found is None and is_free(site) and not isinstance(own, SequenceDistribution):
         return _bounds(site)
     return site["value"] if found is None and not is_free(site) else found
+
+
+def _wiring(site: Message) -> Any:
+    """Which path a site emits from, and which regimes it follows."""
+    own = unwrap(site["fn"])[0]
+    parts = own.inner.parts() if isinstance(own, SequenceDistribution) else {}
+    return parts.get("states"), parts.get("regimes")
 
 
 def _bounds(site: Message) -> Any:

@@ -26,7 +26,7 @@ from ssm_ppl.results.record import Record
 from ssm_ppl.results.runs import fit_record
 from ssm_ppl.results.spreading import Tally, as_executor, attempt, spread
 from ssm_ppl.results.stacked import Steps, stacked_forecasts
-from ssm_ppl.validation import require_choice, require_count, require_probability
+from ssm_ppl.validation import require_choice, require_count, require_probability, warn
 
 
 @dataclass(frozen=True, repr=False)
@@ -131,7 +131,18 @@ def backtest(
     forecasts = stacked_forecasts({name: done[name][0] for name in names}, "origin")
     dims = tuple(dim for dim in forecasts["mean"].dims if dim != "step")
     forecasts["naive_error"] = dims, np.stack([done[name][1] for name in names])
+    if not all(_agree(done[name][2], observed.to_numpy()) for name in names):
+        warn(
+            "The model rescales its data, and differently at each origin. So the forecasts and "
+            "`actual` are in each origin's own units, which the scores and the plot mix. Rescale "
+            "y before the call, or by constants."
+        )
     return Backtest(forecasts, observed, tally.failures, tally.warnings)
+
+
+def _agree(before: np.ndarray, whole: np.ndarray) -> bool:
+    """In the cells that both have."""
+    return not (np.abs(before - whole[..., : before.shape[-2], :]) > 1e-9 * np.abs(before)).any()
 
 
 def _from_origin(
@@ -142,8 +153,8 @@ def _from_origin(
     site: str | None,
     num_draws: int,
     length: int,
-) -> tuple[Steps, np.ndarray]:
-    """The forecast from the first `length` rows, and their naive error."""
+) -> tuple[Steps, np.ndarray, np.ndarray]:
+    """The forecast from the first `length` rows, their naive error, and their values."""
     seen = data.between(0, length)
     record = fixed.record if fixed else fit_record(request, seen)
     past, draws = record.model, record.draws
@@ -151,7 +162,8 @@ def _from_origin(
         past = on_other_data(past, seen, draws.at(0))
     count = steps_to_cover(horizon, past, site)
     covariates = covariates_after(data, length, count)
-    found = forecast(past, draws, horizon, covariates, site, num_draws, request.seed, None, True)
+    options = horizon, covariates, site, num_draws, request.seed
+    found = forecast(past, draws, *options, from_last_row=True, trained=record.model)
     actual = _actual(record, data, length + count, site)
     before, time = labelled_data(past, site), found["mean"].dims[-2]
     later = actual.isel({time: slice(before.sizes[time], before.sizes[time] + horizon)})
@@ -160,7 +172,7 @@ def _from_origin(
     if later.sizes[time] == horizon:  # uneven times and trials are labelled only by the data
         found = found.assign_coords({time: later.get_index(time)})
     found = found.assign(actual=(found["mean"].dims, cells))
-    return Steps.of(found), accuracy.naive_error(before)
+    return Steps.of(found), accuracy.naive_error(before), before.to_numpy()
 
 
 def _actual(record: Record, data: Data, stop: int, site: str | None) -> xr.DataArray:

@@ -28,7 +28,7 @@ from ssm_ppl.analysis.volatility import volatility
 from ssm_ppl.compat import arviz
 from ssm_ppl.compat.pickling import pack, unpack
 from ssm_ppl.data.ahead import split_covariates
-from ssm_ppl.data.dataset import read_data
+from ssm_ppl.data.dataset import read_continuation, read_data
 from ssm_ppl.data.vintages import read_vintages
 from ssm_ppl.methods.outcome import Correction
 from ssm_ppl.results import copying, display, export, factors, left_out, saving, views
@@ -287,8 +287,9 @@ class Fit:
         horizon, model = read_horizon(self._model, num_steps, times), self._model
         if y is not None:
             past, covariates = split_covariates(covariates, model.data, horizon, y)
-            model = self._bind(y, past)
-        return forecast(model, self._draws, horizon, covariates, site, num_draws, seed, given)
+            model = on_other_data(model, read_continuation(y, past, model.data), self._draws.at(0))
+        options = horizon, covariates, site, num_draws, seed, given
+        return forecast(model, self._draws, *options, trained=self._model)
 
     @in_float64
     def update(self, y: Any, *, covariates: Covariates = None, progress: bool = True) -> "Fit":
@@ -296,13 +297,14 @@ class Fit:
 
         A sampler's draws are reweighted, as the new fit's `correction` shows. Once Pareto's k
         passes 0.7, or too few draws are left, it samples again from where it was. An optimiser
-        goes on from its old result. The priors keep the scales of the first training data.
+        goes on from its old result. The priors keep the scales of the first training data. Data
+        that begins elsewhere, as a rolling window does, is fitted afresh.
 
         Example:
             >>> flow = ssm.datasets.nile()
             >>> today = ssm.fit(ssm.zoo.local_level(), flow[:-1]).update(flow)
         """
-        data = read_data(y, covariates, like=self._model.data)
+        data = read_continuation(y, covariates, self._model.data)
         return Fit(update(self.record, data, progress))
 
     @in_float64

@@ -6,18 +6,20 @@ from functools import partial
 from typing import Any
 from zlib import crc32
 
+import pandas as pd
 import xarray as xr
 
 from ssm_ppl.analysis.resources import in_float64, require_memory
 from ssm_ppl.data.collection import own_covariates, read_series, split_series
 from ssm_ppl.data.dataset import Data
 from ssm_ppl.data.long_form import split_long_form
+from ssm_ppl.data.panels import named, only_counts
 from ssm_ppl.results.batches import Unbound, Witness, first_witness, fit_unbound, witness_of
 from ssm_ppl.results.fit import Fit
 from ssm_ppl.results.pipeline import make_request
 from ssm_ppl.results.spreading import Tally, as_executor, attempt, spread
 from ssm_ppl.results.stacked import Steps, stacked_forecasts
-from ssm_ppl.validation import require_count
+from ssm_ppl.validation import require_count, warn
 
 SERIES = "series", "series"
 
@@ -85,8 +87,19 @@ class Fits(dict[Hashable, Fit]):
             self.warnings.setdefault(name, []).extend(messages)
         tally.report(self, done, SERIES, "")
         found = stacked_forecasts({name: done[name] for name in self if name in done}, "series")
+        if not any(only_counts(self[name].record.model.data.first.time) for name in done):
+            _warn_of_other_ends(found["time"][:, 0].to_series())
         channel = found["mean"].dims[-1]
         return found.squeeze(channel, drop=True) if found.sizes[channel] == 1 else found
+
+
+def _warn_of_other_ends(firsts: pd.Series) -> None:
+    usual = firsts.value_counts().index[0]
+    if others := firsts.index[firsts != usual].tolist():
+        warn(
+            f"Step 1 is {usual} for most series, but not for {named(others)}, whose data ends "
+            "elsewhere. Line them up by the coordinate `time` before you sum them."
+        )
 
 
 def _forecast(num_steps: int, num_draws: int, site: str | None, job: tuple) -> Steps:

@@ -8,7 +8,7 @@ from scipy.stats import norm
 import ssm_ppl as ssm
 from ssm_ppl import components as c
 from ssm_ppl.analysis.accuracy import crps
-from tests.program.walk import walk_data
+from tests.program.walk import emit, walk_data
 from tests.table.checks import assert_figure
 
 MAP = {"method": "map", "progress": False}
@@ -105,3 +105,11 @@ def test_an_origin_that_fails_loses_no_other():
 def test_origins_that_cannot_serve_are_refused(origins, words):
     with pytest.raises(ValueError, match=words):
         run(origins=origins)
+
+
+def test_units_that_change_with_the_origin_are_warned_of():
+    def rescaled(y):
+        emit(y / ssm.priors.from_data("spread", lambda: np.nanstd(y)), 1.0, 1.0)
+
+    with pytest.warns(ssm.FitWarning, match="differently at each origin"):
+        ssm.backtest(rescaled, Y, origins=ORIGINS, horizon=2, **MAP)

@@ -127,3 +127,13 @@ def test_a_given_count_moves_the_step_before_it_as_on_a_grid(treatment):
     found = fit(model, y, "nuts").forecast(2, given=[np.nan, 9.0])
     np.testing.assert_allclose(found["mean"][:, 0], [expected, 9], rtol=0.04)
     np.testing.assert_allclose(found["draws"].mean("draw")[:, 0], [expected, 9], rtol=0.08)
+
+
+def test_the_keys_of_one_channel_are_its_name_or_the_labels_of_rows():
+    y = pd.Series(walk_data(12)[:, 0], MONTHS[:12], name="rear")
+    fitted = fit(lambda y: emit(y, 1.0, 1.0), y)
+    found = fitted.forecast(3, given={"2021-02": 5.0})
+    assert found["sd"][:, 0].to_numpy().astype(bool).tolist() == [True, False, True]
+    assert fitted.forecast(3, given={"rear": [np.nan, 5.0]}).equals(found)
+    with pytest.raises(ValueError, match="has the columns 'front'"):
+        fitted.forecast(3, given=pd.DataFrame({"front": [5.0]}))

@@ -150,3 +150,10 @@ def test_forks_are_refused_and_do_not_hang():
         pytest.raises(RuntimeError, match="spawn"),
     ):
         ssm.fit_each(ssm.zoo.structural(c.level()), {"a": walk_data(20)}, executor=pool, **MAP)
+
+
+def test_series_that_end_on_other_days_are_named():
+    y = pd.Series(walk_data(20)[:, 0], DAYS[:20])
+    fits = ssm.fit_each(lambda y: emit(y, 1.0, 1.0), {"a": y, "b": y[:-2], "c": y[2:]}, **MAP)
+    with pytest.warns(ssm.FitWarning, match="Step 1 is 2024-01-21.* but not for 'b'"):
+        fits.forecast(2, progress=False)

@@ -57,9 +57,22 @@ def with_own_class(shift):
     return lambda y: emit(y, numpyro.sample("q", Shifted()), 1.0)
 
 
+def with_wiring(choice):
+    def model(y):
+        dynamics = ssm.LinearDynamics(
+            np.eye(1), noise_var=1.0, initial_cov=np.eye(1), num_steps=len(y)
+        )
+        paths = [numpyro.sample(name, dynamics) for name in ("first", "second")]
+        for name, z in zip("ab", paths[:: 1 if choice == 1 else -1], strict=True):
+            numpyro.sample(name, ssm.GaussianEmission(z, np.eye(1), noise_var=1.0), obs=y)
+
+    return model
+
+
 @pytest.mark.parametrize(
     "make",
     [
+        with_wiring,
         with_slope,
         with_own_class,
         lambda x: lambda y: emit(y, numpyro.sample("q", dist.Uniform(x, x + 1)), 1.0),

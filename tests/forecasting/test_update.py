@@ -3,6 +3,7 @@
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy.special import softmax
 
@@ -103,3 +104,39 @@ def test_states_keep_their_basis_and_their_names():
     assert_alike(
         new, fit(model, growth, "gibbs").align(reference=old), ["loadings", "obs_noise_var"]
     )
+
+
+def daily(values, start="2023-11-01"):
+    return pd.Series(np.ravel(values), pd.date_range(start, periods=len(values)), name="sales")
+
+
+def test_the_new_rows_alone_or_other_steps_are_not_taken_for_the_data():
+    y = daily(walk_data(30))
+    old = fit(lambda y: emit(y, positive("q"), 1.0), y[:25])
+    with pytest.raises(ValueError, match="takes all of the data"):
+        old.update(y[25:])
+    with pytest.warns(ssm.FitWarning, match="has 9 values where the fit's data had 25"):
+        old.update(y[21:].to_numpy(), progress=False)
+    for call in (old.update, lambda y: old.forecast(2, y=y)):
+        with pytest.raises(ValueError, match="7 days apart, but those of the training data 1"):
+            call(y.resample("W").sum())
+
+
+@slow
+def test_a_rolling_window_is_fitted_afresh():
+    y = 100 * np.log(ssm.datasets.us_macro()[["realgdp", "cpi"]])
+    model = ssm.zoo.var(2)
+    found, expected = fit(model, y[:-1]).update(y[30:], progress=False), fit(model, y[30:])
+    np.testing.assert_allclose(found.params["coefficients"], expected.params["coefficients"])
+
+
+@slow
+def test_a_holiday_is_learned_once_the_data_holds_it():
+    y = daily(np.random.default_rng(0).normal(size=64))
+    y["2023-12-25"] += 30
+    model = ssm.zoo.structural(c.level(), c.holidays("US"))
+    found = fit(model, y[:50]).update(y, progress=False)
+    assert abs(found.posterior["holidays_effects"].sel(event="Christmas Day").item() - 30) < 4
+    # It stays learned for data that lacks it: a warning would fail the test.
+    later = found.forecast(1, y=daily(np.zeros(20), "2024-12-05"))
+    assert abs(later["mean"].item() - 30) < 4

@@ -283,7 +283,11 @@ def _(fit, row):
 @column("forecast:new_data")
 def _(fit, row):
     reordered = by_site(lambda table: table.iloc[:, ::-1], row.data.y)
-    found = forecast_of(fit, row, y=reordered, covariates=row.data.covariates)
+    # Trials that end at different steps have no dates in common.
+    covariates = {
+        k: x.to_numpy() if row.data.has_trials else x for k, x in row.data.covariates.items()
+    }
+    found = forecast_of(fit, row, y=reordered, covariates=covariates)
     xr.testing.assert_allclose(found, forecast_of(fit, row), rtol=1e-9)
 
 

@@ -64,6 +64,12 @@ REFUSALS = [
     ),
     # By the data
     Rule("predict:times", lambda row: not row.data.is_uneven, "This one moves in steps"),
+    Rule(
+        "components:ahead plots.components:ahead",
+        lambda row: row.data.is_uneven and row.has(COMPONENTS),
+        "takes uneven times, so say which",
+    ),
+    Rule(MODES, lambda row: row.data.is_uneven and row.has(COMPONENTS), "need one matrix"),
     Rule("plots.impact", lambda row: row.data.is_uneven, "not evenly spaced"),
     Rule(
         "plots.impact",

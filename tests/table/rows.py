@@ -239,7 +239,10 @@ ZOO = {
         COMPONENTS | SAMPLED | VOLATILE,
     ),
     "dynamic_factor_volatility": Row(
-        Call(zoo.dynamic_factor, 1, volatility=True), trials(), "svi", SAMPLED | VOLATILE
+        Call(zoo.dynamic_factor, 1, volatility=True),
+        trials(),
+        "svi",
+        SAMPLED | VOLATILE | FREE_BASIS | VARYING_DYNAMICS,
     ),
     "stochastic_volatility": Row(
         Call(zoo.stochastic_volatility, "student_t", leverage=True, **ML),
