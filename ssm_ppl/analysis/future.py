@@ -160,6 +160,8 @@ def _extended(
         else:
             values = values if panel.time_axis else np.repeat(values[None], len(lengths), 0)
             for trial, start in enumerate(lengths):
+                if name == TIMES:  # a trial that ended before a back-test's origin stands still
+                    values[trial, :start] = np.fmax.accumulate(values[trial, :start])
                 values[trial, start : start + count] = (
                     new.values[trial] if new.time_axis else new.values
                 )

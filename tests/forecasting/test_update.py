@@ -127,7 +127,7 @@ def test_a_rolling_window_is_fitted_afresh():
     y = 100 * np.log(ssm.datasets.us_macro()[["realgdp", "cpi"]])
     model = ssm.zoo.var(2)
     found, expected = fit(model, y[:-1]).update(y[30:], progress=False), fit(model, y[30:])
-    np.testing.assert_allclose(found.params["coefficients"], expected.params["coefficients"])
+    np.testing.assert_allclose(*(x.posterior["coefficients"] for x in (found, expected)))
 
 
 @slow
