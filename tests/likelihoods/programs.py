@@ -84,6 +84,8 @@ class Program(NamedTuple):
             own = z[..., rows, :] + weight * sum(jnp.tanh(z[..., x, :]) for x in neighbours)
             family = FAMILIES[self.family](*(own @ x for x in loadings), shape)
             if seen is not None:
+                if self.family == "volatility":  # NumPyro's has no third derivative at its centre
+                    family = dist.StudentT(family.df, 1e-12, family.scale)
                 family = family.mask(seen[..., rows, 0] if family.event_dim else seen[..., rows, :])
             with numpyro.handlers.scale(scale=weight if self.extra == "scale" else 1.0):
                 numpyro.sample("y", family, obs=y[..., rows, :])

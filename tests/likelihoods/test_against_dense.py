@@ -27,6 +27,7 @@ PROGRAMS = [
 def test_the_value_and_the_gradient(program):
     y, seen = program.data()
     value, gradient, *_ = dense_laplace(program.model(seen), y, PARAMS, program.shapes)
+    assert np.isfinite([value, *gradient.values()]).all()
     marginal = ssm.handlers.laplace(program.model())
     found = value_and_gradient(marginal, np.where(seen, y, np.nan), PARAMS)
     np.testing.assert_allclose(found[0], value, atol=1e-6)

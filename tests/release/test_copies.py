@@ -44,6 +44,7 @@ def reads_a_global(y):
 
 
 ARGUMENTS = {
+    "stochastic_volatility": ("student_t",),
     "local_level": (),
     "switching_lds": (1, 2),
     "gauss_markov": (fits.swing, fits.seen_thrice, 1),
