@@ -178,13 +178,13 @@ def orthonormal_basis(geometry: Geometry) -> Basis:
     seen = np.flatnonzero(geometry.loadings.any((0, 1)))
     C, (count, size) = geometry.loadings[..., seen], geometry.state_mean.shape
     root = _power(C.mT @ C, 0.5, "The loadings have fewer independent columns than states")
-    axes, cov = C @ np.linalg.inv(root), geometry.state_cov[:, *np.ix_(seen, seen)]
+    axes, cov = C @ np.linalg.inv(root), geometry.state_cov[:, seen[:, None], seen]
     turns = _procrustes(axes, axes[-1])
     R = turns.mT @ root
     order = np.linalg.eigh((R @ cov @ R.mT).mean(0))[1][:, ::-1]
     order = order * leading_signs((axes @ turns).mean(0) @ order)
     matrix = np.tile(np.eye(size), (count, 1, 1))
-    matrix[:, *np.ix_(seen, seen)] = order.T @ R
+    matrix[:, seen[:, None], seen] = order.T @ R
     return Basis(matrix, np.zeros((count, size)))
 
 

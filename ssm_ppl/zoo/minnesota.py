@@ -63,8 +63,8 @@ def design(y: Any, lags: int, levels: Any, intercept: bool) -> Design:
     scores = np.linalg.solve(root, (targets - center - states @ prior_mean.T).T @ states @ basis)
     firsts = np.array([x[0] for x in filled if len(x)] or [column_means(y)])
     first_sd = np.sqrt(firsts.var(0) + np.where(is_level, 2 * sds, 2 * spread) ** 2)
-    found: Any = center, lag_center, root, prior_mean, basis, np.maximum(precisions, 0), scores
-    return Design(*found, firsts.mean(0), first_sd)
+    precisions, first = np.maximum(precisions, 0), firsts.mean(0)
+    return Design(center, lag_center, root, prior_mean, basis, precisions, scores, first, first_sd)
 
 
 def _means(rows: np.ndarray) -> np.ndarray:
