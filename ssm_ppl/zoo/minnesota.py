@@ -54,7 +54,7 @@ def design(y: Any, lags: int, levels: Any, intercept: bool) -> Design:
     precision = np.kron(np.diag(np.arange(1.0, lags + 1) ** 2), np.eye(size))
     precision += np.kron(np.ones((lags, lags)), np.diag(is_level * (spread / sds) ** 2))
     targets, states = _lagged(filled, lags)
-    center = _means(targets) if len(targets) else column_means(y)
+    center: Any = _means(targets) if len(targets) else column_means(y)
     lag_center = _means(states) if len(states) else np.tile(center, lags)
     center, lag_center = center * intercept, lag_center * intercept
     units, states = np.tile(sds, lags), states - lag_center
