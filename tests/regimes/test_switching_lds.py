@@ -112,7 +112,7 @@ def test_the_elbo_is_that_of_its_definition():
     path = solver_of(dynamics, emission, y).path
     step, guess = (jax.jit(lambda guess: Kim.expect(path, guess)), Kim.first_warm_start(path))
     for _ in range(300):
-        states, elbo, _, guess = step(guess)
+        states, elbo, _, guess = step(guess)[:4]
     pairs, s = np.asarray(guess.pairs), enumeration.SEQUENCES
     probs = pairs.sum(1)
     later = pairs[np.arange(1, T), s[:, :-1], s[:, 1:]] / (
