@@ -46,8 +46,12 @@ class Cloud(Belief):
 
     def sampler(self) -> Sampler:
         def draw(key: Array, sample_shape: Shape) -> Point:
-            pick = choose(key, self.weights, sample_shape)
-            return jax.tree.map(pick, Point(self.points, self.regimes))
+            members = Point(self.points, self.regimes)
+            if self.weights.ndim > 1:
+                return jax.tree.map(choose(key, self.weights, sample_shape), members)
+            # By `choice`, a saved fit's forecast keeps the random numbers that it had.
+            chosen = jax.random.choice(key, len(self.weights), sample_shape, p=self.weights)
+            return jax.tree.map(lambda x: x[chosen], members)
 
         return draw
 
