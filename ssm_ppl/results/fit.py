@@ -282,7 +282,7 @@ class Fit:
 
         Example:
             >>> dry_decade = (fit.forecast(10)["draws"].mean("time") < 750).mean()
-            >>> after_a_flood = fit.forecast(3, given=pd.Series({1971: 1300.0}))
+            >>> after_a_flood = fit.forecast(3, given={1971: 1300.0})
         """
         horizon, model = read_horizon(self._model, num_steps, times), self._model
         if y is not None:
