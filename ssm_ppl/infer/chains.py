@@ -1,5 +1,6 @@
 """Run Markov chains on all cores, with threads that share one compiled program."""
 
+import itertools
 import os
 import threading
 import time
@@ -50,13 +51,18 @@ class Chains:
         self, chain: MarkovChain, program: Program, starts: list[Any], key: Array, threaded: bool
     ) -> None:
         name = getattr(chain, "name", None)
-        start = program.compile(chain.start, starts[0], key, name=name and (name, "start"))
-        self.states = [start(values, jax.random.fold_in(key, i)) for i, values in enumerate(starts)]
+        self._start = program.compile(chain.start, starts[0], key, name=name and (name, "start"))
+        self._keys = (jax.random.fold_in(key, i) for i in itertools.count())
+        self.restart(starts)
         self._advance = program.compile(
             partial(_advance, chain), self.states[0], 0, 1, name=name and (name, "advance")
         )
         self._advance(self.states[0], 0, 1)  # compiles it once, before any thread starts
         self._threaded = threaded
+
+    def restart(self, starts: list[Any]) -> None:
+        """From starts that are shaped as the first, with fresh random numbers."""
+        self.states = [self._start(values, next(self._keys)) for values in starts]
 
     def run(self, num_draws: int, thinning: int, bar: Any) -> tuple[Values, Values]:
         """Draws and statistics, shaped (chain, draw, ...)."""

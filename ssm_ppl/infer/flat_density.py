@@ -13,6 +13,7 @@ from numpyro.distributions import constraints
 
 from ssm_ppl.infer.relevance import Relevance, collapsed_log_prior, expected_precisions
 from ssm_ppl.infer.reparam.coordinates import ReferencePoint, Reparam
+from ssm_ppl.infer.reparam.frequencies import sine_transform
 from ssm_ppl.infer.reparam.shift import Offsets
 from ssm_ppl.infer.tilt import Tilt
 from ssm_ppl.program.model_trace import (
@@ -43,11 +44,21 @@ class Fixed(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """Coordinates u that stand for the unconstrained vector `center + scale * u`."""
+    """Coordinates u for the unconstrained vector, which are stretched, scaled and then centred."""
 
     center: Any
     scale: Any
     fixed: Fixed
+    axes: Any = None  # orthonormal rows, or rows of zeros
+    stretches: Any = None  # along those
+
+    def stretched(self, u: Any) -> Any:
+        return (
+            u if self.axes is None else u + ((self.stretches - 1) * (u @ self.axes.T)) @ self.axes
+        )
+
+    def vector(self, u: Any) -> Any:
+        return self.center + self.scale * self.stretched(u)
 
 
 class ReparamSetup(NamedTuple):
@@ -73,6 +84,7 @@ class FlatDensity:
         edges = np.cumsum([prod(shape) for _, shape in self.shapes])[:-1]
         pairs = zip(self.shapes, jnp.split(vector, edges), strict=True)
         free = {name: part.reshape(shape) for (name, shape), part in pairs}
+        free = _by_frequency(program.trace, free)
         values, total = fixed.values, jnp.zeros(())
         for reparam, reference in zip(self.reparams, fixed.references, strict=True):
             placed, term = reparam.unfold(free, reference)
@@ -119,6 +131,11 @@ class FlatDensity:
         return evaluate
 
 
+def _by_frequency(trace: ModelTrace, free: Values) -> Values:
+    """Takes shocks there, and back."""
+    return free | {name: sine_transform(free[name]) for name in trace.shock_sites() if name in free}
+
+
 def flatten_model(
     program: Program,
     names: tuple[str, ...],
@@ -138,7 +155,7 @@ def flatten_model(
         if sites[x.bias]["type"] == sites[x.weights]["type"]
     )
     centers, references = jax.device_get(centers_of(origins, trace)), []
-    free = at_centers(origins, centers, unconstrained)
+    free = at_centers(origins, centers, _by_frequency(trace, unconstrained))
     for reparam, scales, offsets in setups:
         folded, reference = reparam.fold(at_centers(origins, centers, values), scales, offsets)
         free = {name: x for name, x in free.items() if name not in reparam.sites} | folded

@@ -18,6 +18,10 @@ class NUTSState(NamedTuple):
     frame: Frame
     hmc: Any
 
+    def point(self) -> tuple:
+        """The position, its energy and the gradient of that."""
+        return self.hmc.z, self.hmc.potential_energy, self.hmc.z_grad
+
 
 def with_half_steps(state: NUTSState) -> NUTSState:
     """For a chain whose warm-up is over."""
@@ -41,7 +45,7 @@ class NUTSChain:
 
     def _kernel(self, program: Program, frame: Frame, point: tuple, key: Array) -> tuple[Any, Any]:
         def potential(u: Array) -> Array:
-            return -self.density.log_density(program, frame.fixed, frame.center + frame.scale * u)
+            return -self.density.log_density(program, frame.fixed, frame.vector(u))
 
         return nuts(
             potential,
@@ -50,6 +54,7 @@ class NUTSChain:
             key,
             step_size=0.5,
             dense_mass=self.dense_mass,
+            adapt_mass_matrix=frame.axes is None,
             target_accept_prob=self.target_accept_prob,
             max_tree_depth=self.max_tree_depth,
         )
@@ -64,13 +69,11 @@ class NUTSChain:
         return NUTSState(values[0], state)
 
     def step(self, program: Program, state: NUTSState) -> NUTSState:
-        point = state.hmc.z, state.hmc.potential_energy, state.hmc.z_grad
-        _, sample = self._kernel(program, state.frame, point, jax.random.key(0))
+        _, sample = self._kernel(program, state.frame, state.point(), jax.random.key(0))
         return state._replace(hmc=sample(state.hmc))
 
     def values(self, program: Program, state: NUTSState) -> Values:
-        center, scale, fixed = state.frame
-        return self.density.values(program, fixed, center + scale * state.hmc.z)
+        return self.density.values(program, state.frame.fixed, state.frame.vector(state.hmc.z))
 
     def statistics(self, state: NUTSState) -> Values:
         hmc = state.hmc

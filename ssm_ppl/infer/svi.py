@@ -41,7 +41,7 @@ class Approximation:
     guide_class: type
 
     def _vector(self, frame: Frame, latent: Array, points: Array) -> Array:
-        return frame.center + frame.scale * jnp.concatenate([latent, points])
+        return frame.vector(jnp.concatenate([latent, points]))
 
     def _latent(self) -> Array:
         return numpyro.sample("u", dist.Normal().expand((self.size,)).to_event(1).mask(False))

@@ -1,6 +1,6 @@
 """The sampling methods of `fit`. The keyword arguments of each are its options."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from ssm_ppl.analysis.draws import Draws
+from ssm_ppl.analysis.exchange import exchangeable_paths
 from ssm_ppl.analysis.resources import require_memory
+from ssm_ppl.infer import low_rank
 from ssm_ppl.infer.chains import Chains
 from ssm_ppl.infer.flat_density import (
     FlatDensity,
@@ -49,7 +51,7 @@ MOST_DENSE = 20
 ACCEPTANCE, CAREFUL_ACCEPTANCE = 0.85, 0.95
 # There a run in which at most this share diverges is made again, with steps of half the size.
 FEW_DIVERGENCES, MOST_HALVINGS = 0.02, 2
-# With a sampled path, NUTS thins by default, by up to so much.
+# With a sampled path, or factors that only trade places, NUTS thins by default, by up to so much.
 MOST_THINNING = 8
 
 
@@ -85,16 +87,19 @@ def _sample(
     most: int = 1,
     halvings: int = 0,
     lengthens: bool = False,
+    windows: Sequence[int] = (),
 ) -> Outcome:
     """Where `most` is above one, the thinning is chosen up to that, and not by `lengths`.
 
     That is done from the warm-up; or if it `lengthens`, from a first run that proves too short.
+    The warm-up begins with any `windows`, in which NUTS learns its frames.
     """
     num_warmup, num_samples, thinning = lengths
     chains = Chains(chain, program, starts, request.key, threaded=request.mesh is None)
     total = len(starts) * (num_warmup + num_samples * thinning)
     with progress_bar(total, label, request.progress) as bar:
-        warmup = chains.run(num_warmup, 1, bar)[0]
+        low_rank.learn_frames(chains, windows, bar)
+        warmup = chains.run(num_warmup - sum(windows), 1, bar)[0]
         if most > 1 and num_warmup and not lengthens:
             thinning = choose_thinning(program, chains, warmup, most, bar)
             bar.total += len(starts) * num_samples * (thinning - 1)
@@ -156,7 +161,7 @@ def _approached(
 def _dispersed(
     evaluate: ValueAndGradient, frame: Frame, rng: np.random.Generator
 ) -> tuple[Frame, tuple]:
-    center, scale, _ = frame
+    center, scale = frame.center, frame.scale
     u = rng.uniform(-DISPERSION, DISPERSION, len(center))
     while not np.isfinite((found := evaluate(center + scale * u))[0] + found[1].sum()):
         u = u / 2
@@ -210,7 +215,10 @@ def nuts(
     # A search for a mode, or a sampled path, may also fail in the tails only.
     may_halve = is_careful or has_shocks or program.treatment.readers
     halvings = MOST_HALVINGS if may_halve and target_accept_prob is None else 0
-    most = MOST_THINNING if has_shocks and thinning is None and sees_all_data(request) else 1
+    # No `Reparam` straightens the ridges of these.
+    has_ridges = (has_shocks or bool(exchangeable_paths(program))) and sees_all_data(request)
+    most = MOST_THINNING if has_ridges and thinning is None else 1
+    learns_axes = has_ridges and dense_mass is None and num_warmup >= low_rank.SHORTEST_WARMUP
     corrector = Corrector(program, names, num_particles, request.seed) if is_corrected else None
 
     def run(setups: tuple[ReparamSetup, ...], label: str, tilt: Tilt | None) -> Outcome:
@@ -232,10 +240,13 @@ def nuts(
             corrector.prepare(center, num_chains * num_samples)
             frame = frame._replace(fixed=frame.fixed._replace(near=corrector.near))
         dense = len(frame.center) <= MOST_DENSE if dense_mass is None else dense_mass
-        chain = NUTSChain(flat, num_warmup, acceptance, max_tree_depth, dense)
+        windows = low_rank.windows(num_warmup) if learns_axes and not dense else []
+        frame = low_rank.with_room_for_axes(frame) if windows else frame
+        chain = NUTSChain(flat, num_warmup - sum(windows), acceptance, max_tree_depth, dense)
         rng = np.random.default_rng(request.seed)
         starts = [_dispersed(evaluate, frame, rng) for _ in range(num_chains)]
-        return _sample(program, request, chain, starts, lengths, label, most, halvings, most > 1)
+        options = most, halvings, most > 1, windows
+        return _sample(program, request, chain, starts, lengths, label, *options)
 
     def run_checked(tilt: Tilt | None = None) -> Outcome:
         outcome = run(setups, "NUTS, nearer the exact posterior" if tilt else "NUTS", tilt)

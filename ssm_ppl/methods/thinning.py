@@ -8,6 +8,7 @@ import numpy as np
 
 from ssm_ppl.analysis.alignment import channel_scales, find_basis, measure
 from ssm_ppl.analysis.draws import Draws
+from ssm_ppl.analysis.exchange import exchangeable_paths, in_one_order
 from ssm_ppl.analysis.symmetry import require_symmetry, wandering_paths
 from ssm_ppl.infer.chains import Chains
 from ssm_ppl.methods.draw_checks import identified, least_effective_size, measure_mixing
@@ -61,7 +62,7 @@ def thinning_needed(program: Program, values: Values, thinning: int, most: int) 
     draws = Draws(values, next(iter(values.values())).shape[:2])
     if draws.shape[1] < SHORTEST_RUN or not all(np.isfinite(x).all() for x in values.values()):
         return thinning
-    size = measure_mixing(identified(program, draws, {})).size  # type: ignore[union-attr]
+    size = measure_mixing(_comparable(program, draws)).size  # type: ignore[union-attr]
     shortfall = size.needed / max(size.figure, 1)
     return min(ceil(SPARE * shortfall * thinning), most) if shortfall > 1 else thinning
 
@@ -69,10 +70,17 @@ def thinning_needed(program: Program, values: Values, thinning: int, most: int) 
 def _effective_size(program: Program, draws: Draws) -> float:
     if not all(np.isfinite(x).all() for x in draws.values.values()):
         return np.inf  # no stride will help, and the run will say what is wrong
+    return least_effective_size(_comparable(program, draws)).figure
+
+
+def _comparable(program: Program, draws: Draws) -> Values:
+    """The sites as the checks will see them, once the draws are aligned."""
+    for name in exchangeable_paths(program):
+        draws = in_one_order(program, draws, program.trace.paths[name])
     bases = {}
     for path in (program.trace.paths[name] for name in wandering_paths(program)):
         geometry = measure(program, draws, path)
         symmetry = require_symmetry(program, path)
         with suppress(ValueError):  # a singular state cannot be aligned, which must not end the run
             bases[path.name] = find_basis(symmetry, geometry, channel_scales(path))
-    return least_effective_size(identified(program, draws, bases)).figure
+    return identified(program, draws, bases)

@@ -14,6 +14,7 @@ from ssm_ppl.analysis.alignment import (
     orthonormal_basis,
 )
 from ssm_ppl.analysis.draws import Basis, Draws
+from ssm_ppl.analysis.exchange import exchangeable_paths, in_one_order
 from ssm_ppl.analysis.labels import LabelledModel
 from ssm_ppl.analysis.regimes import switching_path
 from ssm_ppl.analysis.relabelling import label_probabilities, relabel, spaced
@@ -72,6 +73,12 @@ def aligned(
         record = relabelled(record, path, reference)
         if not (method or form) and isinstance(find_symmetry(model.program, path), str):
             return record
+    is_reordering = method in (None, "permutation") and (form, reference) == (None, None)
+    if is_reordering and path.name in exchangeable_paths(model.program):
+        draws = in_one_order(model.program, record.draws, path)
+        return with_bases(
+            _with_draws(record, draws), {k: x for k, x in record.bases.items() if k != path.name}
+        )
     is_plain = path.is_linear and not any(
         x.emission.inner.varies("loadings") for x in path.observed
     )
@@ -109,18 +116,24 @@ def relabelled(
         target = spaced(np.eye(path.regimes.chain.num_regimes)[reference[path.regimes.name]])
     if not record.draws.values or (draws := relabel(model, record.draws, path, target)) is None:
         return record
+    return _with_draws(record, draws)
+
+
+def _with_draws(record: Record, draws: Draws) -> Record:
     params = record.outcome.params and draws.at(0)
     return replace(record, outcome=replace(record.outcome, draws=draws, params=params), groups={})
 
 
 def aligned_by_default(record: Record, everywhere: bool = False) -> Record:
+    for name in exchangeable_paths(record.model.program) if record.is_sampled else ():
+        record = aligned(record, name)
     for path in record.model.trace.paths.values() if record.is_sampled else ():
         is_asked = everywhere or record.model.message(path.name)["infer"].get("align")
         if path.regimes and not (is_asked and path.name in record.free_bases()):
             record = relabelled(record, path)
     for name in record.free_bases():
-        if everywhere or record.model.message(name)["infer"].get("align"):
-            record = aligned(record, name)
+        if (asked := record.model.message(name)["infer"].get("align")) or everywhere:
+            record = aligned(record, name, asked if asked == "permutation" else None)
     return record
 
 

@@ -11,6 +11,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from ssm_ppl.distributions import GaussianEmission, LinearDynamics, per_step
+from ssm_ppl.filtering.linalg import outer
 from ssm_ppl.limits import require_size
 from ssm_ppl.priors import from_data
 from ssm_ppl.validation import require_choice, require_count
@@ -108,7 +109,7 @@ def var(
             if volatility:
                 variances = sd**2 * walking_variances(step_sd, y, names)
                 show_volatility(variances**0.5)
-                noise = (mixing * variances[..., None, :]) @ mixing.T
+                noise = jnp.tensordot(variances, outer(mixing.T, mixing.T), 1)
             noise = padded(padded(noise, size, -1), size, -2)
             dynamics = LinearDynamics(
                 companion(weights, size),

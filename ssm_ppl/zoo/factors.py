@@ -161,7 +161,7 @@ class _FactorOptions:
             if volatility:
                 with trials(y):
                     dynamics, emission = _with_volatility(step_sd, y, dynamics, emission)
-            emit(y, dynamics, emission)
+            emit(y, dynamics, emission, align="permutation" if volatility else True)
 
         return model
 

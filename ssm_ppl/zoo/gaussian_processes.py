@@ -103,7 +103,7 @@ def gpfa(
             num_steps=num_steps,
         )
         with trials(y):
-            z = numpyro.sample("z", dynamics, infer={"state_names": names})
+            z = numpyro.sample("z", dynamics, infer={"state_names": names, "align": "permutation"})
             numpyro.sample("y", own(z, padded(loadings, size, -1), bias=bias), obs=y)
 
     return model

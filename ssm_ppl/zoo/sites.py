@@ -192,10 +192,15 @@ def trials(y: Any) -> AbstractContextManager:
     return numpyro.plate("trial", len(y)) if jnp.ndim(y) == 3 else nullcontext()
 
 
-def emit(y: Any, dynamics: Distribution, emission: Callable[[Any], Distribution]) -> None:
+def emit(
+    y: Any,
+    dynamics: Distribution,
+    emission: Callable[[Any], Distribution],
+    align: bool | str = True,
+) -> None:
     """The path `z` and the data `y`. `fit` aligns the draws wherever the state's basis is free."""
     with trials(y):
-        z = numpyro.sample("z", dynamics, infer={"event_dims": ["time", "state"], "align": True})
+        z = numpyro.sample("z", dynamics, infer={"event_dims": ["time", "state"], "align": align})
         numpyro.sample("y", emission(z), obs=y, infer={"event_dims": ["time", "channel"]})
 
 
