@@ -85,11 +85,13 @@ class Dynamics(Switchable):
         """For one sequence, `advance(key, states, t)`: a draw of z[t] for each row of z[t-1]."""
         f, noise = jax.vmap(self.step_function(), (0, None)), self.array(self.noise_name)
         independent = self.noise_name == "noise_var"
-        roots = jnp.sqrt(noise) if independent else psd_root(noise)
+        take_root = jnp.sqrt if independent else psd_root
+        # A forecast takes few of the steps, so a noise that moves has its root taken at each.
+        constant = take_root(noise) if noise.ndim <= 2 - independent else None
 
         def advance(key: Array, states: Array, t: Array) -> Array:
             normals = jax.random.normal(key, states.shape, states.dtype)
-            root = at_step(roots, t, 2 - independent)
+            root = take_root(at_step(noise, t, 2 - independent)) if constant is None else constant
             return f(states, t) + (normals * root if independent else normals @ root.T)
 
         return advance

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ssm_ppl.compat.blas import one_blas_thread
 from ssm_ppl.infer.chains import Chains
 from ssm_ppl.infer.flat_density import Frame
 
@@ -35,6 +36,7 @@ def with_room_for_axes(frame: Frame) -> Frame:
     return frame._replace(axes=np.zeros((count, len(frame.center))), stretches=np.ones(count))
 
 
+@one_blas_thread()
 def learn_frames(chains: Chains, lengths: Sequence[int], bar: Any) -> None:
     """Each chain learns its own, since chains may stand in mirror images of one mode."""
     for length in lengths:

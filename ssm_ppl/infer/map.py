@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
+from ssm_ppl.compat.blas import one_blas_thread
 from ssm_ppl.infer.flat_density import FlatDensity, Frame, ValueAndGradient, equilibrate
 
 FIRST_ROUND = 30
@@ -42,6 +43,7 @@ def _remembering(evaluate: ValueAndGradient) -> ValueAndGradient:
     return lambda vector: by_bytes(np.asarray(vector, float).tobytes())
 
 
+@one_blas_thread()
 def climb(
     evaluate: ValueAndGradient,
     flat: FlatDensity,

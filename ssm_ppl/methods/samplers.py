@@ -105,13 +105,13 @@ def _sample(
             bar.total += len(starts) * num_samples * (thinning - 1)
         del warmup
         values, statistics = chains.run(num_samples, thinning, bar)
-        for _ in range(halvings):
-            if not 0 < _diverged_share(statistics) <= FEW_DIVERGENCES:
+        while True:
+            halves = halvings > 0 and 0 < _diverged_share(statistics) <= FEW_DIVERGENCES
+            more = thinning_needed(program, values, thinning, most) if lengthens else thinning
+            if not halves and more == thinning:
                 break
-            chains.states = list(map(with_half_steps, chains.states))
-            bar.total += len(starts) * num_samples * thinning
-            values, statistics = chains.run(num_samples, thinning, bar)
-        while lengthens and (more := thinning_needed(program, values, thinning, most)) > thinning:
+            if halves:
+                chains.states, halvings = list(map(with_half_steps, chains.states)), halvings - 1
             thinning = more
             bar.total += len(starts) * num_samples * thinning
             values, statistics = chains.run(num_samples, thinning, bar)

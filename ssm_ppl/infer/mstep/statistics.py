@@ -37,7 +37,8 @@ class Statistics(NamedTuple):
     def about(self, weights: Array) -> "Statistics":
         """The statistics of the residuals of other weights."""
         step = weights - self.origin
-        ev = self.ev - matvec(self.vv, step)
+        is_shared = self.vv.shape[-3] == 1
+        ev = self.ev - (step @ self.vv[..., 0, :, :].mT if is_shared else matvec(self.vv, step))
         if self.is_full:
             ee = symmetrize(self.ee - step @ self.ev.mT - ev @ step.mT)
         else:
