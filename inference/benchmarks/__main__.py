@@ -1,7 +1,10 @@
+from inference.benchmarks.autoregressions import var_forecasts, var_volatility_forecasts
 from inference.benchmarks.bands import bands
 from inference.benchmarks.counts import particles, spikes, vans
 from inference.benchmarks.factors import factors
 from inference.benchmarks.first_fits import first_fits
+from inference.benchmarks.first_programs import first_processes, first_vars, first_volatilities
+from inference.benchmarks.gpfa import gpfa
 from inference.benchmarks.likelihood import likelihood, trials
 from inference.benchmarks.m3 import m3
 from inference.benchmarks.many_series import cluster, m3_by_map, page_views
@@ -17,7 +20,7 @@ from inference.benchmarks.regimes import regime_recovery, regime_speed, regime_s
 from inference.benchmarks.scale import memory, scale
 from inference.benchmarks.seasons import seasons
 from inference.benchmarks.sweeps import sweeps
-from inference.benchmarks.volatility import long_series, stochvol, tmb
+from inference.benchmarks.volatility import long_series, stochvol, tails, tmb
 from inference.benchmarks.waiting import disk_cache, lengths, results, update
 from inference.benchmarks.whole_fits import cold_fits, repeated_fits
 from inference.report import run
@@ -54,6 +57,13 @@ PARTS = (
     stochvol,
     tmb,
     long_series,
+    first_volatilities,
+    first_vars,
+    first_processes,
+    tails,
+    var_forecasts,
+    var_volatility_forecasts,
+    gpfa,
     pendulum,
     lorenz,
     scale,

@@ -1,4 +1,4 @@
-"""Stochastic volatility with a plain likelihood: beside R's stochvol and TMB, and as it grows."""
+"""Stochastic volatility: beside R's stochvol and TMB, as it grows, and in a back-test."""
 
 import shutil
 import subprocess
@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from numpyro import handlers
 from numpyro.infer.util import log_density
+from scipy.stats import binomtest, norm
 
 import ssm_ppl as ssm
 from inference.benchmarks.timing import milliseconds, side_by_side
@@ -111,3 +112,20 @@ def long_series():
 def _memory_ratio(lowered):
     sizes = [x.compile().memory_analysis().temp_size_in_bytes for x in lowered]
     return sizes[0] / sizes[1]
+
+
+def tails():
+    """S&P returns below their one-day quantiles: parameters from the first 1500 days, then fixed"""
+    if (y := data.series("sv_spy")) is None:
+        return
+    for family, leverage in ("normal", False), ("student_t", True):
+        fit = ssm.fit(ssm.zoo.stochastic_volatility(family, leverage), y[:1500], progress=False)
+        levels = norm.cdf(fit.residuals(y).to_numpy().ravel()[1500:])
+        for level in 0.01, 0.05:
+            label, count = f"{family}, {leverage=}, {level:.0%}", int((levels < level).sum())
+            check(
+                f"{label}: binomial p",
+                binomtest(count, len(levels), level).pvalue,
+                least=0.01 if leverage else None,
+                note=f"{count} of {len(levels)} days, {count / len(levels):.2%}",
+            )

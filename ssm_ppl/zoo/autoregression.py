@@ -34,8 +34,9 @@ DIMS = {
     "offset": ("channel",),
     "whitened_weights": ("channel", "direction"),
 }
-# A gamma with its mode at 0.2 and an sd of 0.4, as Giannone, Lenza and Primiceri chose.
-TIGHTNESS = 1.64, 3.2
+# The weights move the roots by about the tightness times the root of the channels' number. This is
+# the prior median of that product, at which most draws do not explode; and the sd of its log.
+TYPICAL_REACH, REACH_SD = 0.2, 0.8
 # Under maximum likelihood this only shapes the coordinates.
 LOOSE = 100.0
 
@@ -89,11 +90,11 @@ def var(
         _require_levels(levels, count)
         own = Design(*from_data("design", lambda: tuple(design(y, lags, levels, intercept))))
         sizes = {"channel": count, "pair": count * (count - 1) // 2, "direction": size}
-        site, rough = Sites(priors, maximum_likelihood, DIMS, **sizes), _sds(own.noise_root)
+        site = Sites(priors, maximum_likelihood, DIMS, **sizes)
         weights, (mixing, sd) = _weights(site, own), _shocks(site, own)
         bias = np.zeros(count)
         if intercept:
-            offset = site("offset", dist.Normal(0.0, rough), start=0.0, begins=True)
+            offset = site("offset", dist.Normal(0.0, own.offset_sd), start=0.0, begins=True)
             bias = own.center + offset - weights @ own.lag_center
         if volatility:
             step_sd = site("volatility_sd", step_prior(), start=0.1, begins=True)
@@ -142,7 +143,8 @@ def _weights(site: Sites, own: Design) -> Array:
     """Shaped (channel, lags · channel)."""
     tightness: Any = LOOSE
     if not site.maximum_likelihood:
-        tightness = site("tightness", dist.Gamma(*TIGHTNESS), scalar=True, start=0.2, begins=True)
+        prior = dist.LogNormal(np.log(TYPICAL_REACH / site.sizes["channel"] ** 0.5), REACH_SD)
+        tightness = site("tightness", prior, scalar=True, start=0.2, begins=True)
     sd = (own.precisions + tightness**-2) ** -0.5
     mean = own.scores * sd**2
     whitened = site(

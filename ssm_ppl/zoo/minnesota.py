@@ -16,6 +16,8 @@ from ssm_ppl.priors.scales import column_means, column_scales
 PERSISTENT = 0.8
 # The correlations of the rough noise shrink by this share, which keeps it regular.
 SHRINKAGE = 0.1
+# A level sums its offset, whose prior therefore weighs as much as this share of the rows.
+OFFSET_SHARE = 0.04
 
 
 class Design(NamedTuple):
@@ -28,6 +30,7 @@ class Design(NamedTuple):
     basis: np.ndarray  # (lags D, lags D)
     precisions: np.ndarray  # (lags D,), that the data adds to each column of the coordinates
     scores: np.ndarray  # (D, lags D), the coordinates' least squares times those
+    offset_sd: np.ndarray  # (D,), of the mean at the lags' mean
     first: np.ndarray  # (D,), where the data begins
     first_sd: np.ndarray  # (D,), how far the rows before it may lie from there
 
@@ -49,7 +52,9 @@ def design(y: Any, lags: int, levels: Any, intercept: bool) -> Design:
     root = sds[:, None] * np.linalg.cholesky(correlation)
 
     is_level = persistence > PERSISTENT if levels is None else np.broadcast_to(levels, size)
-    prior_mean = np.eye(size, lags * size) * is_level[:, None]
+    # A random walk, damped just enough to keep to the data's spread.
+    kept = np.sqrt(np.maximum(1 - (sds / spread) ** 2, PERSISTENT**2))
+    prior_mean = np.eye(size, lags * size) * (is_level * kept)[:, None]
     # A level's weights also sum to near their prior mean, in units of its whole spread.
     precision = np.kron(np.diag(np.arange(1.0, lags + 1) ** 2), np.eye(size))
     precision += np.kron(np.ones((lags, lags)), np.diag(is_level * (spread / sds) ** 2))
@@ -64,7 +69,9 @@ def design(y: Any, lags: int, levels: Any, intercept: bool) -> Design:
     firsts = np.array([x[0] for x in filled if len(x)] or [column_means(y)])
     first_sd = np.sqrt(firsts.var(0) + np.where(is_level, 2 * sds, 2 * spread) ** 2)
     precisions, first = np.maximum(precisions, 0), firsts.mean(0)
-    return Design(center, lag_center, root, prior_mean, basis, precisions, scores, first, first_sd)
+    offset_sd = sds / np.where(is_level, max(OFFSET_SHARE * len(targets), 1) ** 0.5, 1)
+    weights = prior_mean, basis, precisions, scores
+    return Design(center, lag_center, root, *weights, offset_sd, first, first_sd)
 
 
 def _means(rows: np.ndarray) -> np.ndarray:

@@ -89,7 +89,20 @@ def test_the_coordinates_hold_the_minnesota_prior():
     expected = np.diag(np.outer([1, 4, 9], np.var(errors, 1)).ravel())
     expected[1::2, 1::2] += y[:, 1].var()
     np.testing.assert_allclose(np.linalg.inv(own.basis @ own.basis.T), expected, 1e-7, 1e-6)
-    np.testing.assert_array_equal(own.prior_mean[:, :2], [[0, 0], [0, 1]])
+    kept = np.sqrt(1 - errors[1].var() / y[:, 1].var())
+    np.testing.assert_allclose(own.prior_mean[:, :2], [[0, 0], [0, kept]], 1e-9)
+
+
+@slow
+@pytest.mark.parametrize("is_level", [True, False])
+def test_most_prior_draws_keep_to_the_size_of_the_data(is_level):
+    macro = ssm.datasets.us_macro()
+    y = np.log(macro[["realgdp", "realcons", "realinv", "cpi"]]).join(macro[["tbilrate", "unemp"]])
+    y = y if is_level else y.diff()[1:]
+    draws = ssm.sample_prior_predictive(ssm.zoo.var(4), y)["prior_predictive"]["y"].to_numpy()[0]
+    distances = np.abs(draws - y.mean().to_numpy()).mean(1) / y.std().to_numpy()
+    assert (np.median(distances, 0) < 5).all()
+    assert (distances < 10).mean() > 0.7
 
 
 @slow
