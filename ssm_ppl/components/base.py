@@ -24,6 +24,8 @@ LOWER, UPPER = 2.0, 5.0
 STEP_SHARE = 0.6
 # On data that the components fit exactly, a learned sd stops at this share of its typical size.
 LEAST_SD_SHARE = 1e-6
+# The limits of a first state's sd, in those of the data. Beyond them the filter would lose digits.
+INITIAL_SD_LIMITS = 1e-3, 20.0
 
 Options = ParamSpec("Options")
 
@@ -132,6 +134,28 @@ class Setting:
         if not (given is None or isinstance(given, Distribution)) or edition() == FIRST_EDITION:
             return value
         return (value**2 + (LEAST_SD_SHARE * typical) ** 2) ** 0.5
+
+    def initial_sd(self, given: Any, default: Any) -> Any:
+        """The prior sd of a first state, shaped (channel,)."""
+        if given is None:
+            return default
+        name, size = f"{self.name}_initial_sd", self.scales.size
+        if self.maximum_likelihood:
+            raise ValueError(
+                f'"{name}" sets a prior, but under maximum_likelihood the start is diffuse. Leave '
+                "one of them out."
+            )
+        if isinstance(given, Distribution) or np.shape(given) not in ((), np.shape(size)):
+            raise ValueError(f'"{name}" must be a number, or one for each channel, not {given!r}.')
+        sd = _fixed(name, given, constraints.positive) * np.ones(len(size))
+        if is_concrete(size) and is_concrete(sd):
+            least, most = (x * np.asarray(size) for x in INITIAL_SD_LIMITS)
+            if ((sd < least) | (sd > most)).any():
+                raise ValueError(
+                    f'"{name}" is {given}, but for data of this spread it must lie between {least} '
+                    f"and {most}. It is in the units of the sum, which for counts are logs."
+                )
+        return sd
 
     def parameter(
         self,

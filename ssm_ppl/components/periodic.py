@@ -25,12 +25,18 @@ CYCLE_DAMPING = 8.0, 2.0
 
 @picklable
 def seasonal(
-    period: float, harmonics: int | None = None, sd: Any = None, *, name: str = "seasonal"
+    period: float,
+    harmonics: int | None = None,
+    sd: Any = None,
+    *,
+    initial_sd: Any = None,
+    name: str = "seasonal",
 ) -> Component:
     """A pattern that repeats every `period` steps, and drifts by shocks of size `sd`.
 
     In the dummy form, any `period` effects in a row sum to one shock. With `harmonics`, it is a sum
     of that many sinusoids, whose states each get a shock; the period may then be fractional.
+    `initial_sd` is the prior sd of each first effect, or of each first sinusoid.
 
     Example:
         >>> week, year = c.seasonal(7), c.seasonal(365.25, harmonics=3, name="year")
@@ -76,14 +82,15 @@ def seasonal(
     def build(setting: Setting) -> Block:
         noise = setting.sd("sd", sd, SEASON_SHARE * setting.scales.step / (harmonics or 1))
         first = wide = FIRST_EFFECT * setting.scales.size
-        if harmonics is None and not (isinstance(sd, int | float) and sd == 0):
+        is_fixed = isinstance(sd, int | float) and sd == 0
+        if harmonics is None and initial_sd is None and not is_fixed:
             # With a state for each phase, a wide start would take noise for a season. One that is
             # held fixed is a set of regression effects, whose shrinkage would bias the others.
             first = from_data(
                 f"{name}_size", lambda: pattern_size(_unexplained(setting), size + 1, wide)
             )
             first = library(first, wide).maximum(first, LEAST_EFFECT * setting.scales.step)
-        first = first[:, None] ** 2 * np.ones(size)
+        first = setting.initial_sd(initial_sd, first)[:, None] ** 2 * np.ones(size)
         return Block(transition, loadings, noise[..., None] ** 2 * shocked, first)
 
     return Component(name, build, float(period))

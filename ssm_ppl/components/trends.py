@@ -17,8 +17,10 @@ DAMPING = 28.0, 1.5
 
 
 @picklable
-def level(sd: Any = None, *, name: str = "level") -> Component:
+def level(sd: Any = None, *, initial_sd: Any = None, name: str = "level") -> Component:
     """A random walk, level[t] = level[t-1] + N(0, sd²). An sd of 0 makes it an intercept.
+
+    `initial_sd` is the prior sd of the first level, about the data's mean.
 
     Example:
         >>> slow = c.level(sd=dist.HalfNormal(0.1))
@@ -26,7 +28,7 @@ def level(sd: Any = None, *, name: str = "level") -> Component:
 
     def build(setting: Setting) -> Block:
         noise = stack(setting.sd("sd", sd)) ** 2
-        first = stack(FIRST_LEVEL * setting.scales.size) ** 2
+        first = stack(setting.initial_sd(initial_sd, FIRST_LEVEL * setting.scales.size)) ** 2
         return Block(np.eye(1), np.ones(1), noise, first, constant=np.ones(1), labels=("",))
 
     return Component(name, build)
@@ -39,12 +41,15 @@ def trend(
     damped: bool = False,
     damping: Any = None,
     *,
+    initial_sd: Any = None,
     name: str = "trend",
 ) -> Component:
     """A local linear trend. An sd of 0 fixes that part's course.
 
     level[t] = level[t-1] + slope[t-1] + N(0, level_sd²)
     slope[t] = damping · slope[t-1] + N(0, slope_sd²), with a damping of 1 unless `damped`
+
+    `initial_sd` is the prior sd of the first level, about the data's mean.
 
     Example:
         >>> smooth = c.trend(level_sd=0)  # an integrated random walk
@@ -62,11 +67,12 @@ def trend(
             kept = setting.parameter(
                 "damping", damping, Beta(*DAMPING), start=0.9, support=constraints.unit_interval
             )
+        first = setting.initial_sd(initial_sd, FIRST_LEVEL * scales.size)
         return Block(
             transition=stack(np.array([1.0, 0.0]), stack(1.0, kept)),
             loadings=np.array([1.0, 0.0]),
             noise_var=noise**2,
-            initial_var=stack(FIRST_LEVEL * scales.size, FIRST_SLOPE * scales.slope) ** 2,
+            initial_var=stack(first, FIRST_SLOPE * scales.slope) ** 2,
             constant=np.array([1.0, 0.0]),
             labels=("level", "slope"),
         )

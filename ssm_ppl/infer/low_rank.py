@@ -2,7 +2,7 @@
 
 It follows Seyboldt, Carlson and Carpenter: of all linear maps, the one that takes the draws'
 gradients closest to a standard normal's solves Σ cov(gradients) Σ = cov(draws). For a normal
-posterior that is exact however few or correlated the draws are, where their covariance alone is not.
+posterior that holds exactly, however few or correlated the draws are.
 """
 
 from collections.abc import Sequence

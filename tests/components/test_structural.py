@@ -46,6 +46,9 @@ def best(model, y=Y, **covariates):
         (lambda: best(structural(c.level([1.0, 2.0]))), '"level_sd" must have one of the shapes'),
         (lambda: best(structural(c.arima((1, 0, 0), ar=1.1))), "the stationary region"),
         (lambda: structural(c.level(name="noise")), "own noise"),
+        (lambda: best(structural(c.level(initial_sd=1e4))), "must lie between"),
+        (lambda: best(structural(c.trend(initial_sd=dist.HalfNormal()))), "must be a number"),
+        (lambda: best(structural(c.level(initial_sd=1), maximum_likelihood=True)), "is diffuse"),
         (
             lambda: best(
                 structural(c.level(), c.regression(), maximum_likelihood=True),
@@ -235,3 +238,11 @@ def test_the_start_of_a_season_follows_its_size_and_not_the_noise(size):
     padded = np.pad(y, ((0, 17), (0, 0)), constant_values=np.nan)
     np.testing.assert_allclose(pattern_size(padded, 12, 100.0), found)
     assert (pattern_size(y[:20], 12, 100.0) == 100).all()
+
+
+def test_initial_sd_sets_the_start_of_each_channel():
+    parts = c.trend(0.1, 0.1, initial_sd=[2, 3]), c.seasonal(3, sd=0.1, initial_sd=0.5)
+    parts += (c.seasonal(7, 1, 0.1, initial_sd=0.2, name="week"),)
+    start = c.combine(*parts, y=X.to_numpy()).dynamics.initial_cov
+    sds = np.sqrt(np.diag(start)).reshape(2, -1)
+    np.testing.assert_allclose(np.delete(sds, 1, 1), [[x, 0.5, 0.5, 0.2, 0.2] for x in (2, 3)])

@@ -523,7 +523,8 @@ def _(fit, row):
 @figure("backtest")
 def _(fit, row):
     data, options = row.data, {"site": row.emission, "num_draws": NUM_DRAWS} | row.fit_options
-    origins = list(step_labels(row)["time"][-1:])
+    # A released fit's data ends with its training steps.
+    origins = [step_labels(row)["time"][-1 - AHEAD * bool(row.file)]]
     horizon = len(future_labels(row)["time"])
     arguments = {"origins": origins, "horizon": horizon, "covariates": data.covariates}
     result = ssm.backtest(row.make_model(), data.whole, **arguments, **options)
