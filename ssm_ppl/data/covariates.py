@@ -117,6 +117,11 @@ def _match_rows(table: Table, row: Table, name: str) -> Table:
         positions = local_time(own).get_indexer(local_time(wanted))
     else:
         positions = own.get_indexer(wanted)
+    if len(own) and (positions < 0).all() and own.inferred_type != wanted.inferred_type:
+        raise ValueError(
+            f"{name} is indexed by labels such as {own[0]!r}, but y by such as {wanted[0]!r}. "
+            "Give both the same kind of index; to_period turns dates into periods."
+        )
     if (positions < 0).any():
         raise ValueError(
             f"{name} has no row at {wanted[positions < 0][0]}; it has {len(own)} rows for "

@@ -210,7 +210,7 @@ def dynamic_factor(
         scale: The standard deviation of each channel, likewise.
         input_scale: The standard deviation of each input, likewise.
         input_center: The mean of each input, likewise. The offsets' default priors hold there.
-        volatility: Let the log variance of each factor's shocks take a random walk from zero, and
+        volatility: Let the log variance of each factor's shocks take a random walk, and
             one more that scales all of the noise.
 
     Example:

@@ -14,7 +14,7 @@ from ssm_ppl.components import Combination
 from ssm_ppl.components.arrays import side_by_side
 from ssm_ppl.distributions import LinearDynamics, per_step
 from ssm_ppl.filtering.linalg import diagonal, outer
-from ssm_ppl.priors import BetaPrime
+from ssm_ppl.priors import BetaPrime, from_data
 from ssm_ppl.priors.constants import data_labels
 from ssm_ppl.validation import require_choice
 from ssm_ppl.zoo.sites import deterministic
@@ -36,8 +36,10 @@ def show_volatility(sds: Array, names: Sequence[str] | None = None) -> Array:
 
 
 def walking_variances(step_sd: Any, y: Any, names: Sequence[str] | None) -> Array:
-    """Factors of variances, (..., time, shock), whose logs take random walks from zero.
+    """Factors of variances, (..., time, shock), whose logs take random walks.
 
+    The logs average zero over the training steps. Were they zero at the first, whatever they scale
+    would be known only as well as that step's variance, and would lie in a funnel with the walk.
     It belongs within the plate of any trials.
     """
     size = y.shape[-1] if names is None else len(names)
@@ -48,7 +50,10 @@ def walking_variances(step_sd: Any, y: Any, names: Sequence[str] | None) -> Arra
         num_steps=y.shape[-2],
     )
     infer = {"state_names": names and list(names), "marginalize": False}
-    return jnp.exp(numpyro.sample("log_variance", walk, infer=infer))
+    logs = numpyro.sample("log_variance", walk, infer=infer)
+    count = from_data("training_steps", lambda: np.asarray(float(y.shape[-2])))
+    shares = (np.arange(y.shape[-2]) < count) / count
+    return jnp.exp(logs - (shares[:, None] * logs).sum(-2, keepdims=True))
 
 
 def require_priors(volatility: bool, maximum_likelihood: bool) -> None:

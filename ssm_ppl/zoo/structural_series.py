@@ -68,7 +68,7 @@ def structural(
             parameters then describe the transformed data. Predictions, forecasts and densities are
             in the data's own units.
         volatility: Let the log variance of each component's shocks, and of the noise, take a random
-            walk. Their sds are then those of the first step.
+            walk. Their sds are then geometric means over the training steps.
 
     Example:
         >>> model = ssm.zoo.structural(c.trend(), c.seasonal(52.18, harmonics=2))

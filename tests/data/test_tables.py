@@ -101,6 +101,7 @@ def test_absent_rows_become_gaps_and_the_future_follows_on(index):
         (CLEAN, {"u": np.ones((3, 1))}, r"'u' must begin with the data's axes \(4,\).*\(3, 1\)"),
         (CLEAN, {"u": CLEAN[:, :1]}, r"'u' holds NaN at \(1, 0\)"),
         (FRAME, {"u": FRAME["b"][1:]}, "'u' has no row at 2020-01"),
+        (FRAME.rename(str), {"u": FRAME["b"]}, "the same kind of index"),
     ],
 )
 def test_what_is_not_certain_is_refused(data, covariates, message):

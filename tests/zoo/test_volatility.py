@@ -39,7 +39,10 @@ def test_each_variance_follows_its_own_path():
     program = request.bind(request.read(y, None))
     values = {"volatility_sd": np.full((2, 2), 0.4), "log_variance_shocks": shocks}
     trace = program.run(values)
-    factors, own = np.exp(0.4 * (shocks.cumsum(0) - shocks[0])), trace.paths["z"].dynamics
+    factors, own = (
+        np.exp(0.4 * (shocks.cumsum(0) - shocks.cumsum(0).mean(0))),
+        trace.paths["z"].dynamics,
+    )
     variances = factors * [0.25, 0.09, 4.0, 0.09]
     np.testing.assert_allclose(trace.hidden["volatility"]["value"] ** 2, variances)
     p = {
