@@ -173,8 +173,11 @@ def find_basis(
     return Basis(R, symmetry.shifts * (center - np.matvec(R, geometry.state_mean)))
 
 
-def orthonormal_basis(geometry: Geometry) -> Basis:
-    """The states that the data sees get orthonormal loadings, strongest first. The rest stay."""
+def orthonormal_basis(geometry: Geometry, in_blocks: bool = False) -> Basis:
+    """The states that the data sees get orthonormal loadings, strongest first.
+
+    The rest stay; or if they come `in_blocks`, as lags or derivatives of those, they turn alike.
+    """
     seen = np.flatnonzero(geometry.loadings.any((0, 1)))
     C, (count, size) = geometry.loadings[..., seen], geometry.state_mean.shape
     root = _power(C.mT @ C, 0.5, "The loadings have fewer independent columns than states")
@@ -184,7 +187,8 @@ def orthonormal_basis(geometry: Geometry) -> Basis:
     order = np.linalg.eigh((R @ cov @ R.mT).mean(0))[1][:, ::-1]
     order = order * leading_signs((axes @ turns).mean(0) @ order)
     matrix = np.tile(np.eye(size), (count, 1, 1))
-    matrix[:, seen[:, None], seen] = order.T @ R
+    for own in (seen + x for x in range(0, size - seen[-1] if in_blocks else 1, len(seen))):
+        matrix[:, own[:, None], own] = order.T @ R
     return Basis(matrix, np.zeros((count, size)))
 
 

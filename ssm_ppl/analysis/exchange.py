@@ -39,11 +39,16 @@ def in_one_order(program: Program, draws: Draws, path: Path) -> Draws:
         require_linear("Factors in one order", own, "loadings")
     geometry = measure(program, draws, path)
     count, size = int(geometry.loadings.any((0, 1)).sum()), path.dynamics.event_shape[1]
-    for permutes in (True, False) if count and not size % count else ():
-        if _is_symmetric(program, draws, count, permutes):
-            symmetry = Symmetry({}, (), (), False, False, False, permutes, size // count)
-            basis = find_basis(symmetry, geometry, channel_scales(path))
-            return _turned(program, draws, basis.matrix[:, :count, :count])
+    if not count or size % count:
+        return draws
+    heights = _heights(program, draws)
+    for permutes in True, False:
+        symmetry = Symmetry({}, (), (), False, False, False, permutes, size // count)
+        basis = find_basis(symmetry, geometry, channel_scales(path))
+        turned = _turned(program, draws, basis.matrix[:, :count, :count])
+        # Priors may tell the factors apart at only some draws, as by their bounds.
+        if np.allclose(_heights(program, turned), heights, rtol=1e-9, atol=1e-4):
+            return turned
     return draws
 
 
@@ -65,16 +70,8 @@ def _turned(program: Program, draws: Draws, turns: np.ndarray) -> Draws:
 
 def _log_density(program: Program, values: Values, key: Array, _: None) -> Array:
     trace = program.run(values)
-    return trace.log_prior() + program.log_likelihood(trace, jax.random.key(0))
+    return trace.bounded_log_prior() + program.log_likelihood(trace, jax.random.key(0))
 
 
-def _is_symmetric(program: Program, draws: Draws, count: int, permutes: bool) -> bool:
-    """Whether a draw is as probable after each of the turns that all others are made of."""
-    identity = np.eye(count)
-    turns = [identity, *(identity - 2 * np.diag(x) for x in identity)]
-    if permutes:
-        turns += [np.roll(identity, 1, 0), identity[[*range(count)[:2][::-1], *range(2, count)]]]
-    copies = {name: np.stack([[x] * len(turns)]) for name, x in draws.at(0).items()}
-    turned = _turned(program, Draws(copies, (1, len(turns))), np.array(turns))
-    heights = np.array(list(over_draws(_log_density, (), program, turned)))
-    return bool(np.allclose(heights, heights[0], rtol=1e-9, atol=1e-6))
+def _heights(program: Program, draws: Draws) -> np.ndarray:
+    return np.array(list(over_draws(_log_density, (), program, draws)))

@@ -145,9 +145,10 @@ class Setting:
                 f'"{name}" sets a prior, but under maximum_likelihood the start is diffuse. Leave '
                 "one of them out."
             )
-        if isinstance(given, Distribution) or np.shape(given) not in ((), np.shape(size)):
+        is_numeric = not isinstance(given, Distribution | str | bool)
+        if not is_numeric or np.shape(given) not in ((), np.shape(size)):
             raise ValueError(f'"{name}" must be a number, or one for each channel, not {given!r}.')
-        sd = _fixed(name, given, constraints.positive) * np.ones(len(size))
+        sd = _fixed(name, given, constraints.real) * np.ones(len(size))
         if is_concrete(size) and is_concrete(sd):
             least, most = (x * np.asarray(size) for x in INITIAL_SD_LIMITS)
             if ((sd < least) | (sd > most)).any():

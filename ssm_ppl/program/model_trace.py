@@ -120,6 +120,11 @@ class ModelTrace:
         )
         return sum(terms, start=jnp.zeros(()))
 
+    def bounded_log_prior(self) -> Array:
+        """Minus infinity outside a site's support, which its own density need not say."""
+        inside = [jnp.all(support_of(x)(x["value"])) for x in self.free_sites().values()]
+        return jnp.where(jnp.all(jnp.array(inside)), self.log_prior(), -jnp.inf)
+
     def log_jacobian(self) -> Array:
         """Of the sample sites that were given unconstrained."""
         terms = (

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -13,7 +12,7 @@ from ssm_ppl.analysis.draws import Basis, Draws, over_draws
 from ssm_ppl.analysis.invariants import ACTIVE_SHARE, factor_table, require_linear
 from ssm_ppl.analysis.symmetry import Symmetry, find_symmetry
 from ssm_ppl.program.companion import num_lags
-from ssm_ppl.program.model_trace import Values, support_of
+from ssm_ppl.program.model_trace import Values
 from ssm_ppl.program.program import Program
 from ssm_ppl.results.record import Record
 from ssm_ppl.results.views import basis_of, with_bases
@@ -111,9 +110,7 @@ def _reordered(record: Record, path: Path, symmetry: Symmetry) -> Record:
 
 
 def _log_prior(program: Program, values: Values, key: Array, _: None) -> Array:
-    trace = program.run(values)
-    inside = [jnp.all(support_of(x)(values[name])) for name, x in trace.free_sites().items()]
-    return jnp.where(jnp.all(jnp.array(inside)), trace.log_prior(), -jnp.inf)
+    return program.run(values).bounded_log_prior()
 
 
 def _is_as_probable(program: Program, draws: Draws, turned: Draws) -> bool:

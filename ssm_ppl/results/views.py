@@ -74,7 +74,7 @@ def aligned(
         if not (method or form) and isinstance(find_symmetry(model.program, path), str):
             return record
     is_reordering = method in (None, "permutation") and (form, reference) == (None, None)
-    if is_reordering and path.name in exchangeable_paths(model.program):
+    if (only_trades := path.name in exchangeable_paths(model.program)) and is_reordering:
         draws = in_one_order(model.program, record.draws, path)
         return with_bases(
             _with_draws(record, draws), {k: x for k, x in record.bases.items() if k != path.name}
@@ -84,8 +84,14 @@ def aligned(
     )
     is_for_display = (method, form, reference) == (None, "orthonormal_loadings", None) and is_plain
     if is_for_display and isinstance(find_symmetry(model.program, path), str):
-        basis = orthonormal_basis(measure(model.program, record.draws, path))
+        basis = orthonormal_basis(measure(model.program, record.draws, path), only_trades)
         return with_bases(record, {**record.bases, path.name: basis})
+    if only_trades:
+        raise ValueError(
+            f'The state of "{path.name}" has no basis to choose: each factor has dynamics of its '
+            'own, so they may not mix. Use align() with no options, or only form="orthonormal_'
+            'loadings".'
+        )
     symmetry = require_symmetry(model.program, path)
     if isinstance(reference, Record):
         target = _geometry_of_fit(reference, model, path)

@@ -68,7 +68,12 @@ def require_priors(volatility: bool, maximum_likelihood: bool) -> None:
 class MovingVariances:
     """Of each component that has shocks, and of any noise with this sd, for each channel."""
 
-    def __init__(self, total: Combination, noise_sd: Any) -> None:
+    def __init__(self, total: Combination, noise_sd: Any, step_sd: Any) -> None:
+        if total.setting.gaps is not None:
+            raise ValueError(
+                "volatility=True moves step by step, but the times are uneven, or are floats. Give "
+                "the data a regular index of dates or integers, with NaN for its gaps."
+            )
         self.total, self.noise_sd = total, noise_sd
         structure = total.dynamics.structure
         assert structure
@@ -80,7 +85,7 @@ class MovingVariances:
             raise ValueError("volatility=True needs noise, or a component with shocks. Add one.")
         axis, positive = ("shock", len(self.parts)), constraints.positive
         step_sd = total.setting.parameter(
-            "volatility_sd", None, step_prior(), start=WALKING_STEP, support=positive, axis=axis
+            "volatility_sd", step_sd, step_prior(), start=WALKING_STEP, support=positive, axis=axis
         )
         self.step_sd = side_by_side(step_sd, structure.num_blocks)
 

@@ -47,6 +47,7 @@ def structural(
     concentration: Any = None,
     transform: str | float | None = None,
     volatility: bool = False,
+    volatility_sd: Any = None,
 ) -> Callable:
     """y[t] ~ family(the sum of the components), as `model(y, inputs=None, exposure=None)`.
 
@@ -69,6 +70,8 @@ def structural(
             in the data's own units.
         volatility: Let the log variance of each component's shocks, and of the noise, take a random
             walk. Their sds are then geometric means over the training steps.
+        volatility_sd: Of those walks' steps: one for all, or for each in the order of the
+            components that have shocks, and then the noise.
 
     Example:
         >>> model = ssm.zoo.structural(c.trend(), c.seasonal(52.18, harmonics=2))
@@ -81,6 +84,8 @@ def structural(
     _require_used(family, noise_sd=noise_sd, df=df, concentration=concentration)
     power = read_power(transform, family)
     require_priors(volatility, maximum_likelihood)
+    if volatility_sd is not None and not volatility:
+        raise ValueError("volatility_sd applies only to variances that move. Set volatility=True.")
 
     def dated_model(
         y: Any, inputs: Any = None, exposure: Any = None, times: Any = None, *, dates: Any
@@ -104,7 +109,8 @@ def structural(
         else:
             emission, sd = _noisy_emission(total.setting, family, noise_sd, df)
         dynamics = total.dynamics
-        moving = MovingVariances(total, None if is_count else sd) if volatility else None
+        own_sd = None if is_count else sd
+        moving = MovingVariances(total, own_sd, volatility_sd) if volatility else None
         # The caller's own plate may already run over the trials.
         with nullcontext() if active_handlers(numpyro.plate) else trials(y):
             if moving:

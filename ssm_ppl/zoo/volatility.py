@@ -10,17 +10,21 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform
 
+from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.components.arrays import library
 from ssm_ppl.distributions import LinearDynamics
 from ssm_ppl.priors import from_data
 from ssm_ppl.priors.scales import column_means
-from ssm_ppl.validation import require_choice
+from ssm_ppl.validation import require_choice, warn
+from ssm_ppl.zoo.heavy_tails import HeavyTails
 from ssm_ppl.zoo.moving_variances import show_volatility, step_prior
 from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import Priors, Sites, data_shape, trials
 
 # The prior mean of a log variance's step.
 TYPICAL_STEP = 0.25
+# Fewer returns may lie on one side of zero by chance.
+FEWEST_JUDGED = 30
 
 
 def _correlation(first: float, second: float) -> dist.Distribution:
@@ -75,6 +79,8 @@ def stochastic_volatility(
             shift = AffineTransform(2.0, 1.0, domain=constraints.positive)
             prior = dist.TransformedDistribution(dist.Gamma(2.0, 0.1), shift)
             df = scalar("df", prior, 10.0, constraints.greater_than(2.0))
+            if is_concrete(df) and df <= 2:
+                raise ValueError(f"df must exceed 2, or the errors have no variance; not {df}.")
         rho = scalar("leverage", _correlation(2.0, 2.0), 0.0, between) if leverage else 0.0
         site.finish()
 
@@ -89,14 +95,15 @@ def stochastic_volatility(
         with trials(y):
             h = numpyro.sample("log_variance", dynamics, infer={"state_names": names})
         scale = show_volatility(jnp.exp(h[..., :1] / 2))
-        location, spread = (
-            rho * scale * h[..., 1:] if leverage else 0.0,
-            scale * (1 - rho**2) ** 0.5,
-        )
+        location, spread = rho * h[..., 1:] if leverage else 0.0, (1 - rho**2) ** 0.5
         if family == "normal":
-            returns = dist.Normal(location, spread)
+            returns = dist.Normal(scale * location, scale * spread)
+        elif leverage:
+            # A Student t added to the shock's part would give an outlier's shock two modes.
+            normal = dist.Normal(location, spread)
+            returns = dist.TransformedDistribution(normal, HeavyTails(df, scale))
         else:
-            returns = dist.StudentT(df, location, spread * (1 - 2 / df) ** 0.5)
+            returns = dist.StudentT(df, 0.0, scale * (1 - 2 / df) ** 0.5)
         with trials(y):
             numpyro.sample("y", returns.to_event(2), obs=y)
 
@@ -106,4 +113,10 @@ def stochastic_volatility(
 def _log_mean_square(y: Any) -> Any:
     xp = library(y)
     square = column_means(y**2)[0]
+    is_judged = is_concrete(square) and np.isfinite(y).sum() >= FEWEST_JUDGED
+    if is_judged and column_means(y)[0] ** 2 > square / 2:
+        warn(
+            "stochastic_volatility takes returns of mean zero, but y lies far from zero. For "
+            "prices pass the changes of their logs; for growth rates, subtract their mean."
+        )
     return xp.log(xp.where(square > 0, square, 1))

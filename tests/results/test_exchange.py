@@ -41,6 +41,13 @@ def test_latents_that_the_priors_tell_apart_only_change_sign():
     assert_both_are(ordered(model, first, first | {"loadings": -first["loadings"]}), first)
 
 
+def test_no_draw_is_moved_out_of_its_priors_bounds():
+    model = ssm.zoo.gpfa(2, priors={"time_scale": dist.Uniform(1.0, np.array([11.0, 30.0]))})
+    first = {"loadings": LOADINGS[:, ::-1], "time_scale": np.array([3.0, 10.0])}
+    found = ordered(model, first, first | {"time_scale": np.array([3.0, 15.0])})
+    np.testing.assert_array_equal(found.values["time_scale"][0], [[3, 10], [3, 15]])
+
+
 def test_a_volatility_goes_with_its_factor_at_every_lag():
     rng, on_lags, order = np.random.default_rng(1), np.kron(np.eye(2), TURN), [1, 0, 2]
     first = {

@@ -16,6 +16,7 @@ from tests.table.rows import (
     NOISELESS,
     NONLINEAR,
     NOT_GAUSSIAN,
+    ORDERED,
     REGIMES,
     SAMPLED,
     SPARSE,
@@ -81,7 +82,7 @@ REFUSALS = [
     Rule(PARTS, lacks(COMPONENTS), "no sum of components"),
     Rule("volatility plots.volatility", lacks(VOLATILE), "has no volatility that moves"),
     Rule("inclusion_probabilities", lacks(SPARSE), "no spike-and-slab prior"),
-    Rule("align", lacks(FREE_BASIS | REGIMES), "has no basis to choose"),
+    Rule("align", lacks(FREE_BASIS | ORDERED | REGIMES), "has no basis to choose"),
     Rule(f"{STATES} {MODES}", has(NO_STATES), "has regimes but no states"),
     Rule(f"{LOADINGS} {FACTORS} {RESPONSES}", has(NO_STATES), "need a linear model|but no states"),
     # By what it has

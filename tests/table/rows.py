@@ -22,6 +22,7 @@ PLAIN = frozenset()
 FREE_BASIS = frozenset(
     ["free basis"]
 )  # the state can be rotated or flipped at no cost in likelihood
+ORDERED = frozenset(["ordered"])  # its factors may only trade places and signs
 SPARSE = frozenset(["sparse"])  # weights with a spike-and-slab prior
 VAGUE_PRIOR = frozenset(["vague prior"])  # whose draws overflow
 COMPONENTS = frozenset(["components"])
@@ -242,7 +243,7 @@ ZOO = {
         Call(zoo.dynamic_factor, 1, volatility=True),
         trials(),
         "svi",
-        SAMPLED | VOLATILE | FREE_BASIS | VARYING_DYNAMICS,
+        SAMPLED | VOLATILE | ORDERED | VARYING_DYNAMICS,
     ),
     "stochastic_volatility": Row(
         Call(zoo.stochastic_volatility, "student_t", leverage=True, **ML),
@@ -259,9 +260,12 @@ ZOO = {
         "nuts",
         NOISELESS | SAMPLED | VOLATILE,
     ),
-    "gpfa": Row(Call(zoo.gpfa, 1, order=0.5, **ML), trials(), "map"),
+    "gpfa": Row(Call(zoo.gpfa, 1, order=0.5, **ML), trials(), "map", ORDERED),
     "gpfa_poisson": Row(
-        Call(zoo.gpfa, 2, "poisson"), trials("counts").given(exposure=EXPOSURE), "em", NOT_GAUSSIAN
+        Call(zoo.gpfa, 2, "poisson"),
+        trials("counts").given(exposure=EXPOSURE),
+        "em",
+        NOT_GAUSSIAN | ORDERED,
     ),
     "nowcast_blocks": Row(
         Call(

@@ -19,7 +19,7 @@ NOT_STRUCTURAL = {
     *("priors", "center", "scale", "step_scale", "input_scale", "input_center", "rate", "knots"),
     *("ard_concentration", "ard_rate", "roughness", "expected_duration", "df", "concentration"),
     *("name", "sd", "level_sd", "slope_sd", "damping", "period", "weights", "effects"),
-    *("length_scale", "initial_sd"),
+    *("length_scale", "initial_sd", "volatility_sd"),
     *("ar", "ma", "seasonal_ar", "seasonal_ma"),
 }
 FACTORIES = [getattr(zoo, name) for name in zoo.__all__] + [

@@ -47,6 +47,11 @@ def test_the_likelihood_of_unequal_trials_is_the_dense_one():
     )
     np.testing.assert_allclose(loadings.T @ loadings, np.eye(2), atol=1e-10)
     np.testing.assert_allclose(latents @ loadings.T + TRUTH["obs_bias"], found.predict()["mean"])
+    turn = np.linalg.lstsq(loadings, TRUTH["loadings"])[0]
+    slopes = (x.states()["mean"].to_numpy()[..., 2:] for x in (found, shown))
+    np.testing.assert_allclose(next(slopes) @ turn.T, next(slopes), atol=1e-10)
+    with pytest.raises(ValueError, match="may not mix"):
+        found.align("varimax")
     assert shown.factors()["variance_explained"].is_monotonic_decreasing
 
 

@@ -1,12 +1,16 @@
 """The volatility models against published maxima, and against the paths that made their data."""
 
+import jax
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from scipy import stats
 
 import ssm_ppl as ssm
 from ssm_ppl import components as c
 from ssm_ppl.results.pipeline import make_request
+from ssm_ppl.zoo.heavy_tails import HeavyTails
 from tests import oracle
 from tests.program.walk import fit
 
@@ -35,10 +39,10 @@ def test_each_variance_follows_its_own_path():
     rng = np.random.default_rng(0)
     y, shocks = rng.normal(size=(9, 2)), rng.normal(size=(9, 4))
     parts = c.level(np.array([0.5, 2.0])), c.seasonal(2, sd=0)
-    request = make_request(ssm.zoo.structural(*parts, noise_sd=0.3, volatility=True))
+    model = ssm.zoo.structural(*parts, noise_sd=0.3, volatility=True, volatility_sd=0.4)
+    request = make_request(model)
     program = request.bind(request.read(y, None))
-    values = {"volatility_sd": np.full((2, 2), 0.4), "log_variance_shocks": shocks}
-    trace = program.run(values)
+    trace = program.run({"log_variance_shocks": shocks})
     factors, own = (
         np.exp(0.4 * (shocks.cumsum(0) - shocks.cumsum(0).mean(0))),
         trace.paths["z"].dynamics,
@@ -66,6 +70,39 @@ def test_a_fall_in_the_noise_is_found_in_any_unit():
         assert abs(noise["mean"][step] - sd[step]) < 3 * noise["sd"][step] < 1.2 * sd[step]
 
 
-def test_several_series_of_returns_are_refused():
-    with pytest.raises(ValueError, match="takes one series"):
-        fit(ssm.zoo.stochastic_volatility(), np.ones((9, 2)))
+@pytest.mark.parametrize(
+    ("model", "y", "words"),
+    [
+        (ssm.zoo.stochastic_volatility(), np.ones((9, 2)), "takes one series"),
+        (ssm.zoo.stochastic_volatility("student_t", priors={"df": 2}), np.ones(9), "exceed 2"),
+        (
+            ssm.zoo.structural(c.matern(), volatility=True),
+            pd.Series([1.0, 3, 2, 5], [0.0, 0.5, 0.5, 2]),
+            "the times are uneven",
+        ),
+    ],
+)
+def test_what_cannot_hold_is_refused(model, y, words):
+    with pytest.raises(ValueError, match=words):
+        fit(model, y, "nuts")
+
+
+def test_prices_in_place_of_returns_get_a_warning():
+    request = make_request(ssm.zoo.stochastic_volatility())
+    with pytest.warns(ssm.FitWarning, match="changes of their logs"):
+        request.bind(request.read(100 + np.cos(np.arange(40.0)), None))
+
+
+@pytest.mark.parametrize("df", [5.0, 10.0, 200.0])
+def test_heavy_tails_are_nearly_students_with_their_own_density(df):
+    levels, transform = np.linspace(0.001, 0.999, 401), HeavyTails(df, 2.0)
+    x = stats.norm.ppf(levels)
+    y, slopes = jax.jit(jax.vmap(jax.value_and_grad(transform)))(x)
+    np.testing.assert_allclose(
+        y, stats.t.ppf(levels, df, scale=2 * (1 - 2 / df) ** 0.5), 0.03, 1e-9
+    )
+    density = jax.jit(dist.TransformedDistribution(dist.Normal(), transform).log_prob)(y)
+    np.testing.assert_allclose(density, stats.norm.logpdf(x) - np.log(slopes), atol=1e-12)
+    x = np.linspace(-12, 12, 401)
+    variance = np.trapezoid(jax.jit(lambda x: transform(x) ** 2)(x) * stats.norm.pdf(x), x)
+    np.testing.assert_allclose(variance, 4)
