@@ -99,6 +99,10 @@ def find_symmetry(program: Program, path: Path) -> Symmetry | str:
             return f"its {argument} is one number for all states"
     fixed = [name for name in own.given() if name not in dynamics and name != "inputs"]
     for name in fixed:
+        # Entries that another path moves may be equal at these values, and at no others.
+        has_entries = size > 1 and np.shape(own.source(name))[-1:] not in ((), (1,))
+        if has_entries and program.structure.sources.get((path.name, name)):
+            return f"its {name} follows another path"
         value = np.asarray(own.noise_matrix() if name == "noise_var" else own.array(name))
         is_square = name in ("transition", "noise_cov", "noise_var", "initial_cov")
         value = value[..., :size, :size] if name.startswith("noise") else value

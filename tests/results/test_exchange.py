@@ -6,7 +6,7 @@ import pytest
 
 import ssm_ppl as ssm
 from ssm_ppl.analysis.draws import Draws
-from ssm_ppl.analysis.exchange import in_one_order
+from ssm_ppl.analysis.exchange import exchangeable_paths, in_one_order
 from ssm_ppl.results.pipeline import make_request
 
 pytestmark = pytest.mark.slow
@@ -70,3 +70,10 @@ def test_a_volatility_goes_with_its_factor_at_every_lag():
     }
     model = ssm.zoo.dynamic_factor(2, lags=2, volatility=True)
     assert_both_are(ordered(model, first, second), first)
+
+
+def test_volatilities_that_are_equal_at_the_start_do_not_let_the_factors_mix():
+    request = make_request(ssm.zoo.dynamic_factor(2, volatility=True))
+    program = request.bind(request.read(Y, None))
+    still = program.at(program.trace.values() | {"log_variance_shocks": np.zeros((12, 3))})
+    assert exchangeable_paths(still) == ["z"]

@@ -243,7 +243,7 @@ ZOO = {
         Call(zoo.dynamic_factor, 1, volatility=True),
         trials(),
         "svi",
-        SAMPLED | VOLATILE | ORDERED | VARYING_DYNAMICS,
+        SAMPLED | VOLATILE | FREE_BASIS | VARYING_DYNAMICS,
     ),
     "stochastic_volatility": Row(
         Call(zoo.stochastic_volatility, "student_t", leverage=True, **ML),
