@@ -118,7 +118,7 @@ def tails():
     """S&P returns below their one-day quantiles: parameters from the first 1500 days, then fixed"""
     if (y := data.series("sv_spy")) is None:
         return
-    for family, leverage in ("normal", False), ("student_t", True):
+    for family, leverage in ("normal", False), ("student_t", False), ("student_t", True):
         fit = ssm.fit(ssm.zoo.stochastic_volatility(family, leverage), y[:1500], progress=False)
         levels = norm.cdf(fit.residuals(y).to_numpy().ravel()[1500:])
         for level in 0.01, 0.05:

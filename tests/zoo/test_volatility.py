@@ -106,3 +106,20 @@ def test_heavy_tails_are_nearly_students_with_their_own_density(df):
     x = np.linspace(-12, 12, 401)
     variance = np.trapezoid(jax.jit(lambda x: transform(x) ** 2)(x) * stats.norm.pdf(x), x)
     np.testing.assert_allclose(variance, 4)
+
+
+@slow
+def test_one_day_scores_under_leverage_and_heavy_tails_are_a_bootstrap_filters():
+    mean, phi, sd, rho, df, count = -1.0, 0.95, 0.2, -0.7, 8.0, 20_000
+    sites = {"mean": mean, "persistence": phi, "volatility_sd": sd, "leverage": rho, "df": df}
+    model = ssm.zoo.stochastic_volatility("student_t", leverage=True, priors=sites)
+    y, rng = ssm.simulate(model, shape=(200, 1))["y"], np.random.default_rng(0)
+    h, expected, errors = rng.normal(mean, sd / (1 - phi**2) ** 0.5, count), [], stats.t(df)
+    for value in np.asarray(y)[:, 0]:  # with an exact Student t, through its normal score
+        e = value * np.exp(-h / 2) / (1 - 2 / df) ** 0.5
+        levels, weights = errors.cdf(e), errors.pdf(e) * np.exp(-h / 2)
+        expected.append(stats.norm.ppf(levels.mean()))
+        kept = rng.choice(count, count, p=weights / weights.sum())
+        shocks = rng.normal(rho * stats.norm.ppf(levels[kept]), (1 - rho**2) ** 0.5)
+        h = mean + phi * (h[kept] - mean) + sd * shocks
+    np.testing.assert_allclose(fit(model, y).residuals()[:, 0], expected, atol=0.1, rtol=0.05)
