@@ -30,7 +30,7 @@ html_show_copyright = html_copy_source = False
 
 CONTENTS = {
     "Learn": ["tutorials", "concepts", "migrating"],
-    "Models": ["models", "zoo", "structural", "calendars", "regimes"],
+    "Models": ["models", "zoo", "structural", "forecasting", "volatility", "calendars", "regimes"],
     "Workflow": [
         "data",
         "engines",
