@@ -79,7 +79,7 @@ def stochastic_volatility(
             shift = AffineTransform(2.0, 1.0, domain=constraints.positive)
             prior = dist.TransformedDistribution(dist.Gamma(2.0, 0.1), shift)
             df = scalar("df", prior, 10.0, constraints.greater_than(2.0))
-            if is_concrete(df) and df <= 2:
+            if is_concrete(df) and np.asarray(df) <= 2:
                 raise ValueError(f"df must exceed 2, or the errors have no variance; not {df}.")
         rho = scalar("leverage", _correlation(2.0, 2.0), 0.0, between) if leverage else 0.0
         site.finish()
