@@ -3,8 +3,8 @@
 from ssm_ppl.distributions.arguments import per_step
 from ssm_ppl.distributions.continuous import ContinuousDynamics
 from ssm_ppl.distributions.dynamics import LinearDynamics
-from ssm_ppl.distributions.emissions import GaussianEmission, NonlinearEmission
 from ssm_ppl.distributions.flow import FlowEmission
+from ssm_ppl.distributions.gaussian_emissions import GaussianEmission, NonlinearEmission
 from ssm_ppl.distributions.glm import GLMEmission, PoissonEmission
 from ssm_ppl.distributions.lagged import LaggedEmission
 from ssm_ppl.distributions.nonlinear_dynamics import NonlinearDynamics

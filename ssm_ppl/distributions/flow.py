@@ -12,7 +12,8 @@ from numpyro.distributions.transforms import Transform
 
 from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.distributions.arguments import Shape, as_float
-from ssm_ppl.distributions.emissions import Emission, GaussianNoiseEmission, split_gaps
+from ssm_ppl.distributions.emissions import Emission, split_gaps
+from ssm_ppl.distributions.gaussian_emissions import GaussianNoiseEmission
 from ssm_ppl.filtering.chain import Gaussian
 from ssm_ppl.filtering.linalg import eigen_root, matvec, outer
 from ssm_ppl.filtering.quadrature import gaussian_average, normal_points

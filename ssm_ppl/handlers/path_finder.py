@@ -14,7 +14,8 @@ from ssm_ppl.compat.numpyro import Message, Trace, left_control_flow, without_va
 from ssm_ppl.distributions import MarkovRegimes
 from ssm_ppl.distributions.arguments import as_array
 from ssm_ppl.distributions.dynamics import Dynamics
-from ssm_ppl.distributions.emissions import Emission, GaussianEmission
+from ssm_ppl.distributions.emissions import Emission
+from ssm_ppl.distributions.gaussian_emissions import GaussianEmission
 from ssm_ppl.handlers.outer_handlers import OuterHandlers
 from ssm_ppl.handlers.site_checks import (
     require_own_path,

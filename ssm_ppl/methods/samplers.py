@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,6 +55,15 @@ FEW_DIVERGENCES, MOST_HALVINGS = 0.02, 2
 MOST_THINNING = 8
 
 
+class _Tuning(NamedTuple):
+    """What a run may settle for itself. By default, nothing."""
+
+    most_thinning: int = 1  # above one, the thinning is chosen up to this
+    thins_by_rerun: bool = False  # after a first run that proves too short, not from the warm-up
+    halvings: int = 0  # of the step, each with a new run, while a few draws diverge
+    windows: Sequence[int] = ()  # at the start of the warm-up, in which NUTS learns its frames
+
+
 def _lengths(
     program: Program, num_warmup: int, num_samples: int, num_chains: int, thinning: int
 ) -> tuple[int, int, int]:
@@ -84,30 +93,24 @@ def _sample(
     starts: list[Any],
     lengths: tuple[int, int, int],
     label: str,
-    most: int = 1,
-    halvings: int = 0,
-    lengthens: bool = False,
-    windows: Sequence[int] = (),
+    tuning: _Tuning,
 ) -> Outcome:
-    """Where `most` is above one, the thinning is chosen up to that, and not by `lengths`.
-
-    That is done from the warm-up; or if it `lengthens`, from a first run that proves too short.
-    The warm-up begins with any `windows`, in which NUTS learns its frames.
-    """
+    most, reruns, halvings, windows = tuning
     num_warmup, num_samples, thinning = lengths
     chains = Chains(chain, program, starts, request.key, threaded=request.mesh is None)
     total = len(starts) * (num_warmup + num_samples * thinning)
     with progress_bar(total, label, request.progress) as bar:
-        low_rank.learn_frames(chains, windows, bar)
+        if windows:
+            low_rank.learn_frames(chains, windows, bar)
         warmup = chains.run(num_warmup - sum(windows), 1, bar)[0]
-        if most > 1 and num_warmup and not lengthens:
+        if most > 1 and num_warmup and not reruns:
             thinning = choose_thinning(program, chains, warmup, most, bar)
             bar.total += len(starts) * num_samples * (thinning - 1)
         del warmup
         values, statistics = chains.run(num_samples, thinning, bar)
         while True:
             halves = halvings > 0 and 0 < _diverged_share(statistics) <= FEW_DIVERGENCES
-            more = thinning_needed(program, values, thinning, most) if lengthens else thinning
+            more = thinning_needed(program, values, thinning, most) if reruns else thinning
             if not halves and more == thinning:
                 break
             if halves:
@@ -245,8 +248,8 @@ def nuts(
         chain = NUTSChain(flat, num_warmup - sum(windows), acceptance, max_tree_depth, dense)
         rng = np.random.default_rng(request.seed)
         starts = [_dispersed(evaluate, frame, rng) for _ in range(num_chains)]
-        options = most, halvings, most > 1, windows
-        return _sample(program, request, chain, starts, lengths, label, *options)
+        tuning = _Tuning(most, thins_by_rerun=most > 1, halvings=halvings, windows=windows)
+        return _sample(program, request, chain, starts, lengths, label, tuning)
 
     def run_checked(tilt: Tilt | None = None) -> Outcome:
         outcome = run(setups, "NUTS, nearer the exact posterior" if tilt else "NUTS", tilt)
@@ -285,7 +288,7 @@ def gibbs(
         most = most_thinning(program, num_chains * num_samples, bool(chain.recipe.plan.numerical))
     search = search_modes(program, request, num_chains * (num_warmup + num_samples))
     starts = [search.start.trace.values()] * num_chains
-    return search.checked(_sample(program, request, chain, starts, lengths, "Gibbs", most))
+    return search.checked(_sample(program, request, chain, starts, lengths, "Gibbs", _Tuning(most)))
 
 
 def pmmh(
@@ -301,9 +304,8 @@ def pmmh(
     chain = pmmh_chain(program, num_warmup)
     if not program.trace.sites_of_type("sample"):
         return fixed_outcome(program, request.key)
-    outcome = _sample(
-        program, request, chain, [program.trace.values()] * num_chains, lengths, "PMMH"
-    )
+    starts = [program.trace.values()] * num_chains
+    outcome = _sample(program, request, chain, starts, lengths, "PMMH", _Tuning())
     if not np.isfinite(outcome.statistics["lp"]).all():
         raise ValueError(explain_bad_start(program))
     return outcome

@@ -10,8 +10,8 @@ from jax import Array
 
 from ssm_ppl.distributions.arguments import Index, as_float
 from ssm_ppl.distributions.batching import over_batch_with_keys
-from ssm_ppl.distributions.emissions import GaussianNoiseEmission
 from ssm_ppl.distributions.gaussian import inverse_root, require_density
+from ssm_ppl.distributions.gaussian_emissions import GaussianNoiseEmission
 from ssm_ppl.filtering.chain import at_step
 from ssm_ppl.filtering.linear.observations import fill_gaps
 from ssm_ppl.filtering.nonlinear import ensemble

@@ -10,7 +10,7 @@ from jax import Array
 
 from ssm_ppl.distributions.arguments import Index
 from ssm_ppl.distributions.batching import over_batch
-from ssm_ppl.distributions.emissions import GaussianNoiseEmission
+from ssm_ppl.distributions.gaussian_emissions import GaussianNoiseEmission
 from ssm_ppl.filtering.chain import Chain, Factors, FilterRun
 from ssm_ppl.filtering.linalg import diagonal
 from ssm_ppl.filtering.linear import smoother
