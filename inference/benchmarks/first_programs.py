@@ -51,8 +51,9 @@ def first_volatilities():
         mean, sd = fit.summary().loc["leverage", ["mean", "sd"]]
         note = f"{mean:.3f} ± {sd:.3f}"
         check("its leverage, off by so many sds", abs(mean - LEVERAGE) / sd, most=2, note=note)
-    both = zoo.stochastic_volatility("student_t", leverage=True)
-    sample("S&P's first 1500 days, both", both, None if spy is None else spy[:1500])
+    for label, skew in ("both", False), ("and skew", True):
+        model = zoo.stochastic_volatility("student_t", leverage=True, skew=skew)
+        sample(f"S&P's first 1500 days, {label}", model, None if spy is None else spy[:1500])
     sample("macro, 2 factors", zoo.dynamic_factor(2, volatility=True), us_macro.load())
 
 

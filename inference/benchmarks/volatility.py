@@ -21,6 +21,12 @@ from inference.report import DATA, check
 
 NAMES = "phi", "sd", "mu"
 POSTERIOR_MEANS = {"mu": -0.86, "half_phi": 0.989, "variance": 0.026}
+ERRORS = {
+    "normal": {},
+    "Student-t": {"family": "student_t"},
+    "and leverage": {"family": "student_t", "leverage": True},
+    "and skew": {"family": "student_t", "leverage": True, "skew": True},
+}
 
 
 def in_r(package, file, folder="."):
@@ -118,14 +124,14 @@ def tails():
     """S&P returns below their one-day quantiles: parameters from the first 1500 days, then fixed"""
     if (y := data.series("sv_spy")) is None:
         return
-    for family, leverage in ("normal", False), ("student_t", False), ("student_t", True):
-        fit = ssm.fit(ssm.zoo.stochastic_volatility(family, leverage), y[:1500], progress=False)
+    for name, options in ERRORS.items():
+        fit = ssm.fit(ssm.zoo.stochastic_volatility(**options), y[:1500], progress=False)
         levels = norm.cdf(fit.residuals(y).to_numpy().ravel()[1500:])
         for level in 0.01, 0.05:
-            label, count = f"{family}, {leverage=}, {level:.0%}", int((levels < level).sum())
+            count = int((levels < level).sum())
             check(
-                f"{label}: binomial p",
+                f"{name}, {level:.0%}: binomial p",
                 binomtest(count, len(levels), level).pvalue,
-                least=0.01 if leverage else None,
+                least=0.01 if "leverage" in options else None,
                 note=f"{count} of {len(levels)} days, {count / len(levels):.2%}",
             )

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from numpy.lib.stride_tricks import sliding_window_view
 from numpyro.distributions import constraints
-from numpyro.distributions.transforms import AffineTransform
+from numpyro.distributions.transforms import AffineTransform, IdentityTransform
 
 from ssm_ppl.compat.jax import is_concrete
 from ssm_ppl.components.arrays import library
@@ -20,11 +21,14 @@ from ssm_ppl.zoo.heavy_tails import HeavyTails
 from ssm_ppl.zoo.moving_variances import show_volatility, step_prior
 from ssm_ppl.zoo.naming import factory
 from ssm_ppl.zoo.sites import Priors, Sites, data_shape, trials
+from ssm_ppl.zoo.skew import Skew, mean_root
 
 # The prior mean of a log variance's step.
 TYPICAL_STEP = 0.25
 # Fewer returns may lie on one side of zero by chance.
 FEWEST_JUDGED = 30
+# So many zeros in a row, or such a share of them, is no accident of rounding.
+RUN_OF_ZEROS, SHARE_OF_ZEROS = 5, 0.1
 
 
 def _correlation(first: float, second: float) -> dist.Distribution:
@@ -37,6 +41,7 @@ def stochastic_volatility(
     family: str = "normal",
     leverage: bool = False,
     *,
+    skew: bool = False,
     priors: Priors = None,
     maximum_likelihood: bool = False,
 ) -> Callable:
@@ -49,6 +54,8 @@ def stochastic_volatility(
         family: "normal" or "student_t", for e.
         leverage: Whether e[t] has a correlation, `leverage`, with η[t]. The path `log_variance`
             then holds η as its second state.
+        skew: Whether e may be skewed, to the left if the site `skew` is negative. A share's value
+            at risk needs this.
         priors: By site name, a NumPyro distribution to replace its prior, or a number to fix it.
         maximum_likelihood: Make the other sites `param` sites.
 
@@ -58,6 +65,7 @@ def stochastic_volatility(
     """
     require_choice("family", family, ("normal", "student_t"))
     require_choice("leverage", leverage, (True, False))
+    require_choice("skew", skew, (True, False))
 
     def model(y: Any) -> None:
         num_steps, size = data_shape(y)
@@ -82,6 +90,7 @@ def stochastic_volatility(
             if is_concrete(df) and np.asarray(df) <= 2:
                 raise ValueError(f"df must exceed 2, or the errors have no variance; not {df}.")
         rho = scalar("leverage", _correlation(2.0, 2.0), 0.0, between) if leverage else 0.0
+        asymmetry = scalar("skew", dist.Normal(0.0, 0.3), 0.0, constraints.real) if skew else 0.0
         site.finish()
 
         names, first = ["log_variance", "next_shock"][: 1 + leverage], np.eye(1 + leverage)[0]
@@ -96,7 +105,12 @@ def stochastic_volatility(
             h = numpyro.sample("log_variance", dynamics, infer={"state_names": names})
         scale = show_volatility(jnp.exp(h[..., :1] / 2))
         location, spread = rho * h[..., 1:] if leverage else 0.0, (1 - rho**2) ** 0.5
-        if family == "normal":
+        if skew:
+            tails = HeavyTails(df, 1.0) if family == "student_t" else IdentityTransform()
+            transforms = [tails, Skew(asymmetry, scale, mean_root(tails))]
+            normal = dist.Normal(location, spread).expand(scale.shape)
+            returns = dist.TransformedDistribution(normal, transforms)
+        elif family == "normal":
             returns = dist.Normal(scale * location, scale * spread)
         elif leverage:
             # A Student t added to the shock's part would give an outlier's shock two modes.
@@ -113,10 +127,23 @@ def stochastic_volatility(
 def _log_mean_square(y: Any) -> Any:
     xp = library(y)
     square = column_means(y**2)[0]
-    is_judged = is_concrete(square) and np.isfinite(y).sum() >= FEWEST_JUDGED
-    if is_judged and column_means(y)[0] ** 2 > square / 2:
+    if is_concrete(square):
+        _warn_unless_returns(np.asarray(y)[np.isfinite(y)])
+    return xp.log(xp.where(square > 0, square, 1))
+
+
+def _warn_unless_returns(seen: np.ndarray) -> None:
+    if len(seen) < FEWEST_JUDGED:
+        return
+    if seen.mean() ** 2 > np.mean(seen**2) / 2:
         warn(
             "stochastic_volatility takes returns of mean zero, but y lies far from zero. For "
             "prices pass the changes of their logs; for growth rates, subtract their mean."
         )
-    return xp.log(xp.where(square > 0, square, 1))
+    is_zero = seen == 0
+    if is_zero.mean() > SHARE_OF_ZEROS or sliding_window_view(is_zero, RUN_OF_ZEROS).all(1).any():
+        warn(
+            f"{is_zero.sum()} of the {len(seen)} returns are exactly zero. A volatility that falls "
+            "to zero there has an unbounded likelihood, so the fit may stall or mislead. Mark days "
+            "without trading as NaN, or leave them out."
+        )

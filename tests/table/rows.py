@@ -251,6 +251,9 @@ ZOO = {
         "map",
         PLAIN_SITE | VOLATILE,
     ),
+    "skewed_volatility": Row(
+        Call(zoo.stochastic_volatility, skew=True), ONE_CHANNEL, "map", PLAIN_SITE | VOLATILE
+    ),
     "var": Row(
         Call(zoo.var, 2, intercept=False, stationary=True, **ML), series(), "map", NOISELESS
     ),

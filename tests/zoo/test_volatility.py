@@ -5,12 +5,14 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from scipy import stats
+from numpyro.distributions.transforms import IdentityTransform
+from scipy import integrate, stats
 
 import ssm_ppl as ssm
 from ssm_ppl import components as c
 from ssm_ppl.results.pipeline import make_request
 from ssm_ppl.zoo.heavy_tails import HeavyTails
+from ssm_ppl.zoo.skew import Skew, mean_root
 from tests import oracle
 from tests.program.walk import fit
 
@@ -87,10 +89,23 @@ def test_what_cannot_hold_is_refused(model, y, words):
         fit(model, y, "nuts")
 
 
-def test_prices_in_place_of_returns_get_a_warning():
+DAYS = np.arange(70)
+
+
+@pytest.mark.parametrize(
+    ("y", "words"),
+    [
+        (100 + np.cos(DAYS), "changes of their logs"),
+        (np.cos(DAYS) * (DAYS // 5 != 3), "5 of the 70 returns are exactly zero"),
+        (np.cos(DAYS) * (DAYS % 7 < 5), "20 of the 70 returns are exactly zero"),
+    ],
+    ids=["prices", "a closed week", "weekends"],
+)
+def test_what_are_not_returns_get_a_warning(y, words):
     request = make_request(ssm.zoo.stochastic_volatility())
-    with pytest.warns(ssm.FitWarning, match="changes of their logs"):
-        request.bind(request.read(100 + np.cos(np.arange(40.0)), None))
+    request.bind(request.read(np.cos(DAYS) * (DAYS % 20 > 0), None))
+    with pytest.warns(ssm.FitWarning, match=words):
+        request.bind(request.read(y, None))
 
 
 @pytest.mark.parametrize("df", [5.0, 10.0, 200.0])
@@ -108,16 +123,44 @@ def test_heavy_tails_are_nearly_students_with_their_own_density(df):
     np.testing.assert_allclose(variance, 4)
 
 
+@pytest.mark.parametrize(("df", "skew"), [(None, 0.8), (4.0, -0.3)])
+def test_skewed_errors_keep_their_mean_and_sd(df, skew):
+    @jax.jit
+    def density(y):
+        tails = HeavyTails(df, 1.0) if df else IdentityTransform()
+        transforms = [tails, Skew(skew, 2.0, mean_root(tails))]
+        return jax.numpy.exp(dist.TransformedDistribution(dist.Normal(), transforms).log_prob(y))
+
+    u = np.linspace(-16, 16, 4001)
+    y = np.sinh(u)
+    weights = density(y) * np.cosh(u)
+    moments = [np.trapezoid(weights * y**k, u) for k in range(4)]
+    np.testing.assert_allclose(moments[:3], [1, 0, 4], atol=1e-8)
+    assert moments[3] * skew > 0
+
+
 @slow
-def test_one_day_scores_under_leverage_and_heavy_tails_are_a_bootstrap_filters():
+@pytest.mark.parametrize("skew", [0.0, -0.4])
+def test_one_day_scores_under_leverage_and_heavy_tails_are_a_bootstrap_filters(skew):
     mean, phi, sd, rho, df, count = -1.0, 0.95, 0.2, -0.7, 8.0, 20_000
     sites = {"mean": mean, "persistence": phi, "volatility_sd": sd, "leverage": rho, "df": df}
-    model = ssm.zoo.stochastic_volatility("student_t", leverage=True, priors=sites)
+    sites |= {"skew": skew} if skew else {}
+    model = ssm.zoo.stochastic_volatility("student_t", True, skew=bool(skew), priors=sites)
     y, rng = ssm.simulate(model, shape=(200, 1))["y"], np.random.default_rng(0)
-    h, expected, errors = rng.normal(mean, sd / (1 - phi**2) ** 0.5, count), [], stats.t(df)
+    h, expected = rng.normal(mean, sd / (1 - phi**2) ** 0.5, count), []
+    errors = stats.t(df, scale=(1 - 2 / df) ** 0.5)
+
+    def moment(k):
+        return integrate.quad(
+            lambda u: np.sinh(np.arcsinh(u) + skew) ** k * errors.pdf(u), -np.inf, np.inf
+        )[0]
+
+    center, spread = moment(1), (moment(2) - moment(1) ** 2) ** 0.5
     for value in np.asarray(y)[:, 0]:  # with an exact Student t, through its normal score
-        e = value * np.exp(-h / 2) / (1 - 2 / df) ** 0.5
-        levels, weights = errors.cdf(e), errors.pdf(e) * np.exp(-h / 2)
+        raw = center + spread * value * np.exp(-h / 2)
+        u = np.sinh(np.arcsinh(raw) - skew)
+        levels = errors.cdf(u)
+        weights = errors.pdf(u) * np.hypot(1, u) / np.hypot(1, raw) * np.exp(-h / 2)
         expected.append(stats.norm.ppf(levels.mean()))
         kept = rng.choice(count, count, p=weights / weights.sum())
         shocks = rng.normal(rho * stats.norm.ppf(levels[kept]), (1 - rho**2) ** 0.5)
