@@ -43,7 +43,11 @@ class Geometry(NamedTuple):
     state_cov: np.ndarray
 
     def sizes(self) -> Sizes:
-        return Sizes(self.loadings.mean(0), np.diag(self.state_cov.mean(0)))
+        """At one scale for all draws, since a state's scale may trade off against its loadings."""
+        sds = np.sqrt(np.maximum(np.diagonal(self.state_cov, axis1=1, axis2=2), 0))
+        common = sds.mean(0)
+        ratios = np.divide(sds, common, where=common > 0, out=np.ones_like(sds))
+        return Sizes((self.loadings * ratios[:, None]).mean(0), common**2)
 
     def of_factors(self, num_lags: int) -> "Geometry":
         """That of the newest step. Loadings on each lag that has any stand as further channels."""
