@@ -1,13 +1,13 @@
 """The stochastic volatility of one series of returns."""
 
 from collections.abc import Callable
+from itertools import groupby
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpy.lib.stride_tricks import sliding_window_view
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform, IdentityTransform
 
@@ -27,8 +27,8 @@ from ssm_ppl.zoo.skew import Skew, mean_root
 TYPICAL_STEP = 0.25
 # Fewer returns may lie on one side of zero by chance.
 FEWEST_JUDGED = 30
-# So many zeros in a row, or such a share of them, is no accident of rounding.
-RUN_OF_ZEROS, SHARE_OF_ZEROS = 5, 0.1
+# So many equal returns in a row, or such a share of zeros, is no accident of rounding.
+STALE_RUN, SHARE_OF_ZEROS = 5, 0.1
 
 
 def _correlation(first: float, second: float) -> dist.Distribution:
@@ -108,7 +108,8 @@ def stochastic_volatility(
         if skew:
             tails = HeavyTails(df, 1.0) if family == "student_t" else IdentityTransform()
             transforms = [tails, Skew(asymmetry, scale, mean_root(tails))]
-            normal = dist.Normal(location, spread).expand(scale.shape)
+            # An expanded distribution would have no `cdf`, which the residuals use.
+            normal = dist.Normal(jnp.broadcast_to(location, scale.shape), spread)
             returns = dist.TransformedDistribution(normal, transforms)
         elif family == "normal":
             returns = dist.Normal(scale * location, scale * spread)
@@ -133,17 +134,18 @@ def _log_mean_square(y: Any) -> Any:
 
 
 def _warn_unless_returns(seen: np.ndarray) -> None:
-    if len(seen) < FEWEST_JUDGED:
-        return
-    if seen.mean() ** 2 > np.mean(seen**2) / 2:
+    is_judged = len(seen) >= FEWEST_JUDGED
+    if is_judged and seen.mean() ** 2 > np.mean(seen**2) / 2:
         warn(
             "stochastic_volatility takes returns of mean zero, but y lies far from zero. For "
             "prices pass the changes of their logs; for growth rates, subtract their mean."
         )
-    is_zero = seen == 0
-    if is_zero.mean() > SHARE_OF_ZEROS or sliding_window_view(is_zero, RUN_OF_ZEROS).all(1).any():
+    # Of any value, since zeros may have had the mean subtracted.
+    run = max((len(list(x)) for _, x in groupby(seen)), default=0)
+    share = np.mean(seen == 0) if is_judged else 0
+    if run >= STALE_RUN or share > SHARE_OF_ZEROS:
+        cause = f"{run} in a row are equal" if run >= STALE_RUN else f"{share:.0%} are zero"
         warn(
-            f"{is_zero.sum()} of the {len(seen)} returns are exactly zero. A volatility that falls "
-            "to zero there has an unbounded likelihood, so the fit may stall or mislead. Mark days "
-            "without trading as NaN, or leave them out."
+            f"Of the returns, {cause}. The volatility can collapse on such days, so the fit may "
+            "stall or mislead. Mark days without trading as NaN, or leave them out."
         )

@@ -96,8 +96,8 @@ DAYS = np.arange(70)
     ("y", "words"),
     [
         (100 + np.cos(DAYS), "changes of their logs"),
-        (np.cos(DAYS) * (DAYS // 5 != 3), "5 of the 70 returns are exactly zero"),
-        (np.cos(DAYS) * (DAYS % 7 < 5), "20 of the 70 returns are exactly zero"),
+        (np.cos(DAYS) * (DAYS // 5 != 3) - 0.01, "5 in a row are equal"),
+        (np.cos(DAYS) * (DAYS % 7 < 5), "29% are zero"),
     ],
     ids=["prices", "a closed week", "weekends"],
 )
@@ -140,12 +140,12 @@ def test_skewed_errors_keep_their_mean_and_sd(df, skew):
 
 
 @slow
-@pytest.mark.parametrize("skew", [0.0, -0.4])
-def test_one_day_scores_under_leverage_and_heavy_tails_are_a_bootstrap_filters(skew):
-    mean, phi, sd, rho, df, count = -1.0, 0.95, 0.2, -0.7, 8.0, 20_000
-    sites = {"mean": mean, "persistence": phi, "volatility_sd": sd, "leverage": rho, "df": df}
-    sites |= {"skew": skew} if skew else {}
-    model = ssm.zoo.stochastic_volatility("student_t", True, skew=bool(skew), priors=sites)
+@pytest.mark.parametrize(("rho", "skew"), [(-0.7, 0.0), (-0.7, -0.4), (0.0, 0.4)])
+def test_one_day_scores_under_heavy_tails_are_a_bootstrap_filters(rho, skew):
+    mean, phi, sd, df, count = -1.0, 0.95, 0.2, 8.0, 20_000
+    sites = {"mean": mean, "persistence": phi, "volatility_sd": sd, "df": df}
+    sites |= {name: x for name, x in {"leverage": rho, "skew": skew}.items() if x}
+    model = ssm.zoo.stochastic_volatility("student_t", bool(rho), skew=bool(skew), priors=sites)
     y, rng = ssm.simulate(model, shape=(200, 1))["y"], np.random.default_rng(0)
     h, expected = rng.normal(mean, sd / (1 - phi**2) ** 0.5, count), []
     errors = stats.t(df, scale=(1 - 2 / df) ** 0.5)
@@ -166,3 +166,10 @@ def test_one_day_scores_under_leverage_and_heavy_tails_are_a_bootstrap_filters(s
         shocks = rng.normal(rho * stats.norm.ppf(levels[kept]), (1 - rho**2) ** 0.5)
         h = mean + phi * (h[kept] - mean) + sd * shocks
     np.testing.assert_allclose(fit(model, y).residuals()[:, 0], expected, atol=0.1, rtol=0.05)
+
+
+@slow
+def test_a_crash_under_skewed_errors_is_scored_beyond_what_draws_could_show():
+    sites = {"mean": 0.0, "persistence": 0.9, "volatility_sd": 0.1, "skew": -0.2}
+    model = ssm.zoo.stochastic_volatility(skew=True, priors=sites)
+    assert fit(model, np.append(np.cos(DAYS), -12)).residuals()[-1, 0] < -5
