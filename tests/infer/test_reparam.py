@@ -27,6 +27,8 @@ CASES = {
     "many trials": (zoo.lds(2), (10, 2, 2), False),
     "factors": (zoo.dynamic_factor(2, ard_concentration=6.0, ard_rate=1.0), (6, 3), False),
 }
+# Their states fade from the data in the tails, where longer steps make some chains stick.
+FADING = {"many trials", "factors"}
 
 
 def example(name):
@@ -61,8 +63,10 @@ def test_the_raw_draws_are_those_of_gibbs(name, monkeypatch):
     # A second run in the model's own sites would leave the reparameterisation untested.
     monkeypatch.setattr(samplers, "FEW_DIVERGENCES", 1.0)
     model, y, covariates = example(name)
+    acceptance, thinning = (0.97, 2) if name in FADING else (0.9, 1)
+    options = {"target_accept_prob": acceptance, "thinning": thinning}
     assert_same_posterior(
-        log_squares(model, y, "nuts", covariates=covariates, target_accept_prob=0.9),
+        log_squares(model, y, "nuts", covariates=covariates, **options),
         log_squares(model, y, "gibbs", covariates=covariates, thinning=10),
     )
 
@@ -73,7 +77,7 @@ def test_states_that_one_channel_hardly_shows_do_not_diverge(size, num_steps, am
     y += amplitude * np.sin(np.arange(num_steps))[:, None]
     assert_same_posterior(
         log_squares(model, y, "nuts", target_accept_prob=0.95),
-        log_squares(model, y, "gibbs", thinning=10),
+        log_squares(model, y, "gibbs", thinning=30),
     )
 
 
