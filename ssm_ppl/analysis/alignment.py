@@ -32,6 +32,14 @@ class Sizes(NamedTuple):
     loadings: np.ndarray
     state_variances: np.ndarray
 
+    @classmethod
+    def of_draws(cls, loadings: np.ndarray, state_variances: np.ndarray) -> "Sizes":
+        """At one scale for all draws, since a state's scale may trade off against its loadings."""
+        sds = np.sqrt(np.maximum(state_variances, 0))
+        common = sds.mean(0)
+        ratios = np.divide(sds, common, where=common > 0, out=np.ones_like(sds))
+        return cls((loadings * ratios[:, None]).mean(0), common**2)
+
 
 class Geometry(NamedTuple):
     """What alignment needs of each draw."""
@@ -43,11 +51,7 @@ class Geometry(NamedTuple):
     state_cov: np.ndarray
 
     def sizes(self) -> Sizes:
-        """At one scale for all draws, since a state's scale may trade off against its loadings."""
-        sds = np.sqrt(np.maximum(np.diagonal(self.state_cov, axis1=1, axis2=2), 0))
-        common = sds.mean(0)
-        ratios = np.divide(sds, common, where=common > 0, out=np.ones_like(sds))
-        return Sizes((self.loadings * ratios[:, None]).mean(0), common**2)
+        return Sizes.of_draws(self.loadings, np.diagonal(self.state_cov, axis1=1, axis2=2))
 
     def of_factors(self, num_lags: int) -> "Geometry":
         """That of the newest step. Loadings on each lag that has any stand as further channels."""

@@ -241,7 +241,7 @@ def _inspected(outcome: Outcome, request: Request, engine: EMRun) -> Outcome:
         if not is_ordered or len(indices) * sweep_work(engine.program) > SMOOTHER_COMPILATION:
             return outcome
     found = engine.inspect(request.key, map(draws.at, indices))
-    variances = jax.tree.map(lambda *x: np.mean(x, 0), *(x.state_variances for x in found))
+    variances = jax.tree.map(lambda *x: np.stack(x), *(x.state_variances for x in found))
     diagnostics = found[0].diagnostics if len(draws) == 1 else {}
     return replace(outcome, findings=Findings(draws, variances, diagnostics))
 

@@ -36,7 +36,7 @@ class Findings(NamedTuple):
     """What an engine found at these draws in passing, by path. The results need not compile it."""
 
     draws: Draws
-    state_variances: Values  # as in `Sizes`
+    state_variances: Values  # at each of the draws `for_shares`
     diagnostics: dict[str, SolverDiagnostics]  # at the last draw
 
 

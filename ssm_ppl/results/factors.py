@@ -77,9 +77,9 @@ def found_sizes(record: Record, path: Path, symmetry: Symmetry) -> Sizes | None:
     if (variances := record.outcome.found.state_variances.get(path.name)) is None:
         return None
     flat, indices = record.draws.flat(), record.draws.for_shares()
-    parts = (flat[sites["loadings"]][indices].mean(0) for sites in symmetry.emissions)
-    whole = [np.pad(x, ((0, 0), (0, len(variances) - x.shape[1]))) for x in parts]
-    return Sizes(np.concatenate(whole), variances)
+    parts = (flat[sites["loadings"]][indices] for sites in symmetry.emissions)
+    whole = [np.pad(x, ((0, 0), (0, 0), (0, variances.shape[1] - x.shape[2]))) for x in parts]
+    return Sizes.of_draws(np.concatenate(whole, 1), variances)
 
 
 def _reordered(record: Record, path: Path, symmetry: Symmetry) -> Record:
