@@ -52,6 +52,7 @@ def dense_answer():
     return scale, gain @ Y[SEEN, 0], np.diag(PATH_COV - gain @ PATH_COV[SEEN])
 
 
+@pytest.mark.slow
 def test_a_solver_an_emission_and_a_method_from_outside(monkeypatch, tmp_path):
     monkeypatch.setattr(choice, "SOLVERS", [GridSolver, *choice.SOLVERS])
     monkeypatch.setitem(METHODS, "simplex", Method(simplex))

@@ -16,6 +16,8 @@ from ssm_ppl.analysis.draws import Basis, Draws
 from ssm_ppl.analysis.symmetry import require_symmetry, transform
 from ssm_ppl.results import saving
 
+pytestmark = pytest.mark.slow
+
 MODEL = ssm.zoo.lds(2)
 
 
@@ -43,7 +45,6 @@ def test_results_carry_the_labels(sampled, panel):
     assert "gibbs: converged" in repr(sampled)
 
 
-@pytest.mark.slow
 def test_states_are_the_moments_of_the_path_draws(sampled, panel):
     states, draws = sampled.states(), sampled.sample_states(1600)
     assert draws.dims == ("draw", "time", "state")
@@ -90,7 +91,6 @@ def test_each_state_can_have_shocks_of_unit_variance(sampled):
     )
 
 
-@pytest.mark.slow
 def test_the_draws_take_the_basis_of_given_values(sampled, panel):
     R = np.array([[2.0, 1.0], [-0.5, 1.0]])
     symmetry = require_symmetry(sampled.record.model.program, sampled.record.model.path(None))
@@ -150,7 +150,6 @@ def test_the_remedy_draws_the_entry_that_failed(sampled):
     plt.close("all")
 
 
-@pytest.mark.slow
 def test_forecast_scenarios_start_from_one_state(sampled):
     low, high = (sampled.forecast(2, covariates=future(0.0, x)) for x in (0.0, 5.0))
     assert list(low.get_index("time")) == list(pd.period_range("2030Q1", periods=2, freq="Q"))
@@ -175,7 +174,6 @@ def test_invariants_match_the_truth(sampled):
     assert 0.4 < sampled.factors()["variance_explained"].sum() < 0.85
 
 
-@pytest.mark.slow
 def test_loo_and_the_predictive_groups(sampled):
     assert sampled.idata.log_likelihood["y"].shape == (4, 100, 119)
     assert "exact" in sampled.idata.log_likelihood.attrs["terms"]
@@ -230,7 +228,6 @@ def test_requests_beyond_memory_are_refused_at_once(sampled):
         sampled.forecast(10**9)
 
 
-@pytest.mark.slow
 def test_figures_show_the_fits_numbers(sampled):
     plots, ahead = ssm.plots, sampled.forecast(2, covariates=future(0.0, 0.0))
     ax = plt.subplots()[1]

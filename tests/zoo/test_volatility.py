@@ -76,7 +76,11 @@ def test_a_fall_in_the_noise_is_found_in_any_unit():
     ("model", "y", "words"),
     [
         (ssm.zoo.stochastic_volatility(), np.ones((9, 2)), "takes one series"),
-        (ssm.zoo.stochastic_volatility("student_t", priors={"df": 2}), np.ones(9), "exceed 2"),
+        (
+            ssm.zoo.stochastic_volatility("student_t", priors={"df": 2}),
+            np.cos(range(9)),
+            "exceed 2",
+        ),
         (
             ssm.zoo.structural(c.matern(), volatility=True),
             pd.Series([1.0, 3, 2, 5], [0.0, 0.5, 0.5, 2]),
