@@ -35,6 +35,13 @@ def known_numbers() -> AbstractContextManager:
     return nullcontext() if is_concrete(jnp.zeros(())) else jax.ensure_compile_time_eval()
 
 
+def full(shape: tuple[int, ...], value: float) -> Array:
+    """Of floats. Outside a trace, `jnp.full` would compile for each new shape."""
+    if is_concrete(jnp.zeros(())):
+        return jax.device_put(np.full(shape, value))
+    return jnp.full(shape, value, float)
+
+
 def as_function(jaxpr: Any, constants: Sequence[Any]) -> Callable[..., list[Array]]:
     return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))
 

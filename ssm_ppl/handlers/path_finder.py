@@ -10,6 +10,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 from numpyro.primitives import Messenger
 
+from ssm_ppl.compat.jax import full
 from ssm_ppl.compat.numpyro import Message, Trace, left_control_flow, without_validation
 from ssm_ppl.distributions import MarkovRegimes
 from ssm_ppl.distributions.arguments import as_array
@@ -133,7 +134,7 @@ class PathFinder(Messenger):
             path, value = lone_regimes(name, dynamics, msg["infer"].get("memory", 1))
         else:
             # Inside most supports, so that a wrong use gets as far as the error that names it.
-            path, value = Path(name, dynamics), jnp.full(dynamics.shape(), 0.5, float)
+            path, value = Path(name, dynamics), full(dynamics.shape(), 0.5)
         self.paths[name] = replace(path, gaps=self.gaps.get(name))
         site["value"], msg["value"], msg["stop"] = value, value, True
         self._placeholders[id(value)] = value, name

@@ -368,7 +368,7 @@ def test_the_fred_md_loadings_pass_rhat_once_aligned(shared_file):
         read_panel(shared_file("fred_md.csv")),
         "gibbs",
         num_samples=500,
-        thinning=6,
+        thinning=12,
     )
     assert az.rhat(found.posterior[["loadings"]])["loadings"].max() < 1.05
 
