@@ -39,7 +39,12 @@ from ssm_ppl.methods.multistart import sees_all_data
 from ssm_ppl.methods.outcome import Outcome, fixed_outcome
 from ssm_ppl.methods.reparams import find_reparams
 from ssm_ppl.methods.request import Request
-from ssm_ppl.methods.thinning import choose_thinning, most_thinning, thinning_needed
+from ssm_ppl.methods.thinning import (
+    SHORTEST_WARMUP,
+    choose_thinning,
+    most_thinning,
+    thinning_needed,
+)
 from ssm_ppl.program.program import Program
 from ssm_ppl.validation import require_count, require_probability
 
@@ -58,8 +63,8 @@ MOST_THINNING = 8
 class _Tuning(NamedTuple):
     """What a run may settle for itself. By default, nothing."""
 
-    most_thinning: int = 1  # above one, the thinning is chosen up to this
-    thins_by_rerun: bool = False  # after a first run that proves too short, not from the warm-up
+    most_thinning: int = 1  # a run that proves too short is made again, thinned by up to this
+    thins_from_warmup: bool = False  # so that the first run is seldom too short
     halvings: int = 0  # of the step, each with a new run, while a few draws diverge
     windows: Sequence[int] = ()  # at the start of the warm-up, in which NUTS learns its frames
 
@@ -95,7 +100,7 @@ def _sample(
     label: str,
     tuning: _Tuning,
 ) -> Outcome:
-    most, reruns, halvings, windows = tuning
+    most, thins_from_warmup, halvings, windows = tuning
     num_warmup, num_samples, thinning = lengths
     chains = Chains(chain, program, starts, request.key, threaded=request.mesh is None)
     total = len(starts) * (num_warmup + num_samples * thinning)
@@ -103,14 +108,14 @@ def _sample(
         if windows:
             low_rank.learn_frames(chains, windows, bar)
         warmup = chains.run(num_warmup - sum(windows), 1, bar)[0]
-        if most > 1 and num_warmup and not reruns:
+        if thins_from_warmup:
             thinning = choose_thinning(program, chains, warmup, most, bar)
             bar.total += len(starts) * num_samples * (thinning - 1)
         del warmup
         values, statistics = chains.run(num_samples, thinning, bar)
         while True:
             halves = halvings > 0 and 0 < _diverged_share(statistics) <= FEW_DIVERGENCES
-            more = thinning_needed(program, values, thinning, most) if reruns else thinning
+            more = thinning_needed(program, values, thinning, most)
             if not halves and more == thinning:
                 break
             if halves:
@@ -248,7 +253,7 @@ def nuts(
         chain = NUTSChain(flat, num_warmup - sum(windows), acceptance, max_tree_depth, dense)
         rng = np.random.default_rng(request.seed)
         starts = [_dispersed(evaluate, frame, rng) for _ in range(num_chains)]
-        tuning = _Tuning(most, thins_by_rerun=most > 1, halvings=halvings, windows=windows)
+        tuning = _Tuning(most, halvings=halvings, windows=windows)
         return _sample(program, request, chain, starts, lengths, label, tuning)
 
     def run_checked(tilt: Tilt | None = None) -> Outcome:
@@ -284,11 +289,12 @@ def gibbs(
     if not program.trace.sites_of_type("sample"):
         return fixed_outcome(program, request.key)
     chain, most = gibbs_chain(program, num_warmup, rotate, burn_in), 1
-    if thinning is None and sees_all_data(request):
+    if thinning is None and num_warmup >= SHORTEST_WARMUP and sees_all_data(request):
         most = most_thinning(program, num_chains * num_samples, bool(chain.recipe.plan.numerical))
     search = search_modes(program, request, num_chains * (num_warmup + num_samples))
     starts = [search.start.trace.values()] * num_chains
-    return search.checked(_sample(program, request, chain, starts, lengths, "Gibbs", _Tuning(most)))
+    tuning = _Tuning(most, thins_from_warmup=most > 1)
+    return search.checked(_sample(program, request, chain, starts, lengths, "Gibbs", tuning))
 
 
 def pmmh(

@@ -25,7 +25,7 @@ SHORTEST_WARMUP = 100
 # asked to be as short as this.
 SPARE, SHORTEST_RUN = 1.6, 250
 # The budget counts work and not seconds, so that a seed gives the same draws on any machine.
-# It is for the kept part of a run, and about three minutes on two cores. A sweep costs OVERHEAD
+# It is for the kept part of one run, and about three minutes on two cores. A sweep costs OVERHEAD
 # beside its work on the data, and NUTS_WORK times that if a site needs NUTS.
 MOST_THINNING, BUDGET, OVERHEAD = 50, 4e9, 3000
 NUTS_WORK = 10
@@ -44,8 +44,6 @@ def most_thinning(program: Program, num_draws: int, has_nuts: bool) -> int:
 def choose_thinning(program: Program, chains: Chains, warmup: Values, most: int, bar: Any) -> int:
     """From the later half of the warm-up, which goes on at longer strides while it is too short."""
     num_chains, length = len(chains.states), next(iter(warmup.values())).shape[1] // 2
-    if 2 * length < SHORTEST_WARMUP:
-        return 1
     values, stride = {name: x[:, -length:] for name, x in warmup.items()}, 1
     while True:
         size = _effective_size(program, Draws(values, (num_chains, length)))
@@ -60,15 +58,19 @@ def choose_thinning(program: Program, chains: Chains, warmup: Values, most: int,
 def thinning_needed(program: Program, values: Values, thinning: int, most: int) -> int:
     """For a run like this one to pass its checks with room to spare, if it does not."""
     draws = Draws(values, next(iter(values.values())).shape[:2])
-    if draws.shape[1] < SHORTEST_RUN or not all(np.isfinite(x).all() for x in values.values()):
+    if thinning >= most or draws.shape[1] < SHORTEST_RUN or not _is_finite(draws):
         return thinning
     size = measure_mixing(_comparable(program, draws)).size  # type: ignore[union-attr]
     shortfall = size.needed / max(size.figure, 1)
     return min(ceil(SPARE * shortfall * thinning), most) if shortfall > 1 else thinning
 
 
+def _is_finite(draws: Draws) -> bool:
+    return all(np.isfinite(x).all() for x in draws.values.values())
+
+
 def _effective_size(program: Program, draws: Draws) -> float:
-    if not all(np.isfinite(x).all() for x in draws.values.values()):
+    if not _is_finite(draws):
         return np.inf  # no stride will help, and the run will say what is wrong
     return least_effective_size(_comparable(program, draws)).figure
 

@@ -117,6 +117,21 @@ def test_gibbs_thins_as_much_as_it_needs_and_says_how_much():
 
 
 @slow
+def test_gibbs_goes_on_if_the_warm_up_chose_too_little_thinning(monkeypatch):
+    steps, noise = np.random.default_rng(0).normal(size=(2, 200))
+    y = (0.05 * steps.cumsum() + noise)[:, None]
+
+    def fit(**options):
+        return ssm.fit(ssm.zoo.lds(1), y, method="gibbs", progress=False, **options)
+
+    monkeypatch.setattr("ssm_ppl.methods.samplers.choose_thinning", lambda *_: 1)
+    assert fit().converged
+    for options in ({"thinning": 1}, {"num_warmup": 99}):
+        with pytest.warns(ssm.FitWarning, match="The chains"):
+            assert fit(**options).record.outcome.thinning == 1
+
+
+@slow
 @pytest.mark.filterwarnings("ignore:The chains")
 def test_draws_that_cannot_be_aligned_still_get_a_thinning(monkeypatch):
     def refuse(*_):
