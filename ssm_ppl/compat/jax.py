@@ -30,16 +30,18 @@ def is_concrete(value: Any) -> bool:
     return not isinstance(value, Array) or value.is_fully_addressable or value.is_fully_replicated
 
 
+def _is_tracing() -> bool:
+    return not is_concrete(jnp.zeros(()))
+
+
 def known_numbers() -> AbstractContextManager:
     """A context in which operations on known arrays give known arrays, even while tracing."""
-    return nullcontext() if is_concrete(jnp.zeros(())) else jax.ensure_compile_time_eval()
+    return jax.ensure_compile_time_eval() if _is_tracing() else nullcontext()
 
 
 def full(shape: tuple[int, ...], value: float) -> Array:
     """Of floats. Outside a trace, `jnp.full` would compile for each new shape."""
-    if is_concrete(jnp.zeros(())):
-        return jax.device_put(np.full(shape, value))
-    return jnp.full(shape, value, float)
+    return jnp.full(shape, value, float) if _is_tracing() else jax.device_put(np.full(shape, value))
 
 
 def as_function(jaxpr: Any, constants: Sequence[Any]) -> Callable[..., list[Array]]:
