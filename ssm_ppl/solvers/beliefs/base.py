@@ -11,6 +11,7 @@ from ssm_ppl.distributions.arguments import Shape
 from ssm_ppl.distributions.emissions import Emission
 from ssm_ppl.distributions.moments import drawn_moments
 from ssm_ppl.filtering.linalg import diagonal, matvec, outer
+from ssm_ppl.filtering.switching import hidden
 
 # Draws behind the correlations between channels, where they have no closed form.
 CORRELATION_DRAWS = 1000
@@ -101,5 +102,6 @@ class Belief:
 def choose(key: Array, weights: Array, sample_shape: Shape) -> Callable[[Array], Array]:
     """Draw a member at each step. The result picks it from any array that leads as `weights`."""
     leading = weights.shape[:-1]
-    chosen = jax.random.categorical(key, jnp.log(weights), shape=sample_shape + leading)
+    # `jax.random.categorical` would draw a random number for every member.
+    chosen = hidden.choose(weights, hidden.positive_uniforms(key, sample_shape + leading))
     return lambda array: array[*jnp.indices(leading, sparse=True), chosen]
