@@ -39,27 +39,43 @@ def conditional_forecast(
         raise ValueError(
             f'"{site}" has a transform on top of correlated noise, so given= takes only whole rows.'
         )
-    count = max(num_draws, MOST_DRAWS) * (CANDIDATES if has_shocks else 1)
-    require_memory(3 * count * seen.size, "This forecast", "Ask for fewer draws or fewer steps.")
-    indices, options = draws.spread(count), (path.name, site, bool(is_coupled))
-    results = diagnosed_draws(
-        _conditional,
-        options,
-        future.model,
-        path,
-        draws,
-        indices,
-        padded=worth_padding(future.model, path, count),
-        seed=seed,
-        shared=times,
+    # Otherwise the moments are those of the draws.
+    predicts = not is_coupled or emission.is_linear
+    if has_shocks or not predicts:
+        indices = draws.spread(max(num_draws, MOST_DRAWS) * (CANDIDATES if has_shocks else 1))
+    else:
+        indices = draws.for_moments(future.model, path)
+    count = len(indices)
+    require_memory(
+        3 * max(count, num_draws) * seen.size,
+        "This forecast",
+        "Ask for fewer draws or fewer steps.",
     )
-    summaries, futures, log_likelihoods = stack(results, count)
+
+    def run(indices: np.ndarray, predicts: bool) -> tuple[Summary, np.ndarray, np.ndarray]:
+        results = diagnosed_draws(
+            _conditional,
+            (path.name, site, bool(is_coupled), predicts),
+            future.model,
+            path,
+            draws,
+            indices,
+            padded=worth_padding(future.model, path, len(indices)),
+            seed=seed,
+            shared=times,
+        )
+        return stack(results, len(indices))
+
+    summaries, futures, log_likelihoods = run(indices, predicts)
     chosen = np.arange(count)
     if has_shocks:
         before = log_densities(past, draws)[0].ravel()[indices]
         chosen = _resampled(log_likelihoods - before, seed)
     each = (Summary(summaries.mean[i], summaries.variance[i], None) for i in chosen)
-    return mix(each, emission.wrap), futures[chosen[np.arange(num_draws) * count // num_draws]]
+    summary = mix(each, emission.wrap)
+    if count < num_draws:  # a draw alone may cost far less than the moments
+        return summary, run(draws.spread(num_draws), predicts=False)[1]
+    return summary, futures[chosen[np.arange(num_draws) * count // num_draws]]
 
 
 def _resampled(log_weights: np.ndarray, seed: int) -> np.ndarray:
@@ -84,14 +100,19 @@ def _conditional(
     name: str,
     site: str,
     is_coupled: bool,
+    predicts: bool,
 ) -> Any:
     keys = jax.random.split(key, 3)
     trace = program.run(with_fresh_shocks(program, values, keys[0]))
     solver = program.solvers(trace, keys[1])[name]
     _, emission, value = next(x for x in trace.paths[name].observed if x.name == site)
-    is_closed = is_coupled and emission.is_linear
-    fresh = solver.predict(site, "smoothed", is_closed), solver.sample_data(site, keys[2])
-    (mean, variance, cov, _), draw = at_steps(fresh, times)
+    fresh = solver.sample_data(site, keys[2])
+    moments = (
+        solver.predict(site, "smoothed", is_coupled)
+        if predicts
+        else Summary(fresh, jnp.zeros_like(fresh), None)
+    )
+    (mean, variance, cov, _), draw = at_steps((moments, fresh), times)
     value = at_steps(
         jnp.broadcast_to(value, trace.paths[name].batch_shape + value.shape[-2:]), times
     )
@@ -99,15 +120,15 @@ def _conditional(
     if is_coupled:
         # A given cell also tells of the noise in the rest of its row.
         noise = emission.timed("noise_cov")
-        noise = at_steps(jnp.broadcast_to(noise, fresh[1].shape + noise.shape[-1:]), times)
+        noise = at_steps(jnp.broadcast_to(noise, fresh.shape + noise.shape[-1:]), times)
         gain = noise @ jnp.linalg.pinv(noise * outer(seen, seen), hermitian=True)
         mean, draw = (
             emission.wrap(x + matvec(gain, jnp.where(seen, emission.difference(value, x), 0)))
             for x in (mean, draw)
         )
         kept = jnp.eye(gain.shape[-1]) - gain
-        mean, variance = (mean, diagonal(kept @ cov @ kept.mT)) if is_closed else (draw, 0 * draw)
+        variance = diagonal(kept @ cov @ kept.mT) if predicts else variance
     summary = Summary(jnp.where(seen, value, mean), jnp.where(seen, 0, variance), None)
     log_likelihood = program.log_likelihood(trace, keys[1]) if trace.sampled_paths() else 0.0
     result = summary, jnp.where(seen, value, draw), jnp.asarray(log_likelihood)
-    return result, lambda: solver.diagnose(fresh[0].mean)
+    return result, lambda: solver.diagnose(moments.mean)
