@@ -12,6 +12,7 @@ from scipy import integrate, stats
 
 import ssm_ppl as ssm
 from ssm_ppl import components as c
+from ssm_ppl.analysis.draws import MOST_DRAWS
 from ssm_ppl.components.scales import pattern_size
 from ssm_ppl.priors.polynomials import FromPartials
 from tests.helpers import log_joint
@@ -99,7 +100,8 @@ def test_no_unit_or_origin_matters(drift_sd):
 
 @slow
 def test_everything_on_a_fit_works(tmp_path):
-    fit = ssm.fit(SEASONAL, Y, covariates={"inputs": X}, num_samples=300, progress=False)
+    each = MOST_DRAWS // 4  # so that the moments take every draw of the four chains
+    fit = ssm.fit(SEASONAL, Y, covariates={"inputs": X}, num_samples=each, progress=False)
     parts, future = fit.components(), {"inputs": np.ones((5, 2))}
     assert parts["component"].values.tolist() == ["trend", "seasonal", "regression"]
     np.testing.assert_allclose(parts["mean"].sum("component"), fit.predict()["mean"], atol=1e-8)

@@ -72,7 +72,7 @@ def test_left_out_terms_filter_and_draws(K, D, flat, full):
     others = [limit(p, np.where(times == t, np.nan, y), flat)[0] for t in range(len(y))]
     np.testing.assert_allclose(solver.leave_one_out(), value - np.array(others), atol=1e-7)
     so_far = [limit(p, np.where(times > t, np.nan, y), flat) for t in range(len(y))]
-    filtered, totals = solver.filtered(), np.cumsum(solver.step_terms())
+    filtered, totals = solver.filtered().unbounded, np.cumsum(solver.step_terms())
     for t, (total, means, covs) in enumerate(so_far):
         is_open = np.diag(covs[t, :, t]) > 1e12
         assert (np.asarray(filtered.open[t]).any(-1) == is_open).all()
